@@ -1,0 +1,82 @@
+-- Who has access, defined once. It reads the clock, so nothing stored can go stale.
+
+create view public.subscription_access with (security_invoker) as
+select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
+       lower(s.payment_period_interval) as payment_frequency_interval, s.payment_frequency_count,
+       s.trial_period_days, s.created_at, s.previous_billing_date, s.next_billing_date,
+       coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
+       t.name as tier, t.rank,
+       s.status in ('active', 'past_due') as is_running,
+       s.status in ('active', 'past_due', 'on_hold', 'paused') as is_open,
+       coalesce(access.until > now(), false) as grants_access,
+       case when s.status = 'active' and s.cancel_at_next_billing_date then s.next_billing_date
+            else nullif(access.until, 'infinity') end as access_ends_at
+from public.subscriptions s
+left join public.plans p on p.product_id = s.product_id
+join public.tiers t on t.name = coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
+cross join lateral (
+  select case s.status
+    when 'active' then 'infinity'
+    when 'past_due' then coalesce(s.past_due_ends_at, 'infinity')
+    when 'on_hold' then s.on_hold_since + (select on_hold_grace from public.billing_settings where id)
+    when 'cancelled' then case when s.cancel_at_next_billing_date then s.next_billing_date end
+  end as until
+) access;
+
+create view public.payment_history with (security_invoker) as
+select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
+       p.payment_method, p.card_network, p.card_last_four, p.invoice_url, p.created_at,
+       -- A payment that starts several subscriptions names none of them in subscription_id.
+       p.subscription_id is null and coalesce(p.subscription_ids, '[]') = '[]' as is_one_time,
+       array(select jsonb_path_query(p.product_cart, '$[*].product_id') #>> '{}') as product_ids,
+       coalesce(refunded.amount, 0) as refunded_amount,
+       case when p.refund_status = 'full' or refunded.whole or refunded.amount >= p.total_amount then 'full'
+            when p.refund_status = 'partial' or refunded.count > 0 then 'partial' end as refund_status,
+       dispute.dispute_status, coalesce(dispute.charged_back, false) as charged_back
+from public.payments p
+cross join lateral (
+  select count(*), sum(r.amount)::bigint as amount, bool_or(not r.is_partial) as whole
+  from public.refunds r where r.payment_id = p.payment_id and r.status = 'succeeded'
+) refunded
+left join lateral (
+  select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted') as charged_back
+  from public.disputes d where d.payment_id = p.payment_id
+  order by charged_back desc, d.created_at desc nulls last, d.dispute_id limit 1
+) dispute on true;
+
+-- Every purchase that grants a tier right now: subscriptions, and lifetime purchases.
+create view public.active_grants with (security_invoker) as
+select user_id, product_id, tier, rank, subscription_id, null as payment_id
+from public.subscription_access where grants_access
+union all
+select h.user_id, p.product_id, t.name, t.rank, null, h.payment_id
+from public.payment_history h
+join public.plans p on p.product_id = any (h.product_ids)
+join public.tiers t on t.name = p.tier
+where h.is_one_time and h.status = 'succeeded' and h.refund_status is distinct from 'full' and not h.charged_back;
+
+call dodo_internal.lock_down('public.subscription_access');
+call dodo_internal.lock_down('public.payment_history');
+call dodo_internal.lock_down('public.active_grants');
+
+-- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
+create function public.billing_access(user_ids text[])
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
+language plpgsql stable
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+begin
+  return query
+  select asked.id, t.name, t.rank, best.tier is not null, t.features, (
+    select row_to_json(s) from public.subscription_access s
+    where s.user_id = asked.id and (s.grants_access or s.is_open)
+    order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
+    limit 1)
+  from unnest(user_ids) asked (id)
+  left join lateral (
+    select g.tier from public.active_grants g where g.user_id = asked.id order by g.rank desc, g.tier limit 1
+  ) best on true
+  join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
+end $$;
+
+revoke all on function public.billing_access from public, anon, authenticated;
+grant execute on function public.billing_access to service_role;
