@@ -1,0 +1,102 @@
+//! What a user has. Concurrent reads share one query, and nothing is cached.
+
+pub mod shop;
+
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use crate::{
+    auth::User,
+    batch::{Batcher, Limits, Unserved},
+    metrics::METRICS,
+    store::{
+        self, Store, StoreError,
+        accounts::{Access, Tier},
+    },
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Unavailable {
+    #[error(transparent)]
+    Queue(#[from] Unserved),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+pub struct Accounts {
+    access: Batcher<Arc<User>, store::Result<Arc<Access>>>,
+    tiers: Batcher<(), store::Result<Arc<Vec<Tier>>>>,
+    readiness: Batcher<(), store::Result<()>>,
+}
+
+impl Accounts {
+    pub fn new(store: &Store) -> Self {
+        let limits = Limits {
+            name: "reads",
+            queue: 4096,
+            // PostgREST cuts a reply short at 1,000 rows, without a word.
+            items: 500,
+            bytes: 1 << 18,
+            size: |user: &Arc<User>| user.id.len(),
+            lanes: 4,
+            overlap_after: Duration::from_millis(10),
+        };
+        let reader = store.clone();
+        Self {
+            access: Batcher::spawn(limits, move |users| look_up(reader.clone(), users)),
+            // These two need no token, so sharing also caps what a stranger can ask of the database.
+            tiers: shared("plans", store, |store| async move { store.tiers().await.map(Arc::new) }),
+            readiness: shared("readiness", store, |store| async move { store.check_ready().await }),
+        }
+    }
+
+    pub async fn access(&self, user: Arc<User>) -> Result<Arc<Access>, Unavailable> {
+        let started = Instant::now();
+        let access = self.access.submit(user).await;
+        METRICS.read(started.elapsed());
+        Ok(access??)
+    }
+
+    pub async fn tiers(&self) -> Result<Arc<Vec<Tier>>, Unavailable> {
+        Ok(self.tiers.submit(()).await??)
+    }
+
+    pub async fn check_ready(&self) -> Result<(), Unavailable> {
+        Ok(self.readiness.submit(()).await??)
+    }
+}
+
+fn shared<Out, Query>(name: &'static str, store: &Store, query: fn(Store) -> Query) -> Batcher<(), Out>
+where
+    Out: Clone + Send + 'static,
+    Query: Future<Output = Out> + Send + 'static,
+{
+    let store = store.clone();
+    Batcher::spawn(Limits::shared_query(name), move |callers| {
+        let answer = query(store.clone());
+        async move { vec![answer.await; callers.len()] }
+    })
+}
+
+async fn look_up(store: Store, users: Vec<Arc<User>>) -> Vec<store::Result<Arc<Access>>> {
+    let ids = Vec::from_iter(users.iter().map(|user| user.id.as_str()).collect::<BTreeSet<_>>());
+    let mut found: HashMap<String, Arc<Access>> = HashMap::with_capacity(ids.len());
+    let mut missing = ids;
+    // One pass, unless the project lowered its row cap. A missing row never reads as the free tier.
+    while !missing.is_empty() {
+        match store.access(&missing).await {
+            Ok(rows) => found.extend(rows.into_iter().map(|row| (row.user_id.clone(), Arc::new(row)))),
+            Err(error) => return vec![Err(error); users.len()],
+        }
+        let asked = missing.len();
+        missing.retain(|id| !found.contains_key(*id));
+        if missing.len() == asked {
+            break;
+        }
+    }
+    let no_row = || StoreError::setup("no tier", "billing_settings has no row");
+    users.iter().map(|user| found.get(&user.id).cloned().ok_or_else(no_row)).collect()
+}

@@ -1,0 +1,217 @@
+//! Every error is `{"error": text, "code": stable_word}`, and none holds the database's text.
+
+use std::time::Duration;
+
+use poem::{
+    IntoResponse, Response,
+    error::ResponseError,
+    http::{HeaderValue, StatusCode, header},
+};
+use poem_openapi::{
+    Object,
+    payload::Json,
+    registry::{MetaHeader, MetaMediaType, MetaResponse},
+    types::{Example, Type},
+};
+
+use crate::{
+    account::{Unavailable, shop::Refusal},
+    auth::TokenError,
+    batch::Unserved,
+    store::{Fault, StoreError},
+};
+
+const RETRY_SOON: Duration = Duration::from_secs(5);
+
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct ApiError {
+    pub status: StatusCode,
+    pub code: &'static str,
+    pub message: String,
+    retry_after: Option<Duration>,
+}
+
+#[derive(Object)]
+#[oai(rename = "Error", example)]
+pub struct ErrorBody {
+    /// What went wrong, for a developer to read. The wording may change.
+    error: String,
+    /// A stable word to branch on.
+    code: String,
+}
+
+impl Example for ErrorBody {
+    fn example() -> Self {
+        Self { error: "the access token has expired".into(), code: "invalid_token".into() }
+    }
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, code: &'static str, message: impl ToString) -> Self {
+        Self { status, code, message: message.to_string(), retry_after: None }
+    }
+
+    pub fn unavailable(code: &'static str, message: impl ToString) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, code, message).retry_after(RETRY_SOON)
+    }
+
+    fn retry_after(self, wait: Duration) -> Self {
+        Self { retry_after: Some(wait), ..self }
+    }
+
+    /// For a caller that logs the cause itself.
+    pub fn of_store(error: &StoreError) -> Self {
+        Self::unavailable(
+            "database_unavailable",
+            match error.fault {
+                Fault::Transient => "the database is not answering",
+                _ => "the database refuses this service; `dodo-supabase doctor` says why",
+            },
+        )
+    }
+}
+
+impl ResponseError for ApiError {
+    fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    fn as_response(&self) -> Response {
+        let body = Json(ErrorBody { error: self.message.clone(), code: self.code.into() });
+        let mut response = body.with_status(self.status).into_response();
+        if let Some(wait) = self.retry_after {
+            response.headers_mut().insert(header::RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).into());
+        }
+        if self.code == "invalid_token" {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}
+
+/// Gives poem's own errors, which are plain text, the same form as ours.
+pub async fn respond(error: poem::Error) -> Response {
+    if let Some(ours) = error.downcast_ref::<ApiError>() {
+        return ours.as_response();
+    }
+    let (code, message) = match error.status() {
+        StatusCode::UNAUTHORIZED => ("invalid_token", "send the user's access token as `Authorization: Bearer`".into()),
+        StatusCode::FORBIDDEN => ("origin_not_allowed", format!("{error}; see CORS_ORIGINS")),
+        StatusCode::NOT_FOUND => ("not_found", "there is no such route; /docs lists them".into()),
+        StatusCode::METHOD_NOT_ALLOWED => ("method_not_allowed", "this route takes another method".into()),
+        StatusCode::UNSUPPORTED_MEDIA_TYPE => {
+            ("unsupported_media_type", "send `Content-Type: application/json`".into())
+        }
+        status if status.is_client_error() => ("bad_request", error.to_string()),
+        _ => return internal(),
+    };
+    ApiError::new(error.status(), code, message).as_response()
+}
+
+pub fn internal() -> Response {
+    ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "the service failed unexpectedly").as_response()
+}
+
+impl From<StoreError> for ApiError {
+    fn from(error: StoreError) -> Self {
+        tracing::warn!(cause = error.code, "a query failed");
+        Self::of_store(&error)
+    }
+}
+
+impl From<Unserved> for ApiError {
+    fn from(error: Unserved) -> Self {
+        Self::unavailable(if error == Unserved::Overloaded { "overloaded" } else { "database_unavailable" }, error)
+    }
+}
+
+impl From<Unavailable> for ApiError {
+    fn from(error: Unavailable) -> Self {
+        match error {
+            Unavailable::Queue(error) => error.into(),
+            Unavailable::Store(error) => error.into(),
+        }
+    }
+}
+
+impl From<TokenError> for ApiError {
+    fn from(error: TokenError) -> Self {
+        match error {
+            TokenError::Invalid(_) => Self::new(StatusCode::UNAUTHORIZED, "invalid_token", error),
+            TokenError::KeysUnavailable => Self::unavailable("keys_unavailable", error),
+        }
+    }
+}
+
+impl From<Refusal> for ApiError {
+    fn from(refusal: Refusal) -> Self {
+        let (status, code) = match refusal {
+            Refusal::Anonymous => (StatusCode::FORBIDDEN, "anonymous_user"),
+            Refusal::UnknownProduct => (StatusCode::UNPROCESSABLE_ENTITY, "unknown_product"),
+            Refusal::ForeignReturnUrl | Refusal::NoAppUrl => (StatusCode::UNPROCESSABLE_ENTITY, "invalid_return_url"),
+            Refusal::NoEmail => (StatusCode::UNPROCESSABLE_ENTITY, "email_required"),
+            Refusal::AlreadyOwned => (StatusCode::CONFLICT, "already_owned"),
+            Refusal::NoCustomer => (StatusCode::NOT_FOUND, "no_customer"),
+            Refusal::TooFast { wait } => {
+                return Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", refusal).retry_after(wait);
+            }
+            Refusal::Dodo(ref error) => {
+                tracing::warn!(cause = error.to_string(), "a call to Dodo failed");
+                (StatusCode::BAD_GATEWAY, "dodo_failed")
+            }
+            Refusal::Store(error) => return error.into(),
+        };
+        Self::new(status, code, refusal)
+    }
+}
+
+pub fn documented(status: u16, description: &'static str) -> MetaResponse {
+    let retry_after = matches!(status, 429 | 503).then(|| MetaHeader {
+        name: "Retry-After".into(),
+        description: Some("Seconds to wait.".into()),
+        required: true,
+        deprecated: false,
+        schema: u32::schema_ref(),
+    });
+    let content =
+        vec![MetaMediaType { content_type: "application/json; charset=utf-8", schema: ErrorBody::schema_ref() }];
+    MetaResponse {
+        description,
+        status: Some(status),
+        status_range: None,
+        content,
+        headers: Vec::from_iter(retry_after),
+    }
+}
+
+/// Declares an [`ApiError`] that tells the OpenAPI spec which statuses a route can fail with.
+macro_rules! errors {
+    ($name:ident { $($status:literal => $description:expr,)+ }) => {
+        struct $name($crate::api::error::ApiError);
+
+        impl<E: Into<$crate::api::error::ApiError>> From<E> for $name {
+            fn from(error: E) -> Self {
+                Self(error.into())
+            }
+        }
+
+        impl From<$name> for poem::Error {
+            fn from(error: $name) -> Self {
+                error.0.into()
+            }
+        }
+
+        impl poem_openapi::ApiResponse for $name {
+            fn meta() -> poem_openapi::registry::MetaResponses {
+                let responses = vec![$($crate::api::error::documented($status, $description)),+];
+                poem_openapi::registry::MetaResponses { responses }
+            }
+
+            fn register(registry: &mut poem_openapi::registry::Registry) {
+                <$crate::api::error::ErrorBody as poem_openapi::types::Type>::register(registry);
+            }
+        }
+    };
+}
+pub(super) use errors;

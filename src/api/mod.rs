@@ -1,0 +1,104 @@
+//! The HTTP API. This file puts the routes together; `server` runs them.
+
+mod body;
+pub mod error;
+mod me;
+mod public;
+mod replies;
+pub mod server;
+mod shop;
+mod webhook;
+
+use std::sync::{Arc, LazyLock};
+
+use poem::{
+    Endpoint, EndpointExt, IntoResponse, Response, Route,
+    endpoint::make_sync,
+    get,
+    http::{HeaderValue, Method, header},
+    middleware::{CatchPanic, Cors},
+    web::Data,
+};
+use poem_openapi::{OpenApi, OpenApiService, Tags};
+
+use crate::{
+    account::{Accounts, shop::Shop},
+    auth::Verifier,
+    dodo::{self, signature::Secret},
+    ingest::{Deliveries, Ingest},
+    settings::Settings,
+    store::Store,
+};
+
+/// What the routes work with.
+struct Services {
+    webhook_secrets: Vec<Secret>,
+    deliveries: Deliveries,
+    verifier: Verifier,
+    accounts: Accounts,
+    store: Store,
+    /// Present with an API key.
+    shop: Option<Arc<Shop>>,
+}
+
+type State<'a> = Data<&'a Arc<Services>>;
+
+#[derive(Tags)]
+enum Tag {
+    /// What the signed-in user has.
+    Account,
+    /// Buying and managing it.
+    Billing,
+    /// For Dodo.
+    Webhook,
+    /// For the host.
+    Health,
+}
+
+fn openapi() -> OpenApiService<impl OpenApi, ()> {
+    let routes = (me::MeApi, shop::ShopApi, public::PublicApi, webhook::WebhookApi);
+    OpenApiService::new(routes, env!("CARGO_PKG_NAME"), env!("CARGO_PKG_VERSION"))
+        .description(env!("CARGO_PKG_DESCRIPTION"))
+}
+
+pub fn spec() -> String {
+    openapi().spec() + "\n"
+}
+
+fn app(settings: &Settings, http: &reqwest::Client, store: Store, ingest: &Ingest) -> impl Endpoint + use<> {
+    let dodo = settings.dodo.clone().map(|credentials| dodo::api::Api::interactive(http.clone(), credentials));
+    let services = Services {
+        webhook_secrets: settings.webhook_secrets.clone(),
+        deliveries: ingest.deliveries(),
+        verifier: Verifier::new(http.clone(), settings.tokens.clone()),
+        accounts: Accounts::new(&store),
+        shop: dodo.map(|dodo| Shop::new(store.clone(), ingest.clone(), dodo, settings)),
+        store,
+    };
+    let cors = Cors::new()
+        .allow_origins(&settings.cors_origins)
+        .allow_methods([Method::GET, Method::POST])
+        .expose_header(header::RETRY_AFTER);
+
+    // Built on first use: the page is 1.6 MB, and most instances never serve it.
+    static SPEC: LazyLock<String> = LazyLock::new(spec);
+    static DOCS: LazyLock<String> = LazyLock::new(|| openapi().swagger_ui_html());
+    Route::new()
+        .at("/openapi.json", get(make_sync(|_| SPEC.as_str().with_content_type("application/json"))))
+        .at(
+            "/docs",
+            get(make_sync(|_| Response::builder().content_type("text/html; charset=utf-8").body(DOCS.as_str()))),
+        )
+        .nest_no_strip("/", openapi())
+        .before(webhook::resolve_alias)
+        .data(Arc::new(services))
+        .with(CatchPanic::new().with_handler(|_| error::internal()))
+        // Inside CORS, so that a browser may read an error, and outside it, for its own refusals.
+        .catch_all_error(error::respond)
+        .with(cors)
+        .catch_all_error(error::respond)
+        .map(async |mut response| {
+            response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+            response
+        })
+}

@@ -1,0 +1,55 @@
+//! The routes that need no token.
+
+use poem_openapi::{Object, OpenApi, payload::Json, types::Example};
+
+use super::{
+    State, Tag,
+    error::errors,
+    replies::{Plans, Tier},
+};
+
+errors!(Down {
+    503 => "`database_unavailable` or `overloaded`.",
+});
+
+pub struct PublicApi;
+
+#[OpenApi]
+impl PublicApi {
+    /// The tiers, their features and their products
+    #[oai(path = "/plans", method = "get", operation_id = "listPlans", tag = "Tag::Billing")]
+    async fn plans(&self, state: State<'_>) -> Result<Json<Plans>, Down> {
+        Ok(Json(Plans { tiers: state.accounts.tiers().await?.iter().map(Tier::from).collect() }))
+    }
+
+    /// Whether the process is up
+    #[oai(path = "/healthz", method = "get", operation_id = "checkHealth", tag = "Tag::Health")]
+    async fn health(&self) -> Json<Health> {
+        Json(Health::ok())
+    }
+
+    /// Whether PostgREST answers and has the schema
+    #[oai(path = "/readyz", method = "get", operation_id = "checkReadiness", tag = "Tag::Health")]
+    async fn readiness(&self, state: State<'_>) -> Result<Json<Health>, Down> {
+        state.accounts.check_ready().await?;
+        Ok(Json(Health::ok()))
+    }
+}
+
+#[derive(Object)]
+#[oai(example)]
+struct Health {
+    status: String,
+}
+
+impl Health {
+    fn ok() -> Self {
+        Self { status: "ok".into() }
+    }
+}
+
+impl Example for Health {
+    fn example() -> Self {
+        Self::ok()
+    }
+}

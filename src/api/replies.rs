@@ -1,0 +1,257 @@
+//! What the frontend's routes answer. The doc comments here go into the OpenAPI spec.
+
+use std::collections::BTreeMap;
+
+use chrono::{DateTime, TimeDelta, Utc};
+use poem_openapi::{Object, types::Example};
+use serde_json::Value;
+
+use crate::store::accounts as stored;
+
+pub type JsonObject = BTreeMap<String, Value>;
+
+/// What the user has paid for, right now.
+#[derive(Object)]
+#[oai(example)]
+pub struct Account {
+    user_id: String,
+    /// The highest tier that a purchase grants, or else the free tier.
+    tier: String,
+    /// Whether a purchase grants the tier.
+    active: bool,
+    /// The tier's `features`.
+    features: JsonObject,
+    /// The best one that grants access, or else one that can be revived.
+    #[oai(nullable)]
+    subscription: Option<Subscription>,
+}
+
+#[derive(Object)]
+#[oai(example)]
+pub struct Subscription {
+    subscription_id: String,
+    /// As Dodo has it, such as `active`, `past_due`, `on_hold`, `paused` or `cancelled`. Dodo adds new ones.
+    status: String,
+    product_id: String,
+    #[oai(nullable)]
+    quantity: Option<i32>,
+    #[oai(nullable)]
+    currency: Option<String>,
+    /// In the currency's smallest unit.
+    #[oai(nullable)]
+    recurring_pre_tax_amount: Option<i64>,
+    /// `day`, `week`, `month` or `year`.
+    #[oai(nullable)]
+    payment_frequency_interval: Option<String>,
+    #[oai(nullable)]
+    payment_frequency_count: Option<i32>,
+    #[oai(nullable)]
+    created_at: Option<DateTime<Utc>>,
+    #[oai(nullable)]
+    previous_billing_date: Option<DateTime<Utc>>,
+    #[oai(nullable)]
+    next_billing_date: Option<DateTime<Utc>>,
+    cancel_at_next_billing_date: bool,
+    #[oai(nullable)]
+    cancelled_at: Option<DateTime<Utc>>,
+    /// Active, with no cancellation scheduled.
+    will_renew: bool,
+    /// A charge failed: send the user to the portal.
+    needs_payment: bool,
+    /// When the trial ends or ended. Null without a trial.
+    #[oai(nullable)]
+    trial_ends_at: Option<DateTime<Utc>>,
+    /// When a grace period or a cancellation ends or ended access. Null if no such date is set.
+    #[oai(nullable)]
+    access_ends_at: Option<DateTime<Utc>>,
+}
+
+#[derive(Object)]
+#[oai(example)]
+pub struct Payment {
+    payment_id: String,
+    /// As Dodo has it, such as `succeeded`, `failed` or `processing`.
+    #[oai(nullable)]
+    status: Option<String>,
+    #[oai(nullable)]
+    subscription_id: Option<String>,
+    /// What a one-time payment bought. Empty for a subscription's.
+    product_ids: Vec<String>,
+    /// With tax, in the currency's smallest unit.
+    #[oai(nullable)]
+    total_amount: Option<i64>,
+    #[oai(nullable)]
+    tax: Option<i64>,
+    #[oai(nullable)]
+    currency: Option<String>,
+    #[oai(nullable)]
+    payment_method: Option<String>,
+    #[oai(nullable)]
+    card_network: Option<String>,
+    #[oai(nullable)]
+    card_last_four: Option<String>,
+    #[oai(nullable)]
+    invoice_url: Option<String>,
+    #[oai(nullable)]
+    created_at: Option<DateTime<Utc>>,
+    /// `partial` or `full`. Null if nothing was refunded.
+    #[oai(nullable)]
+    refund_status: Option<String>,
+    refunded_amount: i64,
+    /// Such as `dispute_opened` or `dispute_lost`. Null without a dispute.
+    #[oai(nullable)]
+    dispute_status: Option<String>,
+}
+
+#[derive(Object)]
+pub struct SubscriptionPage {
+    pub items: Vec<Subscription>,
+    /// The `offset` of the next page. Null on the last.
+    #[oai(nullable)]
+    pub next_offset: Option<i64>,
+}
+
+#[derive(Object)]
+pub struct PaymentPage {
+    pub items: Vec<Payment>,
+    /// The `offset` of the next page. Null on the last.
+    #[oai(nullable)]
+    pub next_offset: Option<i64>,
+}
+
+#[derive(Object)]
+pub struct Plans {
+    /// Lowest rank first.
+    pub tiers: Vec<Tier>,
+}
+
+#[derive(Object)]
+#[oai(example)]
+pub struct Tier {
+    name: String,
+    rank: i32,
+    features: JsonObject,
+    /// The products that buy this tier.
+    product_ids: Vec<String>,
+}
+
+impl From<&stored::Access> for Account {
+    fn from(access: &stored::Access) -> Self {
+        Self {
+            user_id: access.user_id.clone(),
+            tier: access.tier.clone(),
+            active: access.active,
+            features: access.features.clone(),
+            subscription: access.subscription.clone().map(Subscription::from),
+        }
+    }
+}
+
+impl From<stored::Subscription> for Subscription {
+    fn from(row: stored::Subscription) -> Self {
+        let trial = row.trial_period_days.filter(|days| *days > 0).map(|days| TimeDelta::days(days.into()));
+        Self {
+            will_renew: row.status == "active" && !row.cancel_at_next_billing_date,
+            needs_payment: matches!(row.status.as_str(), "past_due" | "on_hold"),
+            trial_ends_at: row.created_at.zip(trial).and_then(|(start, length)| start.checked_add_signed(length)),
+            subscription_id: row.subscription_id,
+            status: row.status,
+            product_id: row.product_id,
+            quantity: row.quantity,
+            currency: row.currency,
+            recurring_pre_tax_amount: row.recurring_pre_tax_amount,
+            payment_frequency_interval: row.payment_frequency_interval,
+            payment_frequency_count: row.payment_frequency_count,
+            created_at: row.created_at,
+            previous_billing_date: row.previous_billing_date,
+            next_billing_date: row.next_billing_date,
+            cancel_at_next_billing_date: row.cancel_at_next_billing_date,
+            cancelled_at: row.cancelled_at,
+            access_ends_at: row.access_ends_at,
+        }
+    }
+}
+
+impl From<stored::Payment> for Payment {
+    fn from(row: stored::Payment) -> Self {
+        Self {
+            payment_id: row.payment_id,
+            status: row.status,
+            subscription_id: row.subscription_id,
+            product_ids: row.product_ids.into_iter().flatten().collect(),
+            total_amount: row.total_amount,
+            tax: row.tax,
+            currency: row.currency,
+            payment_method: row.payment_method,
+            card_network: row.card_network,
+            card_last_four: row.card_last_four,
+            invoice_url: row.invoice_url,
+            created_at: row.created_at,
+            refund_status: row.refund_status,
+            refunded_amount: row.refunded_amount,
+            dispute_status: row.dispute_status,
+        }
+    }
+}
+
+impl From<&stored::Tier> for Tier {
+    fn from(row: &stored::Tier) -> Self {
+        let mut product_ids: Vec<_> = row.plans.iter().map(|plan| plan.product_id.clone()).collect();
+        product_ids.sort();
+        Self { name: row.name.clone(), rank: row.rank, features: row.features.clone(), product_ids }
+    }
+}
+
+fn example_day(day: i64) -> Option<DateTime<Utc>> {
+    DateTime::from_timestamp(1_800_000_000 + day * 86_400, 0)
+}
+
+impl Example for Account {
+    fn example() -> Self {
+        let Tier { name: tier, features, .. } = Tier::example();
+        let user_id = "7c9e6679-7425-40de-944b-e07fc1f90ae7".into();
+        Self { user_id, tier, active: true, features, subscription: Some(Subscription::example()) }
+    }
+}
+
+impl Example for Subscription {
+    fn example() -> Self {
+        Self::from(stored::Subscription {
+            subscription_id: "sub_8Kq2".into(),
+            status: "active".into(),
+            product_id: "pdt_pro".into(),
+            quantity: Some(1),
+            currency: Some("USD".into()),
+            recurring_pre_tax_amount: Some(1900),
+            payment_frequency_interval: Some("month".into()),
+            payment_frequency_count: Some(1),
+            created_at: example_day(0),
+            previous_billing_date: example_day(0),
+            next_billing_date: example_day(31),
+            ..Default::default()
+        })
+    }
+}
+
+impl Example for Payment {
+    fn example() -> Self {
+        Self::from(stored::Payment {
+            payment_id: "pay_5Hc3".into(),
+            status: Some("succeeded".into()),
+            subscription_id: Some("sub_8Kq2".into()),
+            total_amount: Some(2280),
+            tax: Some(380),
+            currency: Some("USD".into()),
+            payment_method: Some("card".into()),
+            created_at: example_day(0),
+            ..Default::default()
+        })
+    }
+}
+
+impl Example for Tier {
+    fn example() -> Self {
+        let features = [("projects".into(), 50.into())].into();
+        Self { name: "pro".into(), rank: 2, features, product_ids: vec!["pdt_pro".into()] }
+    }
+}

@@ -1,0 +1,90 @@
+//! Runs the API, the metrics and the healer until a signal says to stop.
+
+use std::{net::SocketAddr, time::Duration};
+
+use anyhow::Context;
+use poem::{IntoResponse, Route, Server, endpoint::make_sync, get, listener::TcpAcceptor};
+use tokio::{
+    net::{TcpListener, TcpSocket},
+    signal::unix::{SignalKind, signal},
+    task::JoinSet,
+};
+
+use crate::{
+    dodo, http,
+    ingest::{Ingest, heal},
+    metrics::METRICS,
+    settings::Settings,
+    store::Store,
+};
+
+/// Longer than any request may take, and shorter than `kill_timeout` in `fly.toml`.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(20);
+/// Longer than the minute for which proxies keep a connection, so that they close it first.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// `setting` names what to change if the port is taken.
+pub fn listen(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.set_nodelay(true)?;
+        socket.bind(address)?;
+        socket.listen(4096)
+    };
+    bind().with_context(|| format!("cannot listen on {address}; check HOST and {setting}"))
+}
+
+/// Catches SIGTERM and SIGINT from this call on, not from the first poll.
+pub fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+/// `own_routes` are served beside the API, without its CORS.
+pub async fn run(
+    listener: TcpListener,
+    settings: &Settings,
+    own_routes: Route,
+    stop: impl Future<Output = ()>,
+) -> anyhow::Result<()> {
+    let http = http::client(&settings.postgrest_url)?;
+    let store = Store::new(http.clone(), settings);
+    let ingest = Ingest::new(store.clone(), &settings.user_id_key);
+    let app = own_routes.nest_no_strip("/", super::app(settings, &http, store, &ingest));
+
+    let mut background = JoinSet::new();
+    let metrics_address = match settings.metrics_port {
+        Some(port) => Some(serve_metrics(SocketAddr::new(settings.address.ip(), port), &mut background)?),
+        None => None,
+    };
+    background
+        .spawn(heal::run(ingest, settings.dodo.clone().map(|credentials| dodo::api::Api::paced(http, credentials))));
+
+    if settings.webhook_secrets.is_empty() {
+        tracing::warn!("DODO_PAYMENTS_WEBHOOK_KEY is not set, so webhooks are answered 503");
+    }
+    let address = listener.local_addr()?;
+    tracing::info!(%address, metrics_address = metrics_address.map(tracing::field::display), "listening");
+    let stop = async {
+        stop.await;
+        tracing::info!("stopping once the requests in progress are answered");
+    };
+    let server = Server::new_with_acceptor(TcpAcceptor::from_tokio(listener)?).idle_timeout(IDLE_TIMEOUT);
+    Ok(server.run_with_graceful_shutdown(app, stop, Some(DRAIN_TIMEOUT)).await?)
+}
+
+fn serve_metrics(address: SocketAddr, tasks: &mut JoinSet<()>) -> anyhow::Result<SocketAddr> {
+    let listener = listen(address, "METRICS_PORT")?;
+    let address = listener.local_addr()?;
+    let format = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    let routes = Route::new().at("/metrics", get(make_sync(move |_| METRICS.render().with_content_type(format))));
+    let server = Server::new_with_acceptor(TcpAcceptor::from_tokio(listener)?).idle_timeout(IDLE_TIMEOUT);
+    tasks.spawn(async { drop(server.run(routes).await) });
+    Ok(address)
+}

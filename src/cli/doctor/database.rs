@@ -1,0 +1,117 @@
+//! What `doctor` checks through PostgREST: the connection, the schema, the grants and the data.
+
+use super::{Finding, Level, Project};
+use crate::store::{Fault, StoreError, health::Trouble};
+
+const GRANT: &str = "Grant it to service_role again, as docs/database.md lists";
+
+/// For each name that `billing_checkup()` reports: its level, what it counts, and the remedy.
+const TROUBLES: &[(&str, Level, &str, &str)] = &[
+    ("missing_grants", Level::Error, "Privileges that service_role lacks", GRANT),
+    ("rls_off", Level::Error, "Tables without row level security", "Run `alter table … enable row level security`"),
+    (
+        "anon_reads",
+        Level::Error,
+        "Billing tables or views that anon may read",
+        "Run `revoke all on … from anon, public`, or give your view `security_invoker`",
+    ),
+    (
+        "user_writes",
+        Level::Error,
+        "Tables that users may write",
+        "Run `revoke insert, update, delete, truncate on … from` that role",
+    ),
+    (
+        "other_policies",
+        Level::Warning,
+        "Policies of your own on billing tables",
+        "Check that each shows a user their own rows only, or drop it",
+    ),
+    ("failed_events", Level::Warning, "Failed events", "See why with `events --failed`, then run `replay`"),
+    ("unowned_purchases", Level::Warning, "Purchases with no owner", "Run `link USER_ID CUSTOMER_ID`"),
+    (
+        "unmapped_products",
+        Level::Warning,
+        "Unmapped products",
+        "Add each to `plans`. Until then a subscription gets the default paid tier, and a one-time purchase none",
+    ),
+    (
+        "unknown_statuses",
+        Level::Warning,
+        "Unknown statuses, which grant no access",
+        "Look those subscriptions up in Dodo's dashboard, and update dodo-supabase",
+    ),
+    (
+        "overdue_renewals",
+        Level::Warning,
+        "Overdue renewals, still active three days past their billing date",
+        "Run `sync`, and check that the endpoint is enabled",
+    ),
+    (
+        "contested_payments",
+        Level::Warning,
+        "Refunded or disputed payments of subscriptions, which keep their access",
+        "Cancel the subscription in Dodo's dashboard if it should end",
+    ),
+    (
+        "shared_customers",
+        Level::Warning,
+        "Customers linked to several users, of whom the oldest owns the purchases",
+        "Choose one with `link --force USER_ID CUSTOMER_ID`",
+    ),
+];
+
+pub async fn check(Project { store, settings, .. }: &Project) -> Vec<Finding> {
+    if let Err(error) = store.check_schema_version().await {
+        return vec![explain(&error)];
+    }
+    let mut findings = vec![
+        Finding::ok("postgrest", format!("{} takes the key", settings.postgrest_url)),
+        Finding::ok("schema", format!("`{}` is up to date", settings.schema)),
+    ];
+    match store.checkup().await {
+        Ok(troubles) => {
+            let found: Vec<_> = troubles.iter().map(describe).collect();
+            if found.iter().all(|finding| finding.level != Level::Error) {
+                findings.push(match store.check_ready().await {
+                    Ok(()) => Finding::ok("grants", "Only service_role writes, and anon can read no billing row"),
+                    Err(error) => explain(&error),
+                });
+            }
+            findings.extend(found);
+        }
+        Err(error) => findings.push(explain(&error)),
+    }
+    findings
+}
+
+fn describe(Trouble { finding, count, examples }: &Trouble) -> Finding {
+    // A newer schema may report more than this build knows.
+    let unknown = ("", Level::Warning, "Rows", "Update dodo-supabase to learn more");
+    let (_, level, what, remedy) = TROUBLES.iter().find(|(name, ..)| name == finding).unwrap_or(&unknown);
+    let more = if *count > examples.len() as u64 { ", …" } else { "" };
+    Finding {
+        level: *level,
+        ..Finding::warning(finding, format!("{what}: {count} ({}{more})", examples.join(", ")), remedy)
+    }
+}
+
+fn explain(error: &StoreError) -> Finding {
+    let (check, remedy) = match error.code.as_str() {
+        "PGRST106" => ("schema", "Add SUPABASE_SCHEMA to the exposed schemas in the project's API settings"),
+        "PGRST202" | "PGRST204" | "PGRST205" | "42P01" | "42703" | "42883" | "old schema" => {
+            ("schema", "Apply the migrations with `supabase db push --remote`, and check SUPABASE_SCHEMA")
+        }
+        "42501" => ("grants", GRANT),
+        "HTTP 401" | "HTTP 403" | "PGRST301" | "PGRST302" => {
+            ("key", "Copy a current secret key of this project into SUPABASE_SECRET_KEY")
+        }
+        "HTTP 402" | "HTTP 540" => ("postgrest", "The project is paused or over its quota; see Supabase's dashboard"),
+        "57014" => ("postgrest", "The check ran into the statement timeout; try again at a quieter time"),
+        _ if error.fault == Fault::Transient => {
+            ("postgrest", "Check SUPABASE_URL or POSTGREST_URL, and that the project is up")
+        }
+        _ => ("postgrest", "Check that SUPABASE_URL or POSTGREST_URL is the project's address"),
+    };
+    Finding::error(check, error, remedy)
+}

@@ -1,0 +1,66 @@
+//! What `doctor` asks Dodo: is an endpoint with our secret registered, enabled and complete?
+
+use super::{Finding, Project};
+use crate::dodo::{
+    MIRRORED_EVENTS,
+    api::{Api, ApiError, Endpoint},
+    signature::Secret,
+};
+
+pub async fn check(project: &Project) -> Vec<Finding> {
+    let Some(dodo) = project.dodo() else {
+        return vec![Finding::ok("endpoint", "Not checked: that needs DODO_PAYMENTS_API_KEY")];
+    };
+    inspect(&dodo, &project.settings.webhook_secrets).await.unwrap_or_else(|error| {
+        let remedy = "Check DODO_PAYMENTS_API_KEY, and that DODO_PAYMENTS_ENVIRONMENT is the key's mode";
+        vec![Finding::error("endpoint", error, remedy)]
+    })
+}
+
+/// We do not know our public URL, so an endpoint is ours if it has our secret.
+async fn inspect(dodo: &Api, secrets: &[Secret]) -> Result<Vec<Finding>, ApiError> {
+    let (mut ours, mut others) = (Vec::new(), Vec::new());
+    for endpoint in dodo.endpoints().await? {
+        let theirs = Secret::parse(&dodo.endpoint_secret(&endpoint.id).await?);
+        match theirs.is_some_and(|theirs| secrets.iter().any(|secret| secret.same_as(&theirs))) {
+            true => ours.push(endpoint),
+            false => others.push(endpoint.url),
+        }
+    }
+    let (disabled, enabled): (Vec<_>, Vec<_>) = ours.iter().partition(|endpoint| endpoint.disabled == Some(true));
+
+    let failure = match (enabled.as_slice(), disabled.first()) {
+        ([], Some(Endpoint { url, .. })) => {
+            Finding::error("endpoint", format!("{url} is disabled"), "Enable it in Dodo's dashboard, then run `sync`")
+        }
+        ([], None) if others.is_empty() => Finding::error(
+            "endpoint",
+            "No endpoint is registered",
+            "Add this service's /webhook URL in Dodo's dashboard",
+        ),
+        ([], None) => Finding::error(
+            "endpoint",
+            format!("No endpoint has our secret. Registered: {}", others.join(", ")),
+            "Copy the signing secret of this service's endpoint into DODO_PAYMENTS_WEBHOOK_KEY",
+        ),
+        _ => {
+            let is_fine = |endpoint: &&Endpoint| {
+                Finding::ok("endpoint", format!("{} is enabled and has our secret", endpoint.url))
+            };
+            return Ok(enabled.iter().map(is_fine).chain(missing_events(&enabled)).collect());
+        }
+    };
+    Ok(vec![failure])
+}
+
+fn missing_events(endpoints: &[&Endpoint]) -> Option<Finding> {
+    let sends = |endpoint: &Endpoint, event: &str| match endpoint.filter_types.as_deref() {
+        None | Some([]) => true,
+        Some(types) => types.iter().any(|name| name == event),
+    };
+    let missing: Vec<_> =
+        MIRRORED_EVENTS.into_iter().filter(|event| !endpoints.iter().any(|it| sends(it, event))).collect();
+    let remedy = "Select them for the endpoint in Dodo's dashboard, then run `sync`";
+    (!missing.is_empty())
+        .then(|| Finding::warning("endpoint_events", format!("Dodo does not send {}", missing.join(", ")), remedy))
+}

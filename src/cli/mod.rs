@@ -1,0 +1,132 @@
+//! The command line.
+
+mod doctor;
+mod events;
+mod link;
+mod output;
+mod schema;
+mod send;
+mod serve;
+mod sync;
+
+use std::{io, path::PathBuf, process::ExitCode};
+
+use clap::{Parser, Subcommand};
+use output::Output;
+
+use crate::{
+    api,
+    dodo::api::Api,
+    http,
+    ingest::Ingest,
+    local,
+    settings::{Settings, Source},
+    store::{Store, StoreError},
+};
+
+#[derive(Parser)]
+#[command(version, about, after_help = "Settings come from the environment or .env; .env.example lists them.")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// Take settings from this file alone, and not from the environment or .env
+    #[arg(long, global = true, value_name = "FILE")]
+    env_file: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Receive webhooks and serve the API
+    Serve,
+    /// Serve on a local Postgres and PostgREST, with a demo user
+    Dev {
+        /// Delete the local data first
+        #[arg(long)]
+        reset: bool,
+    },
+    /// Send a signed sample event to `dev`
+    Send(send::Args),
+    /// Check the settings, the database, the keys and Dodo's endpoint
+    Doctor(Output),
+    /// Import from Dodo's API what webhooks missed
+    Sync(sync::Args),
+    /// List the event log, newest first
+    Events(events::ListArgs),
+    /// Apply logged events again
+    Replay(events::ReplayArgs),
+    /// Delete old processed events from the log
+    Prune(events::PruneArgs),
+    /// Link a user to a Dodo customer
+    Link(link::Args),
+    /// Print the migrations, or add them to an app's own
+    Schema(schema::Args),
+    /// Print the OpenAPI spec
+    Openapi,
+}
+
+/// Runs the `dodo-supabase` command with this process's arguments.
+pub fn run() -> ExitCode {
+    let cli = Cli::parse();
+    let runtime = tokio::runtime::Runtime::new().map_err(anyhow::Error::from);
+    let result = runtime.and_then(|runtime| {
+        let result = runtime.block_on(cli.run());
+        // A name lookup that hangs must not hold up the exit.
+        runtime.shutdown_background();
+        result
+    });
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    // As in `events | head`: the reader has what it wanted.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("error: {}", format!("{error:#}").lines().map(output::printable).collect::<Vec<_>>().join("\n"));
+    if error.downcast_ref::<StoreError>().is_some() {
+        eprintln!("`dodo-supabase doctor` checks the connection and the schema.");
+    }
+    ExitCode::FAILURE
+}
+
+impl Cli {
+    async fn run(self) -> anyhow::Result<()> {
+        let source = || match &self.env_file {
+            Some(file) => Source::file(Some(file)),
+            None => Ok(Source::environment().or(Source::file(None)?)),
+        };
+        let project = || Project::new(Settings::parse(&source()?)?);
+        match self.command {
+            Command::Serve => serve::run(Settings::parse(&source()?)?).await,
+            Command::Dev { reset } => local::dev::run(source()?, reset, serve::start_logs).await,
+            Command::Send(args) => send::run(args, &source()?).await,
+            Command::Doctor(output) => doctor::run(&source()?, output).await,
+            Command::Sync(args) => sync::run(args, project()?).await,
+            Command::Events(args) => events::list(args, project()?).await,
+            Command::Replay(args) => events::replay(args, project()?).await,
+            Command::Prune(args) => events::prune(args, project()?).await,
+            Command::Link(args) => link::run(args, project()?).await,
+            Command::Schema(args) => schema::run(args),
+            Command::Openapi => output::print(&api::spec()),
+        }
+    }
+}
+
+/// What an operator's command works on.
+struct Project {
+    settings: Settings,
+    http: reqwest::Client,
+    store: Store,
+}
+
+impl Project {
+    fn new(settings: Settings) -> anyhow::Result<Self> {
+        let http = http::client(&settings.postgrest_url)?;
+        Ok(Self { store: Store::new(http.clone(), &settings).patient(), http, settings })
+    }
+
+    fn ingest(&self) -> Ingest {
+        Ingest::new(self.store.clone(), &self.settings.user_id_key)
+    }
+
+    fn dodo(&self) -> Option<Api> {
+        Some(Api::paced(self.http.clone(), self.settings.dodo.clone()?))
+    }
+}

@@ -1,0 +1,20 @@
+//! `serve`, and its logs.
+
+use poem::Route;
+use tracing_subscriber::{Layer, fmt, layer::SubscriberExt, util::SubscriberInitExt};
+
+use crate::{api::server, settings::Settings};
+
+pub async fn run(settings: Settings) -> anyhow::Result<()> {
+    start_logs(&settings);
+    let stop = server::stop_signal()?;
+    server::run(server::listen(settings.address, "PORT")?, &settings, Route::new(), stop).await
+}
+
+pub fn start_logs(settings: &Settings) {
+    // Reporting that stderr is closed, on stderr, would panic.
+    let lines =
+        fmt::layer().with_writer(std::io::stderr).with_target(false).with_ansi(false).log_internal_errors(false);
+    let lines = if settings.json_logs { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
+    tracing_subscriber::registry().with(lines.with_filter(settings.log_filter.clone())).init();
+}

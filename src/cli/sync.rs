@@ -1,0 +1,118 @@
+//! `sync`: imports from Dodo's API, and reports what that changed.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, ensure};
+use serde::Serialize;
+
+use super::{
+    Project,
+    output::{Output, progress, table},
+};
+use crate::{
+    dodo::Object,
+    ingest::import::{Change, Import},
+};
+
+/// Corrections and failures are each listed up to this many, so that memory stays flat.
+const MAX_LISTED: u64 = 100;
+/// Refunds and disputes go before payments, so an interrupted run never grants a refunded purchase.
+const ORDER: [Object; 5] = [Object::Customer, Object::Subscription, Object::Refund, Object::Dispute, Object::Payment];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Report what would change, and write nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Import this customer only
+    #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    customer: Option<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    dry_run: bool,
+    /// False if it stopped early.
+    complete: bool,
+    counts: BTreeMap<&'static str, Tally>,
+    details: Vec<Detail>,
+}
+
+#[derive(Clone, Copy, Default, Serialize)]
+struct Tally {
+    added: u64,
+    corrected: u64,
+    unchanged: u64,
+    failed: u64,
+}
+
+#[derive(Serialize)]
+struct Detail {
+    id: String,
+    change: &'static str,
+    /// The columns corrected, or why it failed.
+    detail: String,
+}
+
+pub async fn run(args: Args, project: Project) -> anyhow::Result<()> {
+    let dodo = project.dodo().context("DODO_PAYMENTS_API_KEY is not set. `sync` needs one; a read-only key will do")?;
+    project.store.check_schema_version().await?;
+    let import = Import { ingest: &project.ingest(), dodo: &dodo, dry_run: args.dry_run };
+
+    let mut report = Report { dry_run: args.dry_run, ..Report::default() };
+    let imported = async {
+        for object in ORDER {
+            eprintln!("Reading {}", object.plural());
+            let progress = progress(object.plural());
+            report.counts.insert(object.plural(), Tally::default());
+            let note = |id: &str, change| {
+                progress.inc(1);
+                report.note(object, id, change);
+            };
+            let listed = import.list(object, args.customer.as_deref(), note).await;
+            listed.with_context(|| format!("stopped while importing {}; it is safe to run again", object.plural()))?;
+        }
+        anyhow::Ok(())
+    }
+    .await;
+    report.complete = imported.is_ok();
+
+    args.output.show(&report, || report.text())?;
+    imported?;
+    ensure!(report.counts.values().all(|tally| tally.failed == 0), "not every object could be imported");
+    Ok(())
+}
+
+impl Report {
+    fn note(&mut self, object: Object, id: &str, change: Change) {
+        let tally = self.counts.entry(object.plural()).or_default();
+        let (count, listed) = match change {
+            Change::Added => (&mut tally.added, None),
+            Change::Unchanged => (&mut tally.unchanged, None),
+            Change::Corrected(columns) => (&mut tally.corrected, Some(("corrected", columns.join(", ")))),
+            Change::Failed(failure) => (&mut tally.failed, Some(("failed", failure.to_string()))),
+        };
+        *count += 1;
+        if let Some((change, detail)) = listed.filter(|_| *count <= MAX_LISTED) {
+            self.details.push(Detail { id: id.into(), change, detail });
+        }
+    }
+
+    fn text(&self) -> String {
+        let mut parts = Vec::new();
+        if !self.details.is_empty() {
+            let rows = self.details.iter().map(|row| [row.id.clone(), row.change.into(), row.detail.clone()]);
+            parts.push(table(["ID", "CHANGE", "DETAIL"], rows));
+        }
+        let rows = ORDER.iter().filter_map(|object| self.counts.get_key_value(object.plural())).map(|(name, tally)| {
+            let [added, corrected, unchanged, failed] =
+                [tally.added, tally.corrected, tally.unchanged, tally.failed].map(|count| count.to_string());
+            [name.to_string(), added, corrected, unchanged, failed]
+        });
+        parts.push(table(["", "ADDED", "CORRECTED", "UNCHANGED", "FAILED"], rows));
+        parts.extend(self.dry_run.then(|| "A dry run: nothing was written.".into()));
+        parts.join("\n\n")
+    }
+}

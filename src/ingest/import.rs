@@ -1,0 +1,161 @@
+//! Imports from Dodo's API. A row is dated to when it was read, so newer wins here as everywhere.
+
+use std::collections::HashMap;
+
+use serde_json::{Map, Value, value::RawValue};
+
+use super::{
+    Failure, Ingest,
+    columns::{columns, time},
+    row::Row,
+    write::write_rows,
+};
+use crate::{
+    dodo::{
+        Object,
+        api::{Api, ApiError, Fetched},
+    },
+    store::{Fault, StoreError},
+};
+
+type Stored = Map<String, Value>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ImportError {
+    #[error(transparent)]
+    Dodo(#[from] ApiError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// What importing one object did, or would do.
+pub enum Change {
+    Added,
+    /// With the columns that differed.
+    Corrected(Vec<&'static str>),
+    /// It matched, or a newer webhook had already been applied.
+    Unchanged,
+    Failed(Failure),
+}
+
+pub struct Import<'a> {
+    pub ingest: &'a Ingest,
+    pub dodo: &'a Api,
+    pub dry_run: bool,
+}
+
+impl Import<'_> {
+    /// Imports every object of a kind, or one customer's, a page at a time.
+    pub async fn list(
+        &self,
+        object: Object,
+        customer_id: Option<&str>,
+        mut report: impl FnMut(&str, Change),
+    ) -> Result<(), ImportError> {
+        if let (Object::Customer, Some(id)) = (object, customer_id) {
+            report(id, self.one(object, id).await?);
+            return Ok(());
+        }
+        for number in 0.. {
+            let page = self.dodo.page(object, customer_id, number).await?;
+            if page.value.is_empty() {
+                break;
+            }
+            for (id, change) in self.store_page(object, page).await? {
+                report(&id, change);
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn one(&self, object: Object, id: &str) -> Result<Change, ImportError> {
+        let Fetched { value, at } = self.dodo.get(object, id).await?;
+        let mut changes = self.store_page(object, Fetched { value: vec![value], at }).await?;
+        Ok(changes.pop().map_or(Change::Unchanged, |(_, change)| change))
+    }
+
+    async fn store_page(
+        &self,
+        object: Object,
+        page: Fetched<Vec<Box<RawValue>>>,
+    ) -> Result<Vec<(String, Change)>, ImportError> {
+        let Ingest { store, user_id_key } = self.ingest;
+        let (mut rows, mut customers, mut unmappable) = (Vec::new(), Vec::new(), Vec::new());
+        for item in &page.value {
+            match Row::from_api(object, item, page.at, user_id_key) {
+                Ok((row, customer)) => {
+                    rows.push(row);
+                    customers.extend(customer);
+                }
+                Err(error) => unmappable.push((id_of(object, item), Change::Failed(error.into()))),
+            }
+        }
+
+        let stored = store.stored_objects(object, rows.iter().map(Row::key).collect()).await?;
+        let stored: HashMap<_, _> =
+            stored.iter().filter_map(|row| Some((row.get(object.key_column())?.as_str()?, row))).collect();
+        let mut changes = Vec::new();
+        for row in &mut rows {
+            let stored = stored.get(row.key()).copied();
+            let completed = self.complete(row, stored).await?;
+            changes.push((row.key().to_owned(), completed.map_or_else(Change::Failed, |()| compare(row, stored))));
+        }
+
+        // Unchanged rows are written too: their new version shuts out an older event still on its way.
+        if !self.dry_run {
+            rows.extend(customers);
+            for (index, written) in write_rows(store, &rows).await.into_iter().enumerate() {
+                match (written, changes.get_mut(index)) {
+                    (Err(cause), _) if cause.fault != Fault::Rejected => return Err(cause.into()),
+                    (Err(cause), Some((_, change))) => *change = Change::Failed(Failure::of_write(&rows[index], cause)),
+                    _ => {}
+                }
+            }
+        }
+        changes.extend(unmappable);
+        Ok(changes)
+    }
+
+    /// Adds what access depends on and a list does not tell.
+    async fn complete(&self, row: &mut Row, stored: Option<&Stored>) -> Result<Result<(), Failure>, ApiError> {
+        let stored_value = |column| stored.and_then(|stored| stored.get(column)).filter(|value| !value.is_null());
+        // A webhook knows better than our guess when the hold began.
+        if let Some(since) = stored_value("on_hold_since")
+            && let Some((_, guess)) =
+                row.values.iter_mut().find(|(name, guess)| *name == "on_hold_since" && !guess.is_null())
+        {
+            guess.clone_from(since);
+        }
+        // A lifetime purchase is known by its cart, which only the full payment has.
+        let is_one_time =
+            row.object == Object::Payment && row.get("status") == "succeeded" && row.get("subscription_id").is_null();
+        if is_one_time && row.get("product_cart").is_null() && stored_value("product_cart").is_none() {
+            let full = self.dodo.get(Object::Payment, row.key()).await?;
+            match Row::from_api(Object::Payment, &full.value, full.at, &self.ingest.user_id_key) {
+                Ok((complete, _)) => *row = complete,
+                Err(error) => return Ok(Err(error.into())),
+            }
+        }
+        Ok(Ok(()))
+    }
+}
+
+fn compare(row: &Row, stored: Option<&Stored>) -> Change {
+    let Some(stored) = stored else { return Change::Added };
+    if stored.get("event_at").and_then(time).is_some_and(|stored_at| stored_at > row.version.0) {
+        return Change::Unchanged;
+    }
+    let differs = |(name, value): &&(&str, Value)| match columns(row.object).iter().find(|column| column.name == *name)
+    {
+        Some(column) => stored.get(*name).and_then(|old| column.kind.read(old)).as_ref() != Some(value),
+        None => *name == "claimed_user_id" && !value.is_null() && stored.get(*name) != Some(value),
+    };
+    let corrected: Vec<_> = row.values.iter().filter(differs).map(|(name, _)| *name).collect();
+    if corrected.is_empty() { Change::Unchanged } else { Change::Corrected(corrected) }
+}
+
+fn id_of(object: Object, item: &RawValue) -> String {
+    let fields: HashMap<String, &RawValue> = serde_json::from_str(item.get()).unwrap_or_default();
+    let id = fields.get(columns(object)[0].field).and_then(|raw| serde_json::from_str(raw.get()).ok());
+    id.unwrap_or_else(|| "(no id)".into())
+}

@@ -1,0 +1,21 @@
+//! Keeps a Supabase project in step with Dodo Payments and tells the frontend what the signed-in
+//! user has paid for.
+//!
+//! The product is the `dodo-supabase` command and its HTTP API; [`run`] is its entry point.
+//! `docs/architecture.md` follows a delivery and a read through these modules.
+
+mod account;
+mod api;
+mod auth;
+mod batch;
+mod cli;
+mod dodo;
+mod http;
+mod ingest;
+mod local;
+mod metrics;
+mod schema;
+mod settings;
+mod store;
+
+pub use cli::run;

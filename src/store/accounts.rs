@@ -1,0 +1,196 @@
+//! Queries about users: what they have, what they paid, and which Dodo customer they are.
+
+use std::collections::BTreeMap;
+
+use chrono::{DateTime, Utc};
+use serde::{
+    Deserialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
+use serde_json::{Value, json};
+
+use super::{Result, Store, mirror::SubscriptionId};
+use crate::dodo::event::MAX_ID_BYTES;
+
+/// A row of `billing_access`.
+#[derive(Deserialize)]
+pub struct Access {
+    pub user_id: String,
+    pub tier: String,
+    pub active: bool,
+    pub features: BTreeMap<String, Value>,
+    pub subscription: Option<Subscription>,
+}
+
+/// A row of `subscription_access`.
+#[derive(Clone, Default, Deserialize)]
+pub struct Subscription {
+    pub subscription_id: String,
+    pub status: String,
+    pub product_id: String,
+    pub quantity: Option<i32>,
+    pub currency: Option<String>,
+    pub recurring_pre_tax_amount: Option<i64>,
+    pub payment_frequency_interval: Option<String>,
+    pub payment_frequency_count: Option<i32>,
+    pub trial_period_days: Option<i32>,
+    #[serde(deserialize_with = "time")]
+    pub created_at: Option<DateTime<Utc>>,
+    #[serde(deserialize_with = "time")]
+    pub previous_billing_date: Option<DateTime<Utc>>,
+    #[serde(deserialize_with = "time")]
+    pub next_billing_date: Option<DateTime<Utc>>,
+    pub cancel_at_next_billing_date: bool,
+    #[serde(deserialize_with = "time")]
+    pub cancelled_at: Option<DateTime<Utc>>,
+    #[serde(deserialize_with = "time")]
+    pub access_ends_at: Option<DateTime<Utc>>,
+}
+
+/// A row of `payment_history`.
+#[derive(Default, Deserialize)]
+pub struct Payment {
+    pub payment_id: String,
+    pub status: Option<String>,
+    pub subscription_id: Option<String>,
+    pub product_ids: Vec<Option<String>>,
+    pub total_amount: Option<i64>,
+    pub tax: Option<i64>,
+    pub currency: Option<String>,
+    pub payment_method: Option<String>,
+    pub card_network: Option<String>,
+    pub card_last_four: Option<String>,
+    pub invoice_url: Option<String>,
+    #[serde(deserialize_with = "time")]
+    pub created_at: Option<DateTime<Utc>>,
+    pub refund_status: Option<String>,
+    pub refunded_amount: i64,
+    pub dispute_status: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub struct Tier {
+    pub name: String,
+    pub rank: i32,
+    pub features: BTreeMap<String, Value>,
+    pub plans: Vec<Plan>,
+}
+
+#[derive(Deserialize)]
+pub struct Plan {
+    pub product_id: String,
+}
+
+/// Postgres has times that RFC 3339 lacks. An `infinity` set by hand reads as none, and does not
+/// fail the other users of a shared query.
+fn time<'de, D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Result<Option<DateTime<Utc>>, D::Error> {
+    let text = Option::<&str>::deserialize(deserializer)?;
+    Ok(text.and_then(|text| DateTime::parse_from_rfc3339(text).ok()).map(|time| time.to_utc()))
+}
+
+#[derive(Deserialize)]
+struct Link {
+    supabase_user_id: String,
+    dodo_customer_id: Option<String>,
+}
+
+impl Store {
+    /// A row for each id. They travel in the body, so no id is too long or needs quoting.
+    pub async fn access(&self, user_ids: &[&str]) -> Result<Vec<Access>> {
+        self.fetch(self.rest.rpc("billing_access", json!({"user_ids": user_ids}).to_string())).await
+    }
+
+    /// Newest first.
+    pub async fn subscriptions_of(&self, user_id: &str, offset: usize, limit: usize) -> Result<Vec<Subscription>> {
+        self.history("subscription_access", "subscription_id", user_id, offset, limit).await
+    }
+
+    /// Newest first.
+    pub async fn payments_of(&self, user_id: &str, offset: usize, limit: usize) -> Result<Vec<Payment>> {
+        self.history("payment_history", "payment_id", user_id, offset, limit).await
+    }
+
+    async fn history<T: DeserializeOwned>(
+        &self,
+        view: &str,
+        key: &str,
+        user_id: &str,
+        offset: usize,
+        limit: usize,
+    ) -> Result<Vec<T>> {
+        let query = self.rest.from(view).eq("user_id", user_id).order(format!("created_at.desc.nullslast,{key}"));
+        self.fetch(query.range(offset, offset + limit - 1)).await
+    }
+
+    /// The user's newest subscriptions that belong to some other customer than `customer_id`.
+    pub async fn subscriptions_elsewhere(
+        &self,
+        user_id: &str,
+        customer_id: Option<&str>,
+        limit: usize,
+    ) -> Result<Vec<String>> {
+        let owned = self.rest.from("subscriptions").select("subscription_id").eq("user_id", user_id);
+        let query = customer_id.into_iter().fold(owned, |query, id| query.neq("customer_id", id));
+        let rows: Vec<SubscriptionId> = self.fetch(query.order("created_at.desc.nullslast").limit(limit)).await?;
+        Ok(rows.into_iter().map(|row| row.subscription_id).collect())
+    }
+
+    /// Lowest rank first.
+    pub async fn tiers(&self) -> Result<Vec<Tier>> {
+        self.fetch(self.rest.from("tiers").select("name,rank,features,plans(product_id)").order("rank,name")).await
+    }
+
+    pub async fn is_plan(&self, product_id: &str) -> Result<bool> {
+        // PostgREST cuts a filter short at a NUL, and a gateway refuses a long URL.
+        let could_be = product_id.len() <= MAX_ID_BYTES && !product_id.contains('\0');
+        Ok(could_be && self.any(self.rest.from("plans").eq("product_id", product_id)).await?)
+    }
+
+    pub async fn has_product(&self, user_id: &str, product_id: &str) -> Result<bool> {
+        self.any(self.rest.from("active_grants").eq("user_id", user_id).eq("product_id", product_id)).await
+    }
+
+    pub async fn is_known_customer(&self, customer_id: &str) -> Result<bool> {
+        let known = |table, column| self.any(self.rest.from(table).select(column).eq(column, customer_id));
+        Ok(known("customers", "dodo_customer_id").await? || known("subscriptions", "customer_id").await?)
+    }
+
+    async fn any(&self, query: postgrest::Builder) -> Result<bool> {
+        self.fetch::<Vec<IgnoredAny>>(query.limit(1)).await.map(|rows| !rows.is_empty())
+    }
+
+    pub async fn customer_of(&self, user_id: &str) -> Result<Option<String>> {
+        let mut links: Vec<Link> = self.fetch(self.links().eq("supabase_user_id", user_id)).await?;
+        Ok(links.pop().and_then(|link| link.dodo_customer_id).filter(|id| !id.is_empty()))
+    }
+
+    pub async fn users_of(&self, customer_id: &str) -> Result<Vec<String>> {
+        let links: Vec<Link> = self.fetch(self.links().eq("dodo_customer_id", customer_id)).await?;
+        Ok(links.into_iter().map(|link| link.supabase_user_id).collect())
+    }
+
+    /// Replaces any link the user has. `None` unlinks.
+    pub async fn link(&self, user_id: &str, customer_id: Option<&str>) -> Result<()> {
+        self.upsert_user(json!({"supabase_user_id": user_id, "dodo_customer_id": customer_id, "updated_at": "now"}))
+            .await
+    }
+
+    /// Links the user unless someone else just did. Returns the customer that they end up with.
+    pub async fn link_if_unlinked(&self, user_id: &str, customer_id: &str) -> Result<String> {
+        self.upsert_user(json!({"supabase_user_id": user_id})).await?;
+        let unlinked =
+            self.links().eq("supabase_user_id", user_id).or(r#"dodo_customer_id.is.null,dodo_customer_id.eq."""#);
+        let link = json!({"dodo_customer_id": customer_id, "updated_at": "now"}).to_string();
+        // PostgREST 12 filters the returned rows again, so the reply cannot tell who won.
+        self.fetch::<IgnoredAny>(unlinked.update(link)).await?;
+        Ok(self.customer_of(user_id).await?.unwrap_or_else(|| customer_id.to_owned()))
+    }
+
+    async fn upsert_user(&self, row: Value) -> Result<()> {
+        self.fetch::<IgnoredAny>(self.links().upsert(row.to_string()).on_conflict("supabase_user_id")).await.map(drop)
+    }
+
+    fn links(&self) -> postgrest::Builder {
+        self.rest.from("users").select("supabase_user_id,dodo_customer_id")
+    }
+}

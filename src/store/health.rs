@@ -1,0 +1,36 @@
+//! Queries about the database itself.
+
+use serde::{Deserialize, de::IgnoredAny};
+
+use super::{Result, Store, StoreError};
+use crate::schema;
+
+/// A row of `billing_checkup`.
+#[derive(Deserialize)]
+pub struct Trouble {
+    pub finding: String,
+    pub count: u64,
+    pub examples: Vec<String>,
+}
+
+impl Store {
+    /// A newer schema is fine: it goes in before the service that needs it.
+    pub async fn check_schema_version(&self) -> Result<()> {
+        let found: i32 = self.fetch(self.rest.rpc("billing_schema_version", "{}")).await?;
+        if found < schema::VERSION {
+            let message = format!("the schema is at version {found}, and this build needs {}", schema::VERSION);
+            return Err(StoreError::setup("old schema", message));
+        }
+        Ok(())
+    }
+
+    /// Whether a delivery could start and a read could be answered.
+    pub async fn check_ready(&self) -> Result<()> {
+        let log = self.fetch::<IgnoredAny>(self.rest.from("webhook_events").select("last_attempt_at").limit(1));
+        tokio::try_join!(self.check_schema_version(), log, self.access(&[""])).map(drop)
+    }
+
+    pub async fn checkup(&self) -> Result<Vec<Trouble>> {
+        self.fetch(self.rest.rpc("billing_checkup", "{}")).await
+    }
+}

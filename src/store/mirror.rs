@@ -1,0 +1,63 @@
+//! Queries on the tables that mirror Dodo's objects.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize, de::IgnoredAny};
+use serde_json::{Map, Value, json};
+
+use super::{Result, Store, filter::in_lists, upsert::Upsert};
+use crate::dodo::Object;
+
+impl Object {
+    pub fn key_column(self) -> &'static str {
+        match self {
+            Self::Customer => "dodo_customer_id",
+            Self::Subscription => "subscription_id",
+            Self::Payment => "payment_id",
+            Self::Refund => "refund_id",
+            Self::Dispute => "dispute_id",
+        }
+    }
+}
+
+#[derive(Deserialize)]
+pub(super) struct SubscriptionId {
+    pub subscription_id: String,
+}
+
+impl Store {
+    /// `rows` must have distinct keys, in order. Returns a result for each.
+    pub async fn upsert_objects(&self, object: Object, columns: &str, rows: &[impl Serialize]) -> Vec<Result<()>> {
+        let upsert = Upsert { table: object.plural(), on_conflict: object.key_column(), columns, returning: None };
+        self.upsert::<IgnoredAny>(&upsert, rows).await.results
+    }
+
+    pub async fn stored_objects(&self, object: Object, keys: Vec<&str>) -> Result<Vec<Map<String, Value>>> {
+        let mut rows = Vec::new();
+        for list in in_lists(keys) {
+            rows.extend(self.fetch::<Vec<_>>(self.rest.from(object.plural()).in_(object.key_column(), list)).await?);
+        }
+        Ok(rows)
+    }
+
+    /// Takes up to `limit` active subscriptions that were due before `due_before` and that no
+    /// instance has taken since `taken_before`.
+    pub async fn claim_overdue_subscriptions(
+        &self,
+        due_before: DateTime<Utc>,
+        taken_before: DateTime<Utc>,
+        limit: usize,
+    ) -> Result<Vec<String>> {
+        let overdue = || {
+            let active = self.rest.from("subscriptions").select("subscription_id").eq("status", "active");
+            active.lt("next_billing_date", due_before.to_rfc3339()).lt("refetched_at", taken_before.to_rfc3339())
+        };
+        let found: Vec<SubscriptionId> = self.fetch(overdue().order("refetched_at").limit(limit)).await?;
+        let mut claimed = Vec::new();
+        for list in in_lists(found.iter().map(|row| &row.subscription_id)) {
+            // The filter is checked again under the row's lock, so only one instance gets each.
+            let claim = overdue().in_("subscription_id", list).update(json!({"refetched_at": "now"}).to_string());
+            claimed.extend(self.fetch::<Vec<SubscriptionId>>(claim).await?.into_iter().map(|row| row.subscription_id));
+        }
+        Ok(claimed)
+    }
+}

@@ -1,0 +1,61 @@
+//! Bulk upserts in which one bad row fails alone.
+
+use std::ops::Range;
+
+use reqwest::header::HeaderValue;
+use serde::{Serialize, de::DeserializeOwned};
+
+use super::{Fault, Result, Store, StoreError, parse};
+
+pub struct Upsert<'a> {
+    pub table: &'a str,
+    pub on_conflict: &'a str,
+    /// Exactly these are written, as null where a row lacks one. Naming them also spares
+    /// PostgREST from parsing the body.
+    pub columns: &'a str,
+    /// Columns to get back for the rows that were written.
+    pub returning: Option<&'a str>,
+}
+
+pub struct Written<T> {
+    /// One for each row sent.
+    pub results: Vec<Result<()>>,
+    pub returned: Vec<T>,
+}
+
+impl Store {
+    /// Keys must be distinct, or Postgres refuses the statement, and sorted, so that concurrent
+    /// statements lock rows in one order. A rejected statement is halved until the bad rows stand alone.
+    pub(super) async fn upsert<T: DeserializeOwned>(&self, upsert: &Upsert<'_>, rows: &[impl Serialize]) -> Written<T> {
+        let mut written = Written { results: vec![Ok(()); rows.len()], returned: Vec::new() };
+        let mut pending: Vec<Range<usize>> = Vec::new();
+        pending.extend((!rows.is_empty()).then_some(0..rows.len()));
+        while let Some(part) = pending.pop() {
+            match self.upsert_all(upsert, &rows[part.clone()]).await {
+                Ok(returned) => written.returned.extend(returned),
+                Err(error) if error.fault == Fault::Rejected && part.len() > 1 => {
+                    let middle = part.start.midpoint(part.end);
+                    pending.extend([middle..part.end, part.start..middle]);
+                }
+                Err(error) => written.results[part].fill(Err(error)),
+            }
+        }
+        written
+    }
+
+    async fn upsert_all<T: DeserializeOwned>(&self, upsert: &Upsert<'_>, rows: &[impl Serialize]) -> Result<Vec<T>> {
+        let body = serde_json::to_string(rows).map_err(|error| StoreError::setup("request", error))?;
+        let query = self.rest.from(upsert.table).upsert(body).on_conflict(upsert.on_conflict);
+        let mut request = self.request(query)?;
+        request.url_mut().query_pairs_mut().append_pair("columns", upsert.columns);
+        if let Some(columns) = upsert.returning {
+            request.url_mut().query_pairs_mut().append_pair("select", columns);
+            parse(&self.send(request).await?)
+        } else {
+            request
+                .headers_mut()
+                .insert("prefer", HeaderValue::from_static("return=minimal,resolution=merge-duplicates"));
+            self.send(request).await.map(|_| Vec::new())
+        }
+    }
+}
