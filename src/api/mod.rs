@@ -90,7 +90,6 @@ fn app(settings: &Settings, http: &reqwest::Client, store: Store, ingest: &Inges
             get(make_sync(|_| Response::builder().content_type("text/html; charset=utf-8").body(DOCS.as_str()))),
         )
         .nest_no_strip("/", openapi())
-        .before(webhook::resolve_alias)
         .data(Arc::new(services))
         .with(CatchPanic::new().with_handler(|_| error::internal()))
         // Inside CORS, so that a browser may read an error, and outside it, for its own refusals.

@@ -3,13 +3,15 @@
 use std::{net::SocketAddr, time::Duration};
 
 use anyhow::Context;
-use poem::{IntoResponse, Route, Server, endpoint::make_sync, get, listener::TcpAcceptor};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use poem::{EndpointExt, IntoResponse, Route, Server, endpoint::make_sync, get, listener::TcpAcceptor};
 use tokio::{
     net::{TcpListener, TcpSocket},
     signal::unix::{SignalKind, signal},
     task::JoinSet,
 };
 
+use super::webhook::resolve_alias;
 use crate::{
     dodo, http,
     ingest::{Ingest, heal},
@@ -53,10 +55,11 @@ pub async fn run(
     own_routes: Route,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
+    allow_many_connections();
     let http = http::client(&settings.postgrest_url)?;
     let store = Store::new(http.clone(), settings);
     let ingest = Ingest::new(store.clone(), &settings.user_id_key);
-    let app = own_routes.nest_no_strip("/", super::app(settings, &http, store, &ingest));
+    let app = own_routes.nest_no_strip("/", super::app(settings, &http, store, &ingest)).before(resolve_alias);
 
     let mut background = JoinSet::new();
     let metrics_address = match settings.metrics_port {
@@ -77,6 +80,14 @@ pub async fn run(
     };
     let server = Server::new_with_acceptor(TcpAcceptor::from_tokio(listener)?).idle_timeout(IDLE_TIMEOUT);
     Ok(server.run_with_graceful_shutdown(app, stop, Some(DRAIN_TIMEOUT)).await?)
+}
+
+/// At the usual limit of 1,024 files, a flood would use them up before any queue turned it away,
+/// and leave none for reaching the database.
+fn allow_many_connections() {
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(10_240)), hard);
+    }
 }
 
 fn serve_metrics(address: SocketAddr, tasks: &mut JoinSet<()>) -> anyhow::Result<SocketAddr> {

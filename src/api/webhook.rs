@@ -31,13 +31,11 @@ use crate::{
 };
 
 const MAX_BODY_BYTES: usize = 1 << 20;
-/// The paths that Dodo's samples have people register.
-const ALIASES: [&str; 4] = ["/", "/api/webhook", "/functions/v1/webhook", "/functions/v1/dodo-webhook"];
+/// Ours, and those that Dodo's samples have people register.
+const PATHS: [&str; 5] = ["webhook", "", "api/webhook", "functions/v1/webhook", "functions/v1/dodo-webhook"];
 
 pub async fn resolve_alias(mut request: Request) -> poem::Result<Request> {
-    let path = request.uri().path();
-    let bare = path.strip_suffix('/').filter(|bare| !bare.is_empty()).unwrap_or(path);
-    if ALIASES.contains(&bare) || path == "/webhook/" {
+    if PATHS.contains(&request.uri().path().trim_matches('/')) {
         *request.uri_mut() = Uri::from_static("/webhook");
     }
     Ok(request)

@@ -45,7 +45,7 @@ enum Command {
         reset: bool,
     },
     /// Send a signed sample event to `dev`
-    Send(send::Args),
+    Send(Box<send::Args>),
     /// Check the settings, the database, the keys and Dodo's endpoint
     Doctor(Output),
     /// Import from Dodo's API what webhooks missed
@@ -96,7 +96,7 @@ impl Cli {
         match self.command {
             Command::Serve => serve::run(Settings::parse(&source()?)?).await,
             Command::Dev { reset } => local::dev::run(source()?, reset, serve::start_logs).await,
-            Command::Send(args) => send::run(args, &source()?).await,
+            Command::Send(args) => send::run(*args, &source()?).await,
             Command::Doctor(output) => doctor::run(&source()?, output).await,
             Command::Sync(args) => sync::run(args, project()?).await,
             Command::Events(args) => events::list(args, project()?).await,

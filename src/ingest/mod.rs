@@ -52,7 +52,7 @@ impl Ingest {
     pub fn deliveries(&self) -> Deliveries {
         let limits = Limits {
             name: "deliveries",
-            queue: 2048,
+            queue: 1024,
             items: 256,
             bytes: 1 << 20,
             size: Event::size,

@@ -16,7 +16,7 @@ pub const DEMO_USER: &str = "00000000-0000-4000-8000-000000000001";
 #[derive(clap::Args, Deserialize)]
 pub struct Sample {
     /// The event's type, such as subscription.active or payment.succeeded
-    #[arg(value_name = "TYPE", value_parser = MIRRORED_EVENTS, hide_possible_values = true)]
+    #[arg(value_name = "TYPE", value_parser = MIRRORED_EVENTS)]
     #[serde(rename = "type")]
     pub event_type: String,
     /// The user named in the metadata [default: the demo user]

@@ -20,7 +20,7 @@ exec "$@" </dev/null 3<&-"#;
 
 /// Dropping it stops the program and waits for that.
 pub struct Tethered {
-    child: Child,
+    pub child: Child,
     log: PathBuf,
 }
 

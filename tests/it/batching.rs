@@ -1,0 +1,115 @@
+//! Concurrent requests share calls, and none is the worse for it.
+
+use futures_util::{StreamExt, stream};
+
+use crate::{
+    prelude::*,
+    support::{gateway::Call, stack::postgres::SUPERUSER},
+};
+
+/// Holds the calls that match at a gate.
+fn hold(project: &Project, fault: fn(Gate) -> Fault, matches: fn(&Call) -> bool) -> Gate {
+    let gate = Gate::shut();
+    let held = gate.clone();
+    project.gateway.fail(move |call| matches(call).then(|| fault(held.clone())));
+    gate
+}
+
+fn activations(count: usize) -> Vec<Event> {
+    (0..count).map(|n| format!("u{n}")).map(|who| Event::subscription("active", &who).by(&who)).collect()
+}
+
+#[tokio::test]
+async fn a_lone_delivery_makes_four_upserts() {
+    let project = Project::start().await;
+    project.apply(activations(1)).await;
+    assert_eq!(project.gateway.count(|call| call.route.starts_with("POST")), 4);
+    for step in ["log", "customers", "subscriptions", "mark"] {
+        assert_eq!(project.gateway.count(|call| call.step() == step), 1, "{step}");
+    }
+}
+
+#[tokio::test]
+async fn a_burst_shares_its_calls_and_a_bad_delivery_fails_alone() {
+    let project = Project::start().await;
+    project.db.run("alter table subscriptions add constraint the_apps_rule check (quantity < 100)").await;
+    let mut events = activations(150);
+    events[40] = events[40].clone().with(json!({"quantity": 100}));
+    events[90] = events[90].clone().without("product_id");
+    // The same key twice, of which the newer is the one that is refused.
+    events.push(Event::subscription("active", "u41").at(-1).with(json!({"quantity": 100})));
+
+    let replies = project.deliver_at_once(&events).await;
+    let failed: Vec<_> = replies
+        .iter()
+        .enumerate()
+        .filter(|(_, reply)| reply.status != 200)
+        .map(|(n, reply)| (n, reply.status))
+        .collect();
+    assert_eq!(failed, [(40, 422), (90, 422), (150, 422)]);
+    assert!(!replies[40].message().contains("the_apps_rule"));
+    assert_eq!(project.db.count("users where current_subscription_id is not null").await, 148);
+    assert_eq!(project.db.count("webhook_events where not processed and error_message is not null").await, 3);
+    assert!(project.gateway.count(|call| call.step() == "log") < 75);
+}
+
+#[tokio::test]
+async fn a_client_that_hangs_up_cancels_nothing() {
+    let project = Project::start().await;
+    let (gate, events) = (hold(&project, Fault::HeldBefore, |call| call.step() == "log"), activations(20));
+    let (leaving, staying) = events.split_at(1);
+    tokio::select! {
+        _ = project.deliver(&leaving[0]) => panic!("it should be held"),
+        () = gate.reached() => {}
+    }
+    let (replies, ()) = tokio::join!(project.deliver_at_once(staying), async {
+        gate.reached().await;
+        gate.open();
+    });
+    assert!(replies.iter().all(|reply| reply.status == 200));
+    until("all twenty are logged", async || project.service.logged("delivery").len() == 20).await;
+    assert_eq!(project.db.count("webhook_events where processed").await, 20);
+}
+
+#[tokio::test]
+async fn a_read_never_joins_a_query_that_began_before_it() {
+    let project = Project::start().await;
+    let gate = hold(&project, Fault::HeldAfter, Call::is_read);
+    let (before, after) = tokio::join!(project.tier("u0"), async {
+        gate.reached().await;
+        project.apply(activations(1)).await;
+        let open_once_it_has_asked = async {
+            gate.reached().await;
+            gate.open();
+        };
+        tokio::join!(project.tier("u0"), open_once_it_has_asked).0
+    });
+    assert_eq!([before, after], ["hobby", "pro"]);
+}
+
+#[tokio::test]
+async fn concurrent_reads_share_queries_and_each_gets_its_own_answer() {
+    let project = Project::start().await;
+    let subscribe_the_even = "insert into subscriptions (subscription_id, status, product_id, customer_id, user_id)
+        select n, 'active', 'pdt_pro', n, repeat('long id ', 30) || n from generate_series(0, 1200, 2) n";
+    project.db.run(subscribe_the_even).await;
+
+    let project = &project;
+    let read = |n: usize| async move {
+        let user = format!("{}{n}", "long id ".repeat(30));
+        let account = project.account(&user).await;
+        assert_eq!([&account["user_id"], &account["tier"]], [&user, ["pro", "hobby"][n % 2]]);
+    };
+    stream::iter(0..1200).for_each_concurrent(200, read).await;
+    assert!(project.gateway.count(Call::is_read) < 600);
+}
+
+#[tokio::test]
+async fn a_low_row_cap_drops_nobody_from_a_shared_read() {
+    let db = Database::migrated().await;
+    let cap = format!("alter role authenticator in database {} set pgrst.db_max_rows = 2", db.name);
+    db.connect(SUPERUSER).await.batch_execute(&cap).await.unwrap();
+    let project = Project::on(db, &[]).await;
+    let tiers = join_all((0..60).map(async |n| project.tier(&format!("u{n}")).await)).await;
+    assert_eq!(tiers, vec!["hobby"; 60]);
+}

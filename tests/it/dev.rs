@@ -1,0 +1,125 @@
+//! `dev` and `send`, as a newcomer runs them.
+
+use std::{fs, path::Path};
+
+use nix::sys::signal::Signal;
+use tokio::{net::TcpStream, process::Command};
+
+use crate::{
+    prelude::*,
+    support::{
+        database::scratch,
+        service::{Service, dev_settings},
+    },
+};
+
+/// The word in the banner that follows `before`.
+fn printed(dev: &Service, before: &str) -> String {
+    dev.output().split_once(before).unwrap().1.split([' ', '\'', '\n', '/']).next().unwrap().to_owned()
+}
+
+async fn account(dev: &Service, token: &str) -> Value {
+    send(dev.get("/me/subscription").bearer_auth(token)).await.ok()
+}
+
+async fn stop(mut dev: Service, signal: Signal, data: &Path) {
+    let postgrest = fs::read_to_string(data.join("dev.env")).unwrap();
+    let postgrest = postgrest.lines().find_map(|line| line.strip_prefix("POSTGREST_URL=http://")).unwrap().to_owned();
+    let postgres = format!("127.0.0.1:{}", printed(&dev, "@127.0.0.1:"));
+    TcpStream::connect(&postgres).await.unwrap();
+
+    dev.signal(signal);
+    until("dev exits", async || dev.process.has_exited()).await;
+    for address in [postgrest, postgres] {
+        until("its servers are gone", async || TcpStream::connect(&address).await.is_err()).await;
+    }
+}
+
+#[tokio::test]
+async fn the_printed_lines_work_and_data_lasts_until_a_reset() {
+    let data = scratch();
+    let settings = dev_settings(data.path());
+    let dev = Service::start(&["dev"], &settings).await;
+    let token = printed(&dev, "Bearer ");
+    assert!(dev.output().contains("whsec_") && dev.output().contains(&format!("curl {}/me/subscription", dev.url)));
+    assert_eq!(account(&dev, &token).await["tier"], "hobby");
+
+    let line =
+        dev.output().lines().find(|line| line.ends_with("dodo-supabase send subscription.active")).unwrap().to_owned();
+    assert!(Command::new("sh").args(["-c", &line]).current_dir("/").output().await.unwrap().status.success());
+    assert_eq!(account(&dev, &token).await["tier"], "pro");
+    Ran::of(&["dev"], &settings).await.failed_with("already running");
+    stop(dev, Signal::SIGKILL, data.path()).await;
+
+    let dev = Service::start(&["dev"], &settings).await;
+    assert_eq!(account(&dev, &token).await["tier"], "pro");
+    stop(dev, Signal::SIGINT, data.path()).await;
+    Ran::of(&["send", "subscription.active"], &settings).await.failed_with("Is it running?");
+
+    let dev = Service::start(&["dev", "--reset"], &settings).await;
+    assert_eq!(account(&dev, &token).await["tier"], "hobby");
+    stop(dev, Signal::SIGTERM, data.path()).await;
+}
+
+#[tokio::test]
+async fn it_never_touches_the_project_in_an_env_file() {
+    let (real, dodo, data) = (Project::start().await, Dodo::start().await, scratch());
+    let mut pairs = dodo.settings();
+    pairs.extend([("SUPABASE_URL", real.gateway.url.clone()), ("POSTGREST_URL", real.postgrest.url.clone())]);
+    pairs.extend(dev_settings(data.path()).into_iter().chain([("PORT", "0".into()), ("LOG_FORMAT", "json".into())]));
+    let file = data.path().join("real.env");
+    fs::write(&file, pairs.iter().map(|(name, value)| format!("{name}={value}\n")).collect::<String>()).unwrap();
+
+    let dev = Service::start(&["dev", "--env-file", file.to_str().unwrap()], &[]).await;
+    Ran::of(&["send", "subscription.active", "--env-file", file.to_str().unwrap()], &[]).await.ok();
+    let token = printed(&dev, "Bearer ");
+    assert_eq!(account(&dev, &token).await["tier"], "pro");
+    assert_eq!(send(dev.post("/me/portal").bearer_auth(&token)).await.status, 501);
+    assert_eq!(real.db.count("webhook_events").await, 0);
+
+    let dev_env = data.path().join("dev.env");
+    Ran::of(&["doctor", "--env-file", dev_env.to_str().unwrap()], &[]).await.ok();
+    stop(dev, Signal::SIGTERM, data.path()).await;
+}
+
+#[tokio::test]
+async fn send_has_an_event_for_every_mirrored_type() {
+    let project = Project::start().await;
+    let url = format!("{}/webhook", project.service.url);
+    let send = async |args: &[&str]| {
+        Ran::of(&[&["send", "--url", &url, "--secret", crate::support::events::SECRET], args].concat(), &[]).await
+    };
+
+    let refusal = send(&["subscription"]).await.failed_with("possible values").stderr;
+    let types = refusal.split_once("possible values: ").unwrap().1.split_once(']').unwrap().0;
+    for event_type in types.split(", ") {
+        send(&[event_type]).await.ok();
+    }
+    assert_eq!(project.db.count("webhook_events where processed").await, 25);
+
+    send(&["payment.succeeded", "--user", "a", "--one-time", "--product", "pdt_team"]).await.ok();
+    assert_eq!(project.tier("a").await, "team");
+    send(&["refund.succeeded", "--user", "a"]).await.ok();
+    assert_eq!(project.tier("a").await, "hobby");
+}
+
+#[tokio::test]
+async fn a_binary_that_cannot_be_had_is_explained() {
+    let data = scratch();
+    let with = |changes: &[(&'static str, String)]| {
+        [&dev_settings(data.path()), &[("PORT", "0".into())][..], changes].concat()
+    };
+    Ran::of(&["dev"], &with(&[("POSTGRES_BIN", "/nowhere".into())]))
+        .await
+        .failed_with("POSTGRES_BIN names no usable postgres");
+
+    // An `npm` that delivers something else than what is pinned.
+    let npm = data.path().join("npm");
+    fs::write(&npm, "#!/bin/sh\necho tampered > package.tgz").unwrap();
+    Command::new("chmod").arg("+x").arg(&npm).status().await.unwrap();
+    let dir = data.path().display().to_string();
+    let fetching =
+        with(&[("POSTGRES_BIN", "".into()), ("PATH", dir.clone()), ("DEV_CACHE_DIR", format!("{dir}/cache"))]);
+    Ran::of(&["dev"], &fetching).await.failed_with("checksum").failed_with("install Postgres 15");
+    assert_eq!(fs::read_dir(data.path().join("cache")).unwrap().count(), 0);
+}

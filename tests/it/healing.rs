@@ -1,0 +1,52 @@
+//! What `serve` repairs by itself. Each instance sweeps as it starts, which these tests use.
+
+use crate::prelude::*;
+
+#[tokio::test]
+async fn unprocessed_events_are_retried_once_among_instances_and_then_back_off() {
+    let project = Project::start().await;
+    let events = [
+        Event::subscription("active", "a").by("a"),
+        Event::subscription("active", "b").without("product_id"),
+        Event::subscription("active", "c"),
+    ];
+    project.gateway.fail(|call| (call.step() == "subscriptions").then_some(Fault::LostBefore));
+    project.deliver_at_once(&events).await;
+    project.gateway.recover();
+    project.db.run("update webhook_events set next_attempt_at = now()").await;
+    project.db.run(&format!("update webhook_events set attempts = 20 where webhook_id = '{}'", events[2].id)).await;
+
+    let instances = join_all([&[], &[], &[]].map(|changes| project.instance(changes))).await;
+    let retries =
+        |message| instances.iter().chain([&project.service]).map(|it| it.logged(message).len()).sum::<usize>();
+    until("both are retried", async || retries("retry applied") == 1 && retries("retry failed") == 1).await;
+
+    assert_eq!(project.tier("a").await, "pro");
+    let state = "select processed, attempts, next_attempt_at > last_attempt_at + '20 seconds' as waits from webhook_events order by webhook_id";
+    let expected = json!([
+        {"processed": true, "attempts": 2, "waits": true},
+        {"processed": false, "attempts": 2, "waits": true},
+        {"processed": false, "attempts": 20, "waits": false},
+    ]);
+    assert_eq!(project.db.rows(state).await, expected);
+}
+
+#[tokio::test]
+async fn overdue_subscriptions_are_refetched_once_among_instances() {
+    let (project, dodo) = (Project::start().await, Dodo::start().await);
+    let due =
+        |who, days: i64| Event::subscription("active", who).by(who).with(json!({"next_billing_date": at(-days * DAY)}));
+    project.apply([due("lapsed", 4), due("still", 4), due("gone", 4), due("settling", 2)]).await;
+    dodo.knows([Event::subscription("expired", "lapsed"), due("still", 4), Event::subscription("expired", "settling")]);
+
+    let settings = dodo.settings();
+    let instances = join_all([&settings; 3].map(|changes| project.instance(changes))).await;
+    let lines = |message| instances.iter().map(|it| it.logged(message).len()).sum::<usize>();
+    until("all three are asked for", async || lines("refetched") == 2 && lines("refetch failed") == 1).await;
+
+    assert_eq!(
+        join_all(["lapsed", "still", "gone", "settling"].map(|user| project.tier(user))).await,
+        ["hobby", "pro", "pro", "pro"]
+    );
+    assert_eq!(dodo.state().calls.len(), 3);
+}

@@ -1,0 +1,91 @@
+//! Overload, and bodies that are too large, too deep or too slow.
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+
+use crate::prelude::*;
+
+/// Writes the start of a request by hand, and returns the status that comes back before its end.
+async fn status_of_unfinished(project: &Project, path: &str, header: &str, body: &[u8]) -> String {
+    let mut socket = TcpStream::connect(project.service.url.trim_start_matches("http://")).await.unwrap();
+    let head = format!("POST {path} HTTP/1.1\r\nhost: test\r\n{header}\r\n\r\n");
+    socket.write_all(&[head.as_bytes(), body].concat()).await.unwrap();
+    let mut status_line = [0; 12];
+    socket.read_exact(&mut status_line).await.unwrap();
+    String::from_utf8_lossy(&status_line[9..]).into_owned()
+}
+
+fn of_size(bytes: usize) -> Event {
+    let event = Event::subscription("active", "a").with(json!({"padding": ""}));
+    let padding = "x".repeat(bytes - event.body.to_string().len());
+    event.with(json!({"padding": padding}))
+}
+
+#[tokio::test]
+async fn one_mebibyte_is_the_limit_also_in_chunks() {
+    let project = Project::start().await;
+    project.deliver(&of_size(1 << 20)).await.ok();
+    assert_eq!(project.deliver(&of_size((1 << 20) + 1)).await.error(), (413, "too_large"));
+    assert_eq!(project.deliver(&of_size(6 << 20)).await.error(), (413, "too_large"));
+
+    let chunks = format!("10000\r\n{}\r\n", "x".repeat(0x10000)).repeat(17);
+    for path in ["/webhook", "/me/checkout"] {
+        assert_eq!(status_of_unfinished(&project, path, "transfer-encoding: chunked", chunks.as_bytes()).await, "413");
+        assert_eq!(status_of_unfinished(&project, path, "content-length: 9000000000", b"").await, "413");
+    }
+}
+
+#[tokio::test]
+async fn a_body_that_never_ends_is_refused() {
+    let project = Project::start().await;
+    let stalled =
+        ["/webhook", "/me/checkout"].map(|path| status_of_unfinished(&project, path, "content-length: 100", b"{"));
+    assert_eq!(join_all(stalled).await, ["408", "408"]);
+}
+
+#[tokio::test]
+async fn deep_nesting_is_refused() {
+    let project = Project::start().await;
+    let body = format!(r#"{{"type": "a", "data": {{"a": {}{}}}}}"#, "[".repeat(100_000), "]".repeat(100_000));
+    let reply = send(project.service.signed("/webhook", "msg_1", body)).await;
+    assert_eq!(reply.error(), (400, "not_an_event"));
+    assert!(reply.message().contains("nested"));
+}
+
+/// Floods a stuck database until a delivery is turned away, and checks that reads and recovery work.
+async fn assert_sheds(project: &Project, events: impl Iterator<Item = Event>) {
+    let gate = Gate::shut();
+    let held = gate.clone();
+    project.gateway.fail(move |call| (call.step() == "log").then(|| Fault::HeldBefore(held.clone())));
+    let requests: Vec<_> = events.map(|event| project.service.delivery(&event)).collect();
+    let mut flood: FuturesUnordered<_> = requests.into_iter().map(send).collect();
+
+    assert_eq!(flood.next().await.unwrap().error(), (503, "overloaded"));
+    assert_eq!(project.tier("reader").await, "hobby");
+    gate.open();
+    let statuses: Vec<_> = flood.map(|reply| reply.status).collect().await;
+    assert!(statuses.iter().all(|status| [200, 503].contains(status)));
+    assert!(
+        project.db.count("webhook_events where processed").await
+            >= statuses.iter().filter(|it| **it == 200).count() as i64
+    );
+    until("it takes deliveries again", async || project.deliver(&of_size(1 << 19)).await.status == 200).await;
+}
+
+#[tokio::test]
+async fn a_full_queue_answers_503_and_starves_no_read() {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(8192)), hard).unwrap();
+    let project = Project::start().await;
+    assert_sheds(&project, (0..1700).map(|_| Event::new("credit.added", json!({})))).await;
+}
+
+#[tokio::test]
+async fn large_bodies_share_one_budget_of_memory() {
+    let (project, large) = (Project::start().await, of_size(1 << 20));
+    assert_sheds(&project, (0..20).map(|n| Event { id: format!("msg_large{n}"), ..large.clone() })).await;
+}

@@ -1,0 +1,41 @@
+//! The product as its users meet it: through HTTP, the command line and the tables.
+
+mod access;
+mod adoption;
+mod batching;
+mod commands;
+mod deliveries;
+mod dev;
+mod doctor;
+mod faults;
+mod fields;
+mod healing;
+mod history;
+mod limits;
+mod monitoring;
+mod ordering;
+mod owners;
+mod random_histories;
+mod schema;
+mod security;
+mod shop;
+mod spec;
+#[path = "../support/mod.rs"]
+mod support;
+mod sync;
+
+/// What nearly every test uses.
+mod prelude {
+    pub use futures_util::future::join_all;
+    pub use serde_json::{Value, json};
+
+    pub use crate::support::{
+        database::Database,
+        dodo::Dodo,
+        events::{DAY, Event, HOUR, at},
+        gateway::{Fault, Gate},
+        project::Project,
+        service::{Ran, send},
+        until,
+    };
+}

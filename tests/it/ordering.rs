@@ -1,0 +1,132 @@
+//! However deliveries are ordered, the tables end the same.
+
+use itertools::Itertools;
+
+use crate::prelude::*;
+
+/// Delivers the story in every order, each for a buyer of its own. Returns the one account that all end with.
+async fn in_every_order(project: &Project, story: impl Fn(&str) -> Vec<Event>) -> Value {
+    let (length, stored) = (story("").len(), project.db.count("users").await);
+    let ends = (0..length).permutations(length).enumerate().map(async |(n, order)| {
+        let who = format!("buyer{}x", stored + n as i64);
+        project.db.link(&who, &format!("cus_{who}")).await;
+        let events = story(&who);
+        project.apply(order.into_iter().map(|index| events[index].clone())).await;
+
+        let table =
+            async |name| project.db.rows(&format!("select * from {name} where customer_id = 'cus_{who}'")).await;
+        let mut end = json!({
+            "account": project.account(&who).await,
+            "current": project.db.current_subscription(&who).await,
+            "subscriptions": table("subscriptions").await,
+            "payments": table("payments").await,
+        });
+        // The tiebreak is a digest, which the buyer's name goes into.
+        for name in ["subscriptions", "payments"] {
+            end[name].as_array_mut().unwrap().iter_mut().for_each(|row| row["event_tiebreak"] = Value::Null);
+        }
+        serde_json::from_str::<Value>(&end.to_string().replace(&who, "x")).unwrap()
+    });
+    let ends = join_all(ends).await;
+    ends.iter().for_each(|end| assert_eq!(*end, ends[0]));
+    ends[0].clone()
+}
+
+#[tokio::test]
+async fn the_four_events_of_a_purchase_in_any_of_24_orders() {
+    let project = Project::start().await;
+    let end = in_every_order(&project, |who| {
+        let subscription = |name| Event::subscription(name, who);
+        vec![subscription("active"), subscription("renewed"), subscription("updated"), Event::payment("succeeded", who)]
+    })
+    .await;
+
+    assert_eq!([&end["account"]["tier"], &end["current"], &end["payments"][0]["user_id"]], ["pro", "sub_x", "x"]);
+    for table in ["customers", "subscriptions", "payments"] {
+        assert_eq!(project.db.count(table).await, 24);
+    }
+}
+
+#[tokio::test]
+async fn active_on_hold_renewed_and_cancelled_in_any_order() {
+    let project = Project::start().await;
+    let story = [("active", -400), ("on_hold", -300), ("renewed", -200), ("cancelled", -100)];
+    let end =
+        in_every_order(&project, |who| story.map(|(name, time)| Event::subscription(name, who).at(time)).into()).await;
+    assert_eq!([&end["subscriptions"][0]["status"], &end["account"]["tier"]], ["cancelled", "hobby"]);
+    assert_eq!(end["current"], Value::Null);
+}
+
+#[tokio::test]
+async fn a_tie_goes_to_the_later_stage() {
+    let project = Project::start().await;
+    for (names, winner) in
+        [(["pending", "on_hold", "active"], "active"), (["active", "past_due", "cancelled"], "cancelled")]
+    {
+        let end = in_every_order(&project, |who| names.map(|name| Event::subscription(name, who)).into()).await;
+        assert_eq!(end["subscriptions"][0]["status"], winner);
+    }
+    let end =
+        in_every_order(&project, |who| ["processing", "succeeded"].map(|name| Event::payment(name, who)).into()).await;
+    assert_eq!(end["payments"][0]["status"], "succeeded");
+}
+
+#[tokio::test]
+async fn a_tie_within_a_stage_goes_by_content() {
+    let project = Project::start().await;
+    let mut winners = Vec::new();
+    for order in [1, 2, 3].into_iter().permutations(3) {
+        project.db.run("delete from subscriptions").await;
+        project.apply(order.iter().map(|n| Event::subscription("updated", "a").with(json!({"quantity": n})))).await;
+        winners.push(project.db.value("select quantity from subscriptions").await);
+    }
+    assert!(winners.iter().all_equal(), "{winners:?}");
+}
+
+#[tokio::test]
+async fn one_microsecond_decides() {
+    let project = Project::start().await;
+    let end = in_every_order(&project, |who| {
+        let mut events = ["cancelled", "active"].map(|name| Event::subscription(name, who));
+        events[0].body["timestamp"] = "2026-05-01T10:00:00.000001Z".into();
+        events[1].body["timestamp"] = "2026-05-01T12:00:00.000002+02:00".into();
+        events.into()
+    })
+    .await;
+    assert_eq!(end["account"]["tier"], "pro");
+}
+
+#[tokio::test]
+async fn a_hold_counts_from_its_first_event_in_any_order() {
+    let project = Project::start().await;
+    let story = [("on_hold", -9 * DAY), ("active", -8 * DAY), ("on_hold", -4 * DAY), ("on_hold", -HOUR)];
+    let end =
+        in_every_order(&project, |who| story.map(|(name, time)| Event::subscription(name, who).at(time)).into()).await;
+    assert_eq!(end["account"]["subscription"]["access_ends_at"], at(-DAY));
+    assert_eq!(end["account"]["tier"], "hobby");
+}
+
+#[tokio::test]
+async fn old_events_leave_customers_refunds_and_disputes_alone() {
+    let project = Project::start().await;
+    let renamed = json!({"customer": {"customer_id": "cus_a", "email": "new@example.com", "name": "New"}});
+    project.apply([Event::refund("succeeded", "a").at(-10).with(renamed), Event::dispute("won", "a").at(-10)]).await;
+    project.apply([Event::refund("failed", "a").at(-20), Event::dispute("lost", "a").at(-20)]).await;
+    let row = project.db.row("select email, status, dispute_status from customers, refunds, disputes").await;
+    assert_eq!(row, json!({"email": "new@example.com", "status": "succeeded", "dispute_status": "dispute_won"}));
+}
+
+#[tokio::test]
+async fn an_event_without_a_time_keeps_that_of_its_first_attempt() {
+    let project = Project::start().await;
+    let [first, second] = ["cancelled", "active"].map(|name| {
+        let mut event = Event::subscription(name, "a").by("a");
+        event.body.as_object_mut().unwrap().remove("timestamp");
+        event
+    });
+    project.gateway.fail(|call| (call.step() == "subscriptions").then_some(Fault::LostBefore));
+    assert_eq!(project.deliver(&first).await.status, 503);
+    project.gateway.recover();
+    project.apply([second, first]).await;
+    assert_eq!(project.tier("a").await, "pro");
+}

@@ -1,0 +1,146 @@
+//! Whose a purchase is, and which of a user's subscriptions counts.
+
+use crate::prelude::*;
+
+fn second(name: &str, product: &str) -> Event {
+    Event::subscription(name, "a")
+        .with(json!({"subscription_id": "sub_second", "product_id": product, "created_at": at(-DAY)}))
+}
+
+#[tokio::test]
+async fn cancelling_the_first_subscription_leaves_the_upgrade() {
+    let project = Project::start().await;
+    project.db.link("a", "cus_a").await;
+    project.apply([Event::subscription("active", "a").at(-30), second("active", "pdt_team").at(-20)]).await;
+    project.apply([Event::subscription("cancelled", "a").at(-10)]).await;
+
+    assert_eq!(project.tier("a").await, "team");
+    assert_eq!(project.db.current_subscription("a").await, "sub_second");
+}
+
+#[tokio::test]
+async fn the_current_subscription_is_running_then_highest_then_newest() {
+    let project = Project::start().await;
+    project.db.link("a", "cus_a").await;
+    for (event, current) in [
+        (Event::subscription("active", "a"), "sub_a"),
+        (second("active", "pdt_unmapped").at(-50), "sub_a"),
+        (second("active", "pdt_pro").at(-40), "sub_second"),
+        (second("on_hold", "pdt_team").at(-30), "sub_a"),
+        (Event::subscription("expired", "a").at(-20), "sub_second"),
+    ] {
+        project.apply([event]).await;
+        assert_eq!(project.db.current_subscription("a").await, current);
+    }
+}
+
+#[tokio::test]
+async fn a_later_link_or_mapping_takes_effect_with_no_redelivery() {
+    let project = Project::start().await;
+    project
+        .apply([Event::subscription("active", "a"), second("active", "pdt_new"), Event::payment("succeeded", "a")])
+        .await;
+    assert_eq!(project.tier("a").await, "hobby");
+
+    // As the starter inserts a user.
+    project.db.run("insert into users values ('a', 'cus_a', '', now(), now())").await;
+    assert_eq!([project.tier("a").await, project.db.current_subscription("a").await], ["pro", "sub_a"]);
+    assert_eq!(project.db.value("select user_id from payments").await, "a");
+
+    project.db.run("insert into plans values ('pdt_new', 'team')").await;
+    assert_eq!([project.tier("a").await, project.db.current_subscription("a").await], ["team", "sub_second"]);
+    project.db.run("update tiers set rank = 9 where name = 'pro'").await;
+    assert_eq!([project.tier("a").await, project.db.current_subscription("a").await], ["pro", "sub_a"]);
+}
+
+#[tokio::test]
+async fn a_link_that_races_a_webhook_cannot_miss() {
+    let project = Project::start().await;
+    let app = project.db.connect("postgres").await;
+    app.batch_execute("begin; insert into users (supabase_user_id, dodo_customer_id) values ('a', 'cus_a')")
+        .await
+        .unwrap();
+
+    let commit_once_it_waits = async {
+        let waiting = "pg_locks where not granted and database = (select oid from pg_database where datname = current_database())";
+        until("the delivery waits", async || project.db.count(waiting).await > 0).await;
+        app.batch_execute("commit").await.unwrap();
+    };
+    tokio::join!(project.apply([Event::subscription("active", "a")]), commit_once_it_waits);
+    assert_eq!(project.db.current_subscription("a").await, "sub_a");
+}
+
+#[tokio::test]
+async fn metadata_hands_over_one_purchase_and_links_nothing() {
+    let project = Project::start().await;
+    project.db.link("a", "cus_a").await;
+    project.apply([Event::subscription("active", "a"), second("active", "pdt_team").by("friend")]).await;
+
+    assert_eq!([project.tier("a").await, project.tier("friend").await], ["pro", "team"]);
+    assert_eq!(
+        project.db.column("select dodo_customer_id from users order by supabase_user_id").await,
+        json!(["cus_a", null])
+    );
+    assert_eq!(project.get("/me/subscriptions", "friend").await.ok()["items"].as_array().unwrap().len(), 1);
+}
+
+#[tokio::test]
+async fn an_email_address_links_nothing() {
+    let project = Project::start().await;
+    project.apply([Event::subscription("active", "a")]).await;
+    assert_eq!(project.claims("a")["email"], project.db.value("select email from customers").await);
+    assert_eq!(project.tier("a").await, "hobby");
+}
+
+#[tokio::test]
+async fn events_without_the_metadata_keep_the_owner_in_either_order() {
+    let project = Project::start().await;
+    for (who, is_reversed) in [("a", false), ("b", true)] {
+        let mut events = [
+            Event::subscription("active", who).by(who).at(-20),
+            Event::subscription("renewed", who).at(-10),
+            Event::payment("succeeded", who),
+        ];
+        if is_reversed {
+            events.reverse();
+        }
+        project.apply(events).await;
+        assert_eq!(project.tier(who).await, "pro");
+        assert_eq!(project.get("/me/payments", who).await.ok()["items"][0]["payment_id"], format!("pay_{who}"));
+    }
+}
+
+#[tokio::test]
+async fn the_metadata_key_is_a_setting() {
+    let project = Project::with(&[("USER_ID_METADATA_KEY", "userId".into())]).await;
+    project
+        .apply([Event::subscription("active", "a").with(json!({"metadata": {"userId": 42, "supabase_user_id": "a"}}))])
+        .await;
+    assert_eq!([project.tier("42").await, project.tier("a").await], ["pro", "hobby"]);
+}
+
+#[tokio::test]
+async fn moving_a_link_moves_its_purchases() {
+    let project = Project::start().await;
+    project.db.link("a", "cus_a").await;
+    project.apply([Event::subscription("active", "a")]).await;
+    project.db.link("a", "cus_other").await;
+    project.db.link("b", "cus_a").await;
+
+    assert_eq!([project.tier("a").await, project.tier("b").await], ["hobby", "pro"]);
+    assert_eq!(project.db.current_subscription("a").await, Value::Null);
+}
+
+#[tokio::test]
+async fn deleting_a_user_keeps_their_purchases_without_an_owner() {
+    let project = Project::start().await;
+    project.db.link("a", "cus_a").await;
+    for (who, owner) in [("a", ""), ("b", "b")] {
+        project.apply([Event::subscription("active", who).by(owner), Event::payment("succeeded", who)]).await;
+    }
+    project.db.run("delete from users").await;
+
+    assert_eq!(project.db.count("users").await, 0);
+    let owners = project.db.column("select user_id from subscriptions union all select user_id from payments").await;
+    assert_eq!(owners, json!([null, null, null, null]));
+}

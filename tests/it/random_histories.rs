@@ -1,0 +1,119 @@
+//! Random histories, shuffled and repeated, end as a plain model says.
+
+use proptest::{
+    prelude::*,
+    strategy::ValueTree,
+    test_runner::{Config, RngSeed, TestRunner},
+};
+
+use crate::prelude::*;
+
+/// In the order in which they win a tie.
+const STATUSES: [&str; 8] = ["pending", "past_due", "on_hold", "paused", "active", "failed", "cancelled", "expired"];
+/// Lowest tier first.
+const PRODUCTS: [(&str, &str); 3] = [("pdt_unmapped", "paid"), ("pdt_pro", "pro"), ("pdt_team", "team")];
+
+/// One event about one of a user's two subscriptions, of which the second is the newer.
+#[derive(Clone, Copy, Debug)]
+pub struct Step {
+    subscription: usize,
+    /// Few values, so that ties are common. The first two are beyond the grace of a hold.
+    moment: usize,
+    status: usize,
+}
+
+const MOMENTS: [i64; 4] = [-9 * DAY, -5 * DAY, -DAY, -HOUR];
+
+impl Step {
+    /// It follows from the rest, so that steps which tie completely agree.
+    fn product(self) -> usize {
+        (self.subscription + self.moment + self.status) % PRODUCTS.len()
+    }
+
+    fn status(self) -> &'static str {
+        STATUSES[self.status]
+    }
+
+    fn event(self, who: &str) -> Event {
+        Event::subscription(self.status(), who).at(MOMENTS[self.moment]).with(json!({
+            "subscription_id": format!("sub_{who}_{}", self.subscription),
+            "product_id": PRODUCTS[self.product()].0,
+            "created_at": at(-40 * DAY + self.subscription as i64),
+        }))
+    }
+}
+
+pub struct History {
+    pub who: String,
+    steps: Vec<Step>,
+    /// Shuffled, and some of them twice.
+    pub deliveries: Vec<Event>,
+}
+
+pub fn histories(seed: u64, count: usize) -> Vec<History> {
+    let status = prop_oneof![0..STATUSES.len(), 1..=2_usize, Just(4)];
+    let step = (0..2_usize, 0..MOMENTS.len(), status).prop_map(|(subscription, moment, status)| Step {
+        subscription,
+        moment,
+        status,
+    });
+    let history = prop::collection::vec(step, 1..8).prop_flat_map(|steps| {
+        let order: Vec<_> = (0..steps.len()).chain(0..steps.len() / 2).collect();
+        (Just(steps), Just(order).prop_shuffle())
+    });
+    let mut runner = TestRunner::new(Config { rng_seed: RngSeed::Fixed(seed), ..Config::default() });
+    let draw = |n| {
+        let ((steps, order), who) = (history.new_tree(&mut runner).unwrap().current(), format!("user{n}"));
+        let events: Vec<_> = steps.iter().map(|step| step.event(&who)).collect();
+        History { deliveries: order.into_iter().map(|index| events[index].clone()).collect(), who, steps }
+    };
+    (0..count).map(draw).collect()
+}
+
+impl History {
+    /// Plays the steps in their true order. Gives the tier and the current subscription.
+    fn model(&self) -> (&'static str, Option<String>) {
+        let mut steps = self.steps.clone();
+        steps.sort_by_key(|step| (step.moment, step.status));
+        let mut latest: [Option<(Step, i64)>; 2] = [None; 2];
+        for step in steps {
+            let still_held = latest[step.subscription].filter(|(last, _)| last.status() == "on_hold");
+            latest[step.subscription] = Some((step, still_held.map_or(MOMENTS[step.moment], |(_, since)| since)));
+        }
+
+        let is_running = |step: &Step| matches!(step.status(), "active" | "past_due");
+        let grants = |(step, since): &&(Step, i64)| is_running(step) || step.status() == "on_hold" && *since > -3 * DAY;
+        let best = latest.iter().flatten().filter(grants).map(|(step, _)| step.product()).max();
+        let open = latest.iter().flatten().map(|(step, _)| step);
+        let open = open.filter(|step| is_running(step) || matches!(step.status(), "on_hold" | "paused"));
+        let current = open.max_by_key(|step| (is_running(step), step.product(), step.subscription));
+        (
+            best.map_or("hobby", |product| PRODUCTS[product].1),
+            current.map(|step| format!("sub_{}_{}", self.who, step.subscription)),
+        )
+    }
+
+    pub async fn assert_end(&self, project: &Project) {
+        let (tier, current) = self.model();
+        let found = (project.tier(&self.who).await, project.db.current_subscription(&self.who).await);
+        assert_eq!(found, (json!(tier), json!(current)), "{:?}", self.steps);
+    }
+}
+
+#[tokio::test]
+async fn one_by_one_or_all_at_once_they_end_as_the_model_says() {
+    let project = Project::start().await;
+    let histories = histories(1, 200);
+    for (n, some) in histories.chunks(25).enumerate() {
+        join_all(some.iter().map(async |history| {
+            project.db.link(&history.who, &format!("cus_{}", history.who)).await;
+            if n % 2 == 0 {
+                project.apply(history.deliveries.clone()).await;
+            } else {
+                assert!(project.deliver_at_once(&history.deliveries).await.iter().all(|reply| reply.status == 200));
+            }
+            history.assert_end(&project).await;
+        }))
+        .await;
+    }
+}

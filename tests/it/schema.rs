@@ -1,0 +1,66 @@
+//! The migrations on a new database: in `public`, in another schema, and without Supabase.
+
+use std::{fs, path::Path};
+
+use crate::{
+    prelude::*,
+    support::database::{PROJECT_DIR, cluster, scratch},
+};
+
+async fn assert_main_job(project: &Project) {
+    project.apply([Event::subscription("active", "a").by("a"), Event::payment("succeeded", "a")]).await;
+    assert_eq!(project.tier("a").await, "paid");
+    assert_eq!(project.get("/me/payments", "a").await.ok()["items"][0]["payment_id"], "pay_a");
+    project.command(&["doctor"]).await.ok();
+}
+
+#[tokio::test]
+async fn grants_are_the_same_whether_or_not_the_project_gives_its_own() {
+    let (generous, strict) = (Database::migrated().await, Database::empty().await);
+    strict.push(Path::new(PROJECT_DIR)).unwrap();
+    let grants = "select relname, grantee::regrole, privilege_type from pg_class, aclexplode(relacl) where relnamespace = 'public'::regnamespace
+        union select proname, grantee::regrole, privilege_type from pg_proc, aclexplode(proacl) where pronamespace = 'public'::regnamespace
+        order by 1, 2, 3";
+    assert_eq!(generous.rows(grants).await, strict.rows(grants).await);
+    assert_main_job(&Project::on(strict, &[]).await).await;
+}
+
+#[tokio::test]
+async fn the_schema_passes_the_advisors_rules() {
+    assert_eq!(Database::migrated().await.column(include_str!("fixtures/lints.sql")).await, json!([]));
+}
+
+#[tokio::test]
+async fn another_schema_goes_in_beside_an_apps_own_migrations() {
+    let (app, db) = (scratch(), Database::empty().await);
+    let migrations = app.path().join("supabase/migrations");
+    fs::create_dir_all(&migrations).unwrap();
+    fs::write(app.path().join("supabase/config.toml"), "project_id = \"app\"").unwrap();
+    fs::write(migrations.join("20990101000000_users.sql"), "create table users (id uuid primary key)").unwrap();
+    db.push(app.path()).unwrap();
+
+    let export = async |schema| {
+        Ran::in_dir(app.path(), &["schema", "--schema", schema, "--out", "supabase/migrations"], &[]).await
+    };
+    let written = export("billing").await.ok().stdout;
+    assert!(export("billing").await.ok().stdout.contains("has every migration"));
+    export("other").await.failed_with("--schema billing");
+    // As after an upgrade that brings one more.
+    fs::remove_file(app.path().join(written.lines().last().unwrap())).unwrap();
+    assert_eq!(export("billing").await.ok().stdout.lines().count(), 1);
+
+    db.push(app.path()).unwrap();
+    assert_eq!(db.column("select tablename from pg_tables where schemaname = 'public'").await, json!(["users"]));
+    assert_main_job(&Project::on(db, &[("SUPABASE_SCHEMA", "billing".into())]).await).await;
+}
+
+#[tokio::test]
+async fn plain_postgres_gets_its_roles() {
+    let dir = scratch();
+    let only_an_owner = "create role postgres login createrole password :'password'";
+    let postgres = cluster(dir.path(), &["fsync=off"]).start(only_an_owner, None).await.unwrap();
+    let db = Database::create(&postgres.address, "app", "template0").await;
+    db.run(&Ran::of(&["schema", "--plain"], &[]).await.ok().stdout).await;
+    db.run(&format!("alter role authenticator password '{}'", postgres.address.password)).await;
+    assert_main_job(&Project::on(db, &[]).await).await;
+}

@@ -1,0 +1,188 @@
+//! Checkout, refresh and the portal.
+
+use crate::prelude::*;
+
+const ROUTES: [&str; 3] = ["/me/checkout", "/me/subscription/refresh", "/me/portal"];
+
+async fn start() -> (Project, Dodo) {
+    let dodo = Dodo::start().await;
+    (Project::with(&dodo.settings()).await, dodo)
+}
+
+fn pro() -> Value {
+    json!({"product_id": "pdt_pro"})
+}
+
+async fn customer_of(project: &Project, user: &str) -> Value {
+    project.db.value(&format!("select dodo_customer_id from users where supabase_user_id = '{user}'")).await
+}
+
+#[tokio::test]
+async fn without_an_api_key_they_answer_501_naming_it() {
+    let project = Project::start().await;
+    for path in ROUTES {
+        assert_eq!(send(project.service.post(path).json(&pro())).await.status, 401);
+        let reply = project.post(path, "a", pro()).await;
+        assert_eq!((reply.error(), reply.message()), ((501, "not_configured"), "DODO_PAYMENTS_API_KEY is not set"));
+    }
+}
+
+#[tokio::test]
+async fn checkout_creates_a_customer_of_the_users_own_and_pins_it() {
+    let (project, dodo) = start().await;
+    // Someone else's, with the same e-mail address.
+    dodo.knows([Event::subscription("active", "a")]);
+    let order = json!({"product_id": "pdt_pro", "quantity": 3, "return_url": "https://app.example.com/done?x=1", "user_id": "b"});
+    let reply = project.post("/me/checkout", "a", order).await.ok();
+
+    assert_eq!(reply, json!({"checkout_url": "https://checkout.example.com/cus_new1"}));
+    assert_eq!(customer_of(&project, "a").await, "cus_new1");
+    let session = json!({
+        "product_cart": [{"product_id": "pdt_pro", "quantity": 3}], "customer": {"customer_id": "cus_new1"},
+        "metadata": {"supabase_user_id": "a"}, "return_url": "https://app.example.com/done?x=1",
+    });
+    assert_eq!(dodo.calls("POST /checkouts")[0].body, session);
+
+    project.post("/me/checkout", "a", pro()).await.ok();
+    assert_eq!(dodo.calls("POST /checkouts")[1].body["return_url"], "https://app.example.com/");
+    assert_eq!((dodo.calls("POST /customers").len(), dodo.calls("GET /customers").len()), (1, 0));
+}
+
+#[tokio::test]
+async fn a_double_click_creates_one_customer() {
+    let (project, dodo) = start().await;
+    project.db.link("a", "").await;
+    for reply in join_all((0..5).map(|_| project.post("/me/checkout", "a", pro()))).await {
+        assert_eq!(reply.ok()["checkout_url"], "https://checkout.example.com/cus_new0");
+    }
+    assert_eq!(dodo.calls("POST /customers").len(), 1);
+}
+
+#[tokio::test]
+async fn two_instances_that_race_agree_on_one_customer() {
+    let (project, dodo) = start().await;
+    let (other, gate) = (project.instance(&[]).await, Gate::shut());
+    dodo.state().hold = Some(("POST /customers", gate.clone()));
+    let clicks =
+        [&project.service, &other].map(|it| send(it.post("/me/checkout").bearer_auth(project.token("a")).json(&pro())));
+    let (replies, ()) = tokio::join!(join_all(clicks), async {
+        gate.reached().await;
+        gate.reached().await;
+        gate.open();
+    });
+
+    let linked = customer_of(&project, "a").await;
+    for reply in replies {
+        assert_eq!(reply.ok()["checkout_url"], format!("https://checkout.example.com/{}", linked.as_str().unwrap()));
+    }
+}
+
+#[tokio::test]
+async fn a_checkout_that_should_not_happen_never_reaches_dodo() {
+    let (project, dodo) = start().await;
+    project.apply([Event::subscription("active", "a").by("a"), Event::purchase("pdt_team", "a").by("a")]).await;
+    let returning_to = |url: &str| json!({"product_id": "pdt_pro", "return_url": url});
+    for (user, order, refusal) in [
+        ("a", pro(), (409, "already_owned")),
+        ("a", json!({"product_id": "pdt_team"}), (409, "already_owned")),
+        ("b", json!({"product_id": "pdt_unmapped"}), (422, "unknown_product")),
+        ("b", json!({"product_id": "pdt_pro\u{0}x"}), (422, "unknown_product")),
+        ("b", json!({"product_id": "é".repeat(5000)}), (422, "unknown_product")),
+        ("b", returning_to("https://app.example.com.evil.example/"), (422, "invalid_return_url")),
+        ("b", returning_to("https://app.example.com@evil.example/"), (422, "invalid_return_url")),
+        ("b", returning_to("http://app.example.com/"), (422, "invalid_return_url")),
+        ("b", returning_to("blob:https://app.example.com/1"), (422, "invalid_return_url")),
+        ("b", returning_to("//evil.example"), (422, "invalid_return_url")),
+        ("b", json!({"product_id": "pdt_pro", "quantity": 0}), (400, "bad_request")),
+        ("b", json!({}), (400, "bad_request")),
+    ] {
+        assert_eq!(project.post("/me/checkout", user, order.clone()).await.error(), refusal, "{order}");
+    }
+    for (claim, value, refusal) in
+        [("is_anonymous", json!(true), (403, "anonymous_user")), ("email", json!(""), (422, "email_required"))]
+    {
+        let mut claims = project.claims("b");
+        claims[claim] = value;
+        let request = project.service.post("/me/checkout").bearer_auth(project.key.sign(&claims));
+        assert_eq!(send(request.json(&pro())).await.error(), refusal);
+    }
+    assert_eq!(dodo.state().calls.len(), 0);
+}
+
+#[tokio::test]
+async fn a_failure_at_dodo_is_a_502_and_links_nothing_halfway() {
+    let (project, dodo) = start().await;
+    dodo.fail(|_| Some(500));
+    assert_eq!(project.post("/me/checkout", "a", pro()).await.error(), (502, "dodo_failed"));
+    assert_eq!(project.db.count("users").await, 0);
+
+    dodo.fail(|call| (call.route != "POST /customers").then_some(422));
+    for path in ROUTES {
+        let reply = project.post(path, "a", pro()).await;
+        assert_eq!(
+            (reply.error(), reply.message()),
+            ((502, "dodo_failed"), "Dodo answered 422 Unprocessable Entity (REFUSED)")
+        );
+    }
+    dodo.recover();
+    assert_eq!(
+        project.post("/me/checkout", "a", pro()).await.ok()["checkout_url"],
+        "https://checkout.example.com/cus_new0"
+    );
+}
+
+#[tokio::test]
+async fn the_portal_is_for_the_users_own_linked_customer() {
+    let (project, dodo) = start().await;
+    let bought_for_b = Event::subscription("active", "a").by("b");
+    dodo.knows([bought_for_b.clone()]);
+    project.apply([bought_for_b]).await;
+    project.db.link("a", "cus_a").await;
+
+    assert_eq!(
+        project.post("/me/portal", "a", json!({})).await.ok(),
+        json!({"portal_url": "https://portal.example.com/cus_a"})
+    );
+    assert_eq!(project.post("/me/portal", "b", json!({"customer_id": "cus_a"})).await.error(), (404, "no_customer"));
+}
+
+#[tokio::test]
+async fn refresh_beats_the_webhook_which_then_changes_nothing() {
+    let (project, dodo) = start().await;
+    project.db.link("a", "cus_a").await;
+    project.db.link("b", "cus_b").await;
+    dodo.knows([Event::subscription("active", "a"), Event::purchase("pdt_team", "b")]);
+
+    let account = project.post("/me/subscription/refresh", "a", json!({})).await.ok();
+    assert_eq!((&account["tier"], &account), (&json!("pro"), &project.account("a").await));
+    assert_eq!(project.db.count("payments").await, 0, "only this user's purchases");
+    project.apply([Event::subscription("pending", "a")]).await;
+    assert_eq!(project.tier("a").await, "pro");
+
+    assert_eq!(project.post("/me/subscription/refresh", "b", json!({})).await.ok()["tier"], "team");
+    assert_eq!(project.post("/me/subscription/refresh", "stranger", json!({})).await.ok()["tier"], "hobby");
+}
+
+#[tokio::test]
+async fn refresh_also_fetches_what_was_bought_through_a_plain_link() {
+    let (project, dodo) = start().await;
+    project.apply(["known", "unknown"].map(|who| Event::subscription("pending", who).by("a"))).await;
+    dodo.knows([Event::subscription("active", "known")]);
+    assert_eq!(project.post("/me/subscription/refresh", "a", json!({})).await.ok()["tier"], "pro");
+}
+
+#[tokio::test]
+async fn each_user_gets_a_burst_and_then_429() {
+    let (project, _dodo) = start().await;
+    for path in ROUTES {
+        let replies = join_all((0..20).map(|_| project.post(path, "a", pro()))).await;
+        let limited: Vec<_> = replies.iter().filter(|reply| reply.status != 200).collect();
+        assert!((1..=10).contains(&limited.len()), "{path}");
+        assert!(
+            limited
+                .iter()
+                .all(|reply| reply.error() == (429, "rate_limited") && reply.headers.contains_key("retry-after"))
+        );
+        project.post(path, "b", pro()).await.ok();
+    }
+}
