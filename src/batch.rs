@@ -3,12 +3,12 @@
 //! A batch is closed before its work starts, so nobody is answered by work that began before
 //! they asked. It runs in a task of its own, so a caller that goes away cancels nothing.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::{
-    sync::{mpsc, oneshot},
+    sync::{Notify, mpsc, oneshot},
     task::JoinSet,
-    time::{Instant, timeout, timeout_at},
+    time::{Instant, sleep_until, timeout},
 };
 
 use crate::metrics::METRICS;
@@ -27,7 +27,9 @@ pub struct Limits<In> {
     pub size: fn(&In) -> usize,
     /// Batches in flight at most.
     pub lanes: usize,
-    /// How long a caller waits for the batches in flight before another goes out beside them.
+    /// A batch goes out beside those in flight once it is worth a call: when this many callers
+    /// are waiting, or one has waited this long.
+    pub overlap_at: usize,
     pub overlap_after: Duration,
 }
 
@@ -41,6 +43,7 @@ impl Limits<()> {
             bytes: usize::MAX,
             size: |()| 0,
             lanes: 1,
+            overlap_at: usize::MAX,
             overlap_after: Duration::ZERO,
         }
     }
@@ -62,6 +65,8 @@ struct Job<In, Out> {
 
 pub struct Batcher<In, Out> {
     queue: mpsc::Sender<Job<In, Out>>,
+    overlap_at: usize,
+    crowded: Arc<Notify>,
 }
 
 impl<In: Send + 'static, Out: Send + 'static> Batcher<In, Out> {
@@ -71,19 +76,25 @@ impl<In: Send + 'static, Out: Send + 'static> Batcher<In, Out> {
         Work: Future<Output = Vec<Out>> + Send + 'static,
     {
         let (queue, jobs) = mpsc::channel(limits.queue);
-        tokio::spawn(dispatch(jobs, limits, work));
-        Self { queue }
+        let batcher = Self { queue, overlap_at: limits.overlap_at, crowded: Arc::default() };
+        tokio::spawn(dispatch(jobs, batcher.crowded.clone(), limits, work));
+        batcher
     }
 
     pub async fn submit(&self, input: In) -> Result<Out, Unserved> {
         let (reply, output) = oneshot::channel();
         self.queue.try_send(Job { input, queued_at: Instant::now(), reply }).map_err(|_| Unserved::Overloaded)?;
+        // One more is in the dispatcher's hands.
+        if 1 + self.queue.max_capacity() - self.queue.capacity() >= self.overlap_at {
+            self.crowded.notify_one();
+        }
         timeout(PATIENCE, output).await.ok().and_then(Result::ok).ok_or(Unserved::TimedOut)
     }
 }
 
 async fn dispatch<In, Out: Send + 'static, Work>(
     mut jobs: mpsc::Receiver<Job<In, Out>>,
+    crowded: Arc<Notify>,
     limits: Limits<In>,
     work: impl Fn(Vec<In>) -> Work,
 ) where
@@ -93,10 +104,16 @@ async fn dispatch<In, Out: Send + 'static, Work>(
     let mut in_flight = JoinSet::new();
     while let Some(first) = jobs.recv().await {
         while in_flight.try_join_next().is_some() {}
-        if in_flight.len() >= limits.lanes {
-            in_flight.join_next().await;
-        } else if !in_flight.is_empty() && jobs.len() < limits.items {
-            let _ = timeout_at(first.queued_at + limits.overlap_after, in_flight.join_next()).await;
+        while !in_flight.is_empty() {
+            let has_lane = in_flight.len() < limits.lanes;
+            if has_lane && 1 + jobs.len() >= limits.overlap_at {
+                break;
+            }
+            tokio::select! {
+                _ = in_flight.join_next() => {}
+                () = crowded.notified(), if has_lane => {}
+                () = sleep_until(first.queued_at + limits.overlap_after), if has_lane => break,
+            }
         }
 
         let (mut inputs, mut replies, mut bytes) = (Vec::new(), Vec::new(), 0);
@@ -136,8 +153,16 @@ mod tests {
 
     /// Answers each caller with the whole batch that it was part of.
     fn echo(queue: usize, takes: Duration) -> Batcher<usize, Vec<usize>> {
-        let limits =
-            Limits { name: "test", queue, items: 4, bytes: 100, size: |n| *n, lanes: 2, overlap_after: WORK * 2 };
+        let limits = Limits {
+            name: "test",
+            queue,
+            items: 4,
+            bytes: 100,
+            size: |n| *n,
+            lanes: 2,
+            overlap_at: 3,
+            overlap_after: WORK * 2,
+        };
         Batcher::spawn(limits, move |batch: Vec<usize>| async move {
             sleep(takes).await;
             vec![batch.clone(); batch.len()]
@@ -177,6 +202,13 @@ mod tests {
         let (batcher, start) = (echo(8, WORK * 100), Instant::now());
         join_all([0, 1].map(|n| submit_after(&batcher, n, 1))).await;
         assert_eq!(start.elapsed(), WORK * 102 + Duration::from_millis(1));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_crowd_does_not_wait_for_the_running_batch() {
+        let (batcher, start) = (echo(8, WORK), Instant::now());
+        let answers = join_all([0, 1, 2, 3].map(|n| submit_after(&batcher, n, n as usize))).await;
+        assert_eq!((&answers[1], start.elapsed()), (&Ok(vec![1, 2, 3]), WORK + Duration::from_millis(3)));
     }
 
     #[tokio::test(start_paused = true)]

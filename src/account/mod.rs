@@ -42,7 +42,8 @@ impl Accounts {
             bytes: 1 << 18,
             size: |user: &Arc<User>| user.id.len(),
             lanes: 4,
-            overlap_after: Duration::from_millis(10),
+            overlap_at: 32,
+            overlap_after: Duration::from_millis(20),
         };
         let reader = store.clone();
         Self {

@@ -91,7 +91,7 @@ impl ResponseError for ApiError {
 }
 
 /// Gives poem's own errors, which are plain text, the same form as ours.
-pub async fn respond(error: poem::Error) -> Response {
+pub fn respond(error: poem::Error) -> Response {
     if let Some(ours) = error.downcast_ref::<ApiError>() {
         return ours.as_response();
     }
@@ -104,13 +104,9 @@ pub async fn respond(error: poem::Error) -> Response {
             ("unsupported_media_type", "send `Content-Type: application/json`".into())
         }
         status if status.is_client_error() => ("bad_request", error.to_string()),
-        _ => return internal(),
+        _ => ("internal", "the service failed unexpectedly".into()),
     };
     ApiError::new(error.status(), code, message).as_response()
-}
-
-pub fn internal() -> Response {
-    ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "the service failed unexpectedly").as_response()
 }
 
 impl From<StoreError> for ApiError {

@@ -9,14 +9,12 @@ pub mod server;
 mod shop;
 mod webhook;
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use poem::{
-    Endpoint, EndpointExt, IntoResponse, Response, Route,
-    endpoint::make_sync,
-    get,
+    Endpoint, EndpointExt, Response,
     http::{HeaderValue, Method, header},
-    middleware::{CatchPanic, Cors},
+    middleware::Cors,
     web::Data,
 };
 use poem_openapi::{OpenApi, OpenApiService, Tags};
@@ -65,7 +63,12 @@ pub fn spec() -> String {
     openapi().spec() + "\n"
 }
 
-fn app(settings: &Settings, http: &reqwest::Client, store: Store, ingest: &Ingest) -> impl Endpoint + use<> {
+fn app(
+    settings: &Settings,
+    http: &reqwest::Client,
+    store: Store,
+    ingest: &Ingest,
+) -> impl Endpoint<Output = Response> + use<> {
     let dodo = settings.dodo.clone().map(|credentials| dodo::api::Api::interactive(http.clone(), credentials));
     let services = Services {
         webhook_secrets: settings.webhook_secrets.clone(),
@@ -80,24 +83,15 @@ fn app(settings: &Settings, http: &reqwest::Client, store: Store, ingest: &Inges
         .allow_methods([Method::GET, Method::POST])
         .expose_header(header::RETRY_AFTER);
 
-    // Built on first use: the page is 1.6 MB, and most instances never serve it.
-    static SPEC: LazyLock<String> = LazyLock::new(spec);
-    static DOCS: LazyLock<String> = LazyLock::new(|| openapi().swagger_ui_html());
-    Route::new()
-        .at("/openapi.json", get(make_sync(|_| SPEC.as_str().with_content_type("application/json"))))
-        .at(
-            "/docs",
-            get(make_sync(|_| Response::builder().content_type("text/html; charset=utf-8").body(DOCS.as_str()))),
-        )
-        .nest_no_strip("/", openapi())
+    openapi()
         .data(Arc::new(services))
-        .with(CatchPanic::new().with_handler(|_| error::internal()))
-        // Inside CORS, so that a browser may read an error, and outside it, for its own refusals.
-        .catch_all_error(error::respond)
+        // Inside CORS, so that a browser may read an error.
+        .catch_all_error(async |failure| error::respond(failure))
         .with(cors)
-        .catch_all_error(error::respond)
-        .map(async |mut response| {
+        .around(async |routes, mut request| {
+            webhook::resolve_alias(&mut request);
+            let mut response = routes.call(request).await.unwrap_or_else(error::respond);
             response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-            response
+            Ok(response)
         })
 }

@@ -1,6 +1,13 @@
 //! The routes that need no token.
 
-use poem_openapi::{Object, OpenApi, payload::Json, types::Example};
+use std::sync::LazyLock;
+
+use poem::http::header::CONTENT_TYPE;
+use poem_openapi::{
+    Object, OpenApi,
+    payload::{Binary, Json, Response},
+    types::Example,
+};
 
 use super::{
     State, Tag,
@@ -33,6 +40,19 @@ impl PublicApi {
     async fn readiness(&self, state: State<'_>) -> Result<Json<Health>, Down> {
         state.accounts.check_ready().await?;
         Ok(Json(Health::ok()))
+    }
+
+    #[oai(path = "/openapi.json", method = "get", hidden)]
+    async fn spec(&self) -> Response<Binary<&'static str>> {
+        static SPEC: LazyLock<String> = LazyLock::new(super::spec);
+        Response::new(Binary(SPEC.as_str())).header(CONTENT_TYPE, "application/json")
+    }
+
+    #[oai(path = "/docs", method = "get", hidden)]
+    async fn docs(&self) -> Response<Binary<&'static str>> {
+        // Built on first use: the page is 1.6 MB, and most instances never serve it.
+        static PAGE: LazyLock<String> = LazyLock::new(|| super::openapi().swagger_ui_html());
+        Response::new(Binary(PAGE.as_str())).header(CONTENT_TYPE, "text/html; charset=utf-8")
     }
 }
 

@@ -1,6 +1,6 @@
 //! Runs the API, the metrics and the healer until a signal says to stop.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -11,7 +11,6 @@ use tokio::{
     task::JoinSet,
 };
 
-use super::webhook::resolve_alias;
 use crate::{
     dodo, http,
     ingest::{Ingest, heal},
@@ -48,18 +47,26 @@ pub fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
     })
 }
 
-/// `own_routes` are served beside the API, without its CORS.
+/// `demo` is served beside the API, without its CORS.
 pub async fn run(
     listener: TcpListener,
     settings: &Settings,
-    own_routes: Route,
+    demo: Option<Route>,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     allow_many_connections();
     let http = http::client(&settings.postgrest_url)?;
     let store = Store::new(http.clone(), settings);
     let ingest = Ingest::new(store.clone(), &settings.user_id_key);
-    let app = own_routes.nest_no_strip("/", super::app(settings, &http, store, &ingest)).before(resolve_alias);
+    let api = super::app(settings, &http, store, &ingest);
+    let app = match demo {
+        // A nested route does not match `/` itself.
+        Some(demo) => {
+            let api = Arc::new(api);
+            demo.at("/", api.clone()).nest_no_strip("/", api).boxed()
+        }
+        None => api.boxed(),
+    };
 
     let mut background = JoinSet::new();
     let metrics_address = match settings.metrics_port {

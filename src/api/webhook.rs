@@ -34,11 +34,10 @@ const MAX_BODY_BYTES: usize = 1 << 20;
 /// Ours, and those that Dodo's samples have people register.
 const PATHS: [&str; 5] = ["webhook", "", "api/webhook", "functions/v1/webhook", "functions/v1/dodo-webhook"];
 
-pub async fn resolve_alias(mut request: Request) -> poem::Result<Request> {
+pub fn resolve_alias(request: &mut Request) {
     if PATHS.contains(&request.uri().path().trim_matches('/')) {
         *request.uri_mut() = Uri::from_static("/webhook");
     }
-    Ok(request)
 }
 
 errors!(DeliveryError {

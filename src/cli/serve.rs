@@ -1,6 +1,5 @@
 //! `serve`, and its logs.
 
-use poem::Route;
 use tracing_subscriber::{Layer, fmt, layer::SubscriberExt, util::SubscriberInitExt};
 
 use crate::{api::server, settings::Settings};
@@ -8,7 +7,7 @@ use crate::{api::server, settings::Settings};
 pub async fn run(settings: Settings) -> anyhow::Result<()> {
     start_logs(&settings);
     let stop = server::stop_signal()?;
-    server::run(server::listen(settings.address, "PORT")?, &settings, Route::new(), stop).await
+    server::run(server::listen(settings.address, "PORT")?, &settings, None, stop).await
 }
 
 pub fn start_logs(settings: &Settings) {

@@ -57,7 +57,8 @@ impl Ingest {
             bytes: 1 << 20,
             size: Event::size,
             lanes: 2,
-            overlap_after: Duration::from_millis(20),
+            overlap_at: 32,
+            overlap_after: Duration::from_millis(50),
         };
         let ingest = self.clone();
         Batcher::spawn(limits, move |events| ingest.clone().deliver(events))

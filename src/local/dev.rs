@@ -109,7 +109,7 @@ Buy a subscription as the demo user, then ask what they have:
     );
 
     tokio::select! {
-        served = server::run(listener, &settings, demo, stop) => served,
+        served = server::run(listener, &settings, Some(demo), stop) => served,
         died = watch(&mut postgres, &mut postgrest) => died,
     }
 }

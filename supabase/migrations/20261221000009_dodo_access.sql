@@ -66,15 +66,22 @@ language plpgsql stable
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 begin
   return query
-  select asked.id, t.name, t.rank, best.tier is not null, t.features, (
-    select row_to_json(s) from public.subscription_access s
-    where s.user_id = asked.id and (s.grants_access or s.is_open)
-    order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
-    limit 1)
+  select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
   from unnest(user_ids) asked (id)
   left join lateral (
-    select g.tier from public.active_grants g where g.user_id = asked.id order by g.rank desc, g.tier limit 1
-  ) best on true
+    select s.grants_access, s.tier, s.rank, row_to_json(s) as subscription from public.subscription_access s
+    where s.user_id = asked.id and (s.grants_access or s.is_open)
+    order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
+    limit 1
+  ) shown on true
+  left join lateral (
+    select g.tier, g.rank from public.active_grants g where g.user_id = asked.id and g.payment_id is not null
+    order by g.rank desc, g.tier limit 1
+  ) lifetime on true
+  cross join lateral (
+    select case when shown.grants_access and shown.rank >= coalesce(lifetime.rank, shown.rank)
+      then shown.tier else lifetime.tier end
+  ) best (tier)
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
 

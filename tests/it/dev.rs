@@ -48,6 +48,7 @@ async fn the_printed_lines_work_and_data_lasts_until_a_reset() {
         dev.output().lines().find(|line| line.ends_with("dodo-supabase send subscription.active")).unwrap().to_owned();
     assert!(Command::new("sh").args(["-c", &line]).current_dir("/").output().await.unwrap().status.success());
     assert_eq!(account(&dev, &token).await["tier"], "pro");
+    assert_eq!(send(dev.post("/")).await.error(), (401, "invalid_signature"));
     Ran::of(&["dev"], &settings).await.failed_with("already running");
     stop(dev, Signal::SIGKILL, data.path()).await;
 

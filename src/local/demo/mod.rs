@@ -23,7 +23,7 @@ pub fn routes(token: String, sender: Sender) -> Route {
         .at("/app.js", asset("text/javascript", include_str!("app.js")))
         .at("/session", get(make_sync(move |_| Json(json!({"access_token": token})))))
         .at("/events", post(send).data(Arc::new(sender)));
-    Route::new().nest("/demo", routes.catch_all_error(error::respond))
+    Route::new().nest("/demo", routes.catch_all_error(async |failure| error::respond(failure)))
 }
 
 /// It takes JSON only, which a page on another origin cannot post here.
