@@ -9,11 +9,12 @@ use poem::{
 };
 use poem_openapi::{
     Object,
-    payload::Json,
     registry::{MetaHeader, MetaMediaType, MetaResponse},
     types::{Example, Type},
 };
+use serde::Serialize;
 
+use super::json::Json;
 use crate::{
     account::{Unavailable, shop::Refusal},
     auth::TokenError,
@@ -32,7 +33,7 @@ pub struct ApiError {
     retry_after: Option<Duration>,
 }
 
-#[derive(Object)]
+#[derive(Object, Serialize)]
 #[oai(rename = "Error", example)]
 pub struct ErrorBody {
     /// What went wrong, for a developer to read. The wording may change.

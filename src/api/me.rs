@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use poem::Request;
-use poem_openapi::{OpenApi, SecurityScheme, auth::Bearer, param::Query, payload::Json};
+use poem_openapi::{OpenApi, SecurityScheme, auth::Bearer, param::Query};
 
 use super::{
     Services, State, Tag,
     error::{ApiError, errors},
+    json::Json,
     replies::{Account, PaymentPage, SubscriptionPage},
 };
 use crate::{

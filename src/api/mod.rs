@@ -2,6 +2,7 @@
 
 mod body;
 pub mod error;
+mod json;
 mod me;
 mod public;
 mod replies;

@@ -5,13 +5,15 @@ use std::sync::LazyLock;
 use poem::http::header::CONTENT_TYPE;
 use poem_openapi::{
     Object, OpenApi,
-    payload::{Binary, Json, Response},
+    payload::{Binary, Response},
     types::Example,
 };
+use serde::Serialize;
 
 use super::{
     State, Tag,
     error::errors,
+    json::Json,
     replies::{Plans, Tier},
 };
 
@@ -56,7 +58,7 @@ impl PublicApi {
     }
 }
 
-#[derive(Object)]
+#[derive(Object, Serialize)]
 #[oai(example)]
 struct Health {
     status: String,

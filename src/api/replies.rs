@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use poem_openapi::{Object, types::Example};
+use serde::Serialize;
 use serde_json::Value;
 
 use crate::store::accounts as stored;
@@ -11,7 +12,7 @@ use crate::store::accounts as stored;
 pub type JsonObject = BTreeMap<String, Value>;
 
 /// What the user has paid for, right now.
-#[derive(Object)]
+#[derive(Object, Serialize)]
 #[oai(example)]
 pub struct Account {
     user_id: String,
@@ -26,7 +27,7 @@ pub struct Account {
     subscription: Option<Subscription>,
 }
 
-#[derive(Object)]
+#[derive(Object, Serialize)]
 #[oai(example)]
 pub struct Subscription {
     subscription_id: String,
@@ -66,7 +67,7 @@ pub struct Subscription {
     access_ends_at: Option<DateTime<Utc>>,
 }
 
-#[derive(Object)]
+#[derive(Object, Serialize)]
 #[oai(example)]
 pub struct Payment {
     payment_id: String,
@@ -103,7 +104,7 @@ pub struct Payment {
     dispute_status: Option<String>,
 }
 
-#[derive(Object)]
+#[derive(Object, Serialize)]
 pub struct SubscriptionPage {
     pub items: Vec<Subscription>,
     /// The `offset` of the next page. Null on the last.
@@ -111,7 +112,7 @@ pub struct SubscriptionPage {
     pub next_offset: Option<i64>,
 }
 
-#[derive(Object)]
+#[derive(Object, Serialize)]
 pub struct PaymentPage {
     pub items: Vec<Payment>,
     /// The `offset` of the next page. Null on the last.
@@ -119,13 +120,13 @@ pub struct PaymentPage {
     pub next_offset: Option<i64>,
 }
 
-#[derive(Object)]
+#[derive(Object, Serialize)]
 pub struct Plans {
     /// Lowest rank first.
     pub tiers: Vec<Tier>,
 }
 
-#[derive(Object)]
+#[derive(Object, Serialize)]
 #[oai(example)]
 pub struct Tier {
     name: String,

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use poem::{Endpoint, EndpointExt, Request, http::StatusCode};
-use poem_openapi::{Object, OpenApi, payload::Json, types::Example};
+use poem_openapi::{Object, OpenApi, payload, types::Example};
+use serde::Serialize;
 
 use super::{
     Services, State, Tag, body,
     error::{ApiError, errors},
+    json::Json,
     me::{BAD_TOKEN, SignedIn, UNAVAILABLE},
     replies::Account,
 };
@@ -61,7 +63,7 @@ impl ShopApi {
         &self,
         state: State<'_>,
         user: SignedIn,
-        order: Json<CheckoutRequest>,
+        order: payload::Json<CheckoutRequest>,
     ) -> Result<Json<Checkout>, CheckoutError> {
         let CheckoutRequest { product_id, quantity, return_url } = order.0;
         let order = Order { product_id, quantity: quantity.unwrap_or(1), return_url };
@@ -114,14 +116,14 @@ struct CheckoutRequest {
     return_url: Option<String>,
 }
 
-#[derive(Object)]
+#[derive(Object, Serialize)]
 #[oai(example)]
 struct Checkout {
     /// Send the browser here.
     checkout_url: String,
 }
 
-#[derive(Object)]
+#[derive(Object, Serialize)]
 #[oai(example)]
 struct Portal {
     /// Send the browser here.

@@ -9,15 +9,16 @@ use poem::{
 };
 use poem_openapi::{
     ApiExtractor, ApiExtractorType, ExtractParamOptions, Object, OpenApi,
-    payload::Json,
     registry::{MetaMediaType, MetaRequest, Registry},
     types::{Example, Type},
 };
+use serde::Serialize;
 use serde_json::json;
 
 use super::{
     State, Tag, body,
     error::{ApiError, errors},
+    json::Json,
     replies::JsonObject,
 };
 use crate::{
@@ -166,13 +167,16 @@ fn header<'a>(headers: &'a HeaderMap, name: &str) -> &'a str {
 }
 
 /// Either `event_type` and `event_id`, or `message` for an event that was processed before.
-#[derive(Object)]
+#[derive(Object, Serialize)]
 #[oai(example, skip_serializing_if_is_none)]
 struct Receipt {
     success: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
     event_type: Option<String>,
     /// The `id` of the event's row in `webhook_events`.
+    #[serde(skip_serializing_if = "Option::is_none")]
     event_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     message: Option<String>,
 }
 

@@ -69,7 +69,12 @@ begin
   select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
   from unnest(user_ids) asked (id)
   left join lateral (
-    select s.grants_access, s.tier, s.rank, row_to_json(s) as subscription from public.subscription_access s
+    select s.grants_access, s.tier, s.rank, row_to_json(fields) as subscription
+    from public.subscription_access s, lateral (
+      select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
+             s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
+             s.previous_billing_date, s.next_billing_date, s.cancel_at_next_billing_date, s.cancelled_at, s.access_ends_at
+    ) fields
     where s.user_id = asked.id and (s.grants_access or s.is_open)
     order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
     limit 1

@@ -143,11 +143,11 @@ impl Database {
         self.value(&format!("array({query})")).await
     }
 
-    /// The one column of the one row. Null without a row.
+    /// The one column of the one row. Null without a row. Times end in `Z`, as the API's do.
     pub async fn value(&self, query: &str) -> Value {
         let row = self.client.query_one(&format!("select to_json(({query}))::text"), &[]).await;
         let text: Option<String> = row.unwrap_or_else(|error| panic!("{query}\n{error:?}")).get(0);
-        text.map_or(Value::Null, |text| serde_json::from_str(&text).unwrap())
+        text.map_or(Value::Null, |text| serde_json::from_str(&text.replace("+00:00", "Z")).unwrap())
     }
 
     pub async fn count(&self, from: &str) -> i64 {

@@ -7,17 +7,17 @@ use std::sync::{
 
 use aws_lc_rs::hmac;
 use base64::{Engine, engine::general_purpose::STANDARD};
-use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
+use chrono::{DateTime, SecondsFormat, TimeDelta, Utc};
 use serde_json::{Value, json};
 
 pub const SECRET: &str = "whsec_dGhlLXRlc3RzLXNpZ25pbmctc2VjcmV0";
 pub const HOUR: i64 = 3600;
 pub const DAY: i64 = 24 * HOUR;
 
-/// This many seconds after the test run began, in the form that Postgres also writes.
+/// This many seconds after the test run began.
 pub fn at(seconds: i64) -> String {
-    static START: LazyLock<DateTime<Utc>> = LazyLock::new(|| Utc::now().trunc_subsecs(0));
-    (*START + TimeDelta::seconds(seconds)).to_rfc3339()
+    static START: LazyLock<DateTime<Utc>> = LazyLock::new(Utc::now);
+    (*START + TimeDelta::seconds(seconds)).to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
 #[derive(Clone, Debug)]

@@ -104,7 +104,7 @@ impl Cluster {
         let mut command = Tethered::command(&self.program, "INT");
         // Without a locale, Postgres on macOS refuses to start.
         command.env("LC_ALL", "C").arg("-D").arg(data).args(["-h", "127.0.0.1", "-k", "", "-p", &port.to_string()]);
-        command.args(self.settings.iter().flat_map(|setting| ["-c", setting]));
+        command.args(["timezone=UTC"].iter().chain(self.settings).flat_map(|setting| ["-c", setting]));
         let mut process = Tethered::spawn(unprivileged(&mut command)?, &self.dir.join("log"))?;
 
         let address = Address { port, password: self.password.clone() };
