@@ -25,7 +25,7 @@ use crate::{
 };
 
 #[derive(Parser)]
-#[command(version, about, after_help = "Settings come from the environment or .env; .env.example lists them.")]
+#[command(version, about, after_help = "Settings come from the environment or .env; docs/settings.md lists them.")]
 struct Cli {
     #[command(subcommand)]
     command: Command,
