@@ -91,6 +91,10 @@ fn app(
         .with(cors)
         .around(async |routes, mut request| {
             webhook::resolve_alias(&mut request);
+            // A POST from our own `/docs` has an Origin too, which CORS_ORIGINS does not list.
+            if request.header("sec-fetch-site") == Some("same-origin") {
+                request.headers_mut().remove(header::ORIGIN);
+            }
             let mut response = routes.call(request).await.unwrap_or_else(error::respond);
             response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
             Ok(response)

@@ -1,0 +1,66 @@
+//! A closed loop: each connection sends its next request when the last one is answered.
+
+use std::{cell::RefCell, time::Instant};
+
+use anyhow::{Context, ensure};
+use futures_util::future::try_join_all;
+use reqwest::{Client, Request};
+
+const ROUNDS: usize = 5;
+
+/// Each figure is the median of the rounds.
+pub struct Measured {
+    pub per_second: f64,
+    pub median_ms: f64,
+    pub p99_ms: f64,
+    /// In all rounds, and in the one that warms up.
+    pub sent: usize,
+}
+
+/// Fails unless every request is answered 2xx. Requests are built before the clock starts.
+pub async fn measure(
+    http: &Client,
+    count: usize,
+    connections: usize,
+    request: impl Fn() -> reqwest::Result<Request>,
+) -> anyhow::Result<Measured> {
+    let mut rounds = Vec::new();
+    for _ in 0..=ROUNDS {
+        rounds.push(round(http, (0..count).map(|_| request()).collect::<Result<_, _>>()?, connections).await?);
+    }
+    let median = |figure: fn(&Measured) -> f64| quantile(&mut Vec::from_iter(rounds[1..].iter().map(figure)), 0.5);
+    Ok(Measured {
+        per_second: median(|round| round.per_second),
+        median_ms: median(|round| round.median_ms),
+        p99_ms: median(|round| round.p99_ms),
+        sent: rounds.iter().map(|round| round.sent).sum(),
+    })
+}
+
+async fn round(http: &Client, requests: Vec<Request>, connections: usize) -> anyhow::Result<Measured> {
+    let (waiting, started) = (RefCell::new(requests), Instant::now());
+    let next = || waiting.borrow_mut().pop();
+    let connection = async |_| {
+        let mut times = Vec::new();
+        while let Some(request) = next() {
+            let sent_at = Instant::now();
+            let response = http.execute(request).await.context("no answer; is the receiver running?")?;
+            let (status, body) = (response.status(), response.text().await?);
+            ensure!(status.is_success(), "a request was answered {status}: {body}");
+            times.push(sent_at.elapsed().as_secs_f64() * 1e3);
+        }
+        Ok(times)
+    };
+    let mut times = try_join_all((0..connections).map(connection)).await?.concat();
+    Ok(Measured {
+        per_second: times.len() as f64 / started.elapsed().as_secs_f64(),
+        median_ms: quantile(&mut times, 0.5),
+        p99_ms: quantile(&mut times, 0.99),
+        sent: times.len(),
+    })
+}
+
+fn quantile(values: &mut [f64], share: f64) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[(values.len() as f64 * share) as usize]
+}

@@ -1,0 +1,181 @@
+//! Measures deliveries and reads. `docs/performance.md` has the method and the figures.
+
+mod load;
+mod stored;
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+use std::fs;
+
+use anyhow::{Context, ensure};
+use chrono::Utc;
+use clap::Parser;
+use comfy_table::{Table, presets};
+use load::{Measured, measure};
+use reqwest::{Client, Request};
+use serde_json::json;
+use stored::Stored;
+use support::{
+    database::scratch,
+    events::{Event, signed_headers},
+    service::{Service, dev_settings},
+    stack::postgrest::sign_token,
+};
+use url::{Host, Url};
+
+const CONNECTIONS: usize = 64;
+const DELIVERIES: usize = 4000;
+const READS: usize = 20_000;
+const LONE_REQUESTS: usize = 200;
+
+#[derive(Parser)]
+struct Args {
+    /// Stored subscriptions at which to measure
+    #[arg(long, value_delimiter = ',', default_value = "10000,100000,1000000", conflicts_with = "url",
+        value_parser = clap::value_parser!(i32).range(1..))]
+    sizes: Vec<i32>,
+    /// Load this webhook URL on loopback, and not the dev stack
+    #[arg(long, requires = "secret", value_parser = loopback_url)]
+    url: Option<Url>,
+    /// That receiver's whsec_ secret
+    #[arg(long, requires = "url")]
+    secret: Option<String>,
+    /// Passed by `cargo bench`, and not by `cargo test --all-targets`
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn loopback_url(text: &str) -> anyhow::Result<Url> {
+    let url = Url::parse(text)?;
+    let is_loopback = match url.host() {
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        host => host == Some(Host::Domain("localhost")),
+    };
+    ensure!(is_loopback, "it would get thousands of made-up purchases, so it must be on loopback");
+    Ok(url)
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> anyhow::Result<()> {
+    if !std::env::args().any(|arg| arg == "--bench") {
+        return Ok(());
+    }
+    let args = Args::parse();
+    let table = match args.url.zip(args.secret) {
+        Some((url, secret)) => any_receiver(Receiver::new(url.into(), secret)?).await?,
+        None => dev_stack(args.sizes).await?,
+    };
+    println!("{table}");
+    Ok(())
+}
+
+struct Receiver {
+    http: Client,
+    url: String,
+    secret: String,
+}
+
+impl Receiver {
+    fn new(url: String, secret: String) -> anyhow::Result<Self> {
+        use base64::{Engine, engine::general_purpose::STANDARD};
+        STANDARD.decode(secret.trim_start_matches("whsec_")).context("the secret is not whsec_ followed by base64")?;
+        Ok(Self { http: support::http(), url, secret })
+    }
+
+    fn delivery(&self, event: Event) -> reqwest::Result<Request> {
+        let (id, body) = (format!("msg_{}", random_id()), event.body.to_string());
+        let headers = signed_headers(&self.secret, &id, Utc::now().timestamp(), body.as_bytes());
+        let request = self.http.post(&self.url).header("content-type", "application/json");
+        headers.into_iter().fold(request, |request, (name, value)| request.header(name, value)).body(body).build()
+    }
+
+    /// A new user's first subscription: a row in the log, `users`, `customers` and `subscriptions`.
+    fn first_purchase(&self) -> reqwest::Result<Request> {
+        let who = random_id();
+        self.delivery(Event::subscription("active", &who).by(&who))
+    }
+}
+
+/// Random as Dodo's are, so that writes land all over each index.
+fn random_id() -> String {
+    format!("{:032x}", rand::random::<u128>())
+}
+
+async fn any_receiver(receiver: Receiver) -> anyhow::Result<Table> {
+    let busy = measure(&receiver.http, DELIVERIES, CONNECTIONS, || receiver.first_purchase()).await?;
+    let lone = measure(&receiver.http, LONE_REQUESTS, 1, || receiver.first_purchase()).await?;
+    let mut table = table(["First purchases/s (p99 ms)", "Lone delivery, ms"]);
+    table.add_row([rate(&busy), time(&lone)]);
+    Ok(table)
+}
+
+async fn dev_stack(mut sizes: Vec<i32>) -> anyhow::Result<Table> {
+    let mut table = table([
+        "Stored subscriptions",
+        "First purchases/s (p99 ms)",
+        "Renewals/s (p99 ms)",
+        "Reads/s (p99 ms)",
+        "Lone delivery, ms",
+        "Lone read, ms",
+        "Peak memory, MB",
+    ]);
+    sizes.sort();
+    for size in sizes {
+        eprintln!("Storing {size} subscriptions");
+        let dir = scratch();
+        let dev = Service::start(&["dev"], &dev_settings(dir.path())).await;
+        let saved = fs::read_to_string(dir.path().join("dev.env"))?;
+        let setting = |name| saved.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('=')).context(name);
+        let stored = Stored::fill(setting("DEV_DATABASE_URL")?, size).await?;
+
+        let receiver = Receiver::new(format!("{}/webhook", dev.url), setting("DODO_PAYMENTS_WEBHOOK_KEY")?.into())?;
+        let renewal = || {
+            let mut event = Event::subscription("renewed", &stored.anyone());
+            event.body["timestamp"] = json!(Utc::now());
+            receiver.delivery(event)
+        };
+        let (issuer, secret) = (setting("SUPABASE_JWT_ISSUER")?, setting("SUPABASE_JWT_SECRET")?);
+        let read = || {
+            let expiry = Utc::now().timestamp() + 3600;
+            let claims = json!({"iss": issuer, "aud": "authenticated", "role": "authenticated", "sub": stored.anyone(), "exp": expiry});
+            dev.get("/me/subscription")
+                .bearer_auth(sign_token(secret, &claims).expect("a secret that is not empty"))
+                .build()
+        };
+
+        eprintln!("Measuring");
+        let http = &receiver.http;
+        let reads = measure(http, READS, CONNECTIONS, read).await?;
+        let lone_read = measure(http, LONE_REQUESTS, 1, read).await?;
+        let purchases = measure(http, DELIVERIES, CONNECTIONS, || receiver.first_purchase()).await?;
+        let renewals = measure(http, DELIVERIES, CONNECTIONS, renewal).await?;
+        let lone_delivery = measure(http, LONE_REQUESTS, 1, || receiver.first_purchase()).await?;
+        stored.confirm(purchases.sent + lone_delivery.sent, renewals.sent).await?;
+
+        let figures = [rate(&purchases), rate(&renewals), rate(&reads), time(&lone_delivery), time(&lone_read)];
+        table.add_row([size.to_string()].into_iter().chain(figures).chain([peak_megabytes(&dev)]));
+    }
+    Ok(table)
+}
+
+fn table<const N: usize>(header: [&str; N]) -> Table {
+    let mut table = Table::new();
+    table.load_style(presets::ASCII_MARKDOWN).set_header(header);
+    table
+}
+
+fn rate(measured: &Measured) -> String {
+    format!("{:.0} ({:.0})", measured.per_second, measured.p99_ms)
+}
+
+fn time(measured: &Measured) -> String {
+    format!("{:.1}", measured.median_ms)
+}
+
+/// Of the service alone. Only Linux tells.
+fn peak_megabytes(service: &Service) -> String {
+    let status = fs::read_to_string(format!("/proc/{}/status", service.process.child.id())).unwrap_or_default();
+    let kilobytes = status.split_once("VmHWM:").and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok());
+    kilobytes.map_or("unknown".into(), |kilobytes: f64| format!("{:.0}", kilobytes / 1024.0))
+}

@@ -1,0 +1,40 @@
+//! The subscribers that a database already holds when it is measured.
+
+use anyhow::ensure;
+use sha2::{Digest, Sha256};
+use tokio_postgres::{Client, Config, NoTls};
+
+use crate::support::stack::postgres::SUPERUSER;
+
+pub struct Stored {
+    db: Client,
+    size: i32,
+}
+
+impl Stored {
+    pub async fn fill(database_url: &str, size: i32) -> anyhow::Result<Self> {
+        let (db, connection) = database_url.parse::<Config>()?.user(SUPERUSER).connect(NoTls).await?;
+        tokio::spawn(connection);
+        db.batch_execute(&include_str!("fill.sql").replace(":size", &size.to_string())).await?;
+        // As a database at rest has had done, so that neither runs during the measurement.
+        db.batch_execute("vacuum analyze").await?;
+        db.batch_execute("checkpoint").await?;
+        Ok(Self { db, size })
+    }
+
+    /// A stored user's id, as `fill.sql` makes it.
+    pub fn anyone(&self) -> String {
+        let digest = Sha256::digest(rand::random_range(1..=self.size).to_string());
+        digest.iter().take(16).map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    /// A fast answer counts only if what it acknowledged is there.
+    pub async fn confirm(&self, purchases: usize, renewals: usize) -> anyhow::Result<()> {
+        let counts = "select (select count(*) from users where current_subscription_id is not null),
+            (select count(*) from webhook_events where processed)";
+        let row = self.db.query_one(counts, &[]).await?;
+        let found = [0, 1].map(|column| row.get::<_, i64>(column) as usize - self.size as usize);
+        ensure!(found == [purchases, purchases + renewals], "an acknowledged delivery is not in the database");
+        Ok(())
+    }
+}

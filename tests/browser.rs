@@ -1,0 +1,212 @@
+//! The demo page, CORS and `/docs` in headless Chromium. A plain `cargo test` leaves this out:
+//! run `cargo test --test browser`, with `chromedriver` on PATH or named in `CHROMEDRIVER_BIN`.
+
+mod support;
+
+use std::{env, path::PathBuf};
+
+use fantoccini::{Client, ClientBuilder, Locator};
+use hyper_util::client::legacy::connect::HttpConnector;
+use nix::unistd::geteuid;
+use poem::{endpoint::make_sync, web::Html};
+use serde_json::{Value, json};
+use support::{
+    database::scratch,
+    service::{Ran, Service, dev_settings, send},
+    stack::{
+        binaries::on_path,
+        process::{Tethered, free_port},
+    },
+    until,
+};
+use tempfile::TempDir;
+
+const CHROMIUM_FLAGS: [&str; 10] = [
+    "--headless",
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--lang=en-US",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    // Chromium exits when this pipe closes, so it cannot outlive a failed test.
+    "--remote-debugging-pipe",
+];
+
+/// A `dev`, and a browser to visit it with.
+struct Visit {
+    browser: Client,
+    dev: Service,
+    _driver: Tethered,
+    dir: TempDir,
+}
+
+impl Visit {
+    async fn start(more: &[(&'static str, String)]) -> Self {
+        let dir = scratch();
+        let dev = Service::start(&["dev"], &[&dev_settings(dir.path()), more].concat()).await;
+
+        let program = env::var_os("CHROMEDRIVER_BIN").map(PathBuf::from).or_else(|| on_path("chromedriver").next());
+        let program = program.expect("install Chromium and its chromedriver, or set CHROMEDRIVER_BIN");
+        let port = free_port().unwrap();
+        let mut command = Tethered::command(&program, "KILL");
+        command.arg(format!("--port={port}")).env("PATH", env::var_os("PATH").unwrap_or_default());
+        command.envs([("HOME", dir.path()), ("TMPDIR", dir.path())]);
+        let mut driver = Tethered::spawn(&mut command, &dir.path().join("chromedriver.log")).unwrap();
+        let url = format!("http://127.0.0.1:{port}");
+        let is_ready = || async { support::http().get(format!("{url}/status")).send().await.is_ok() };
+        driver.until_ready("chromedriver", is_ready).await.unwrap();
+
+        // As root, Chromium starts only without its sandbox.
+        let flags = Vec::from_iter(CHROMIUM_FLAGS.into_iter().chain(geteuid().is_root().then_some("--no-sandbox")));
+        let options = [("goog:chromeOptions".to_owned(), json!({"args": flags}))].into_iter().collect();
+        let browser = ClientBuilder::new(HttpConnector::new()).capabilities(options).connect(&url).await.unwrap();
+        Self { browser, dev, _driver: driver, dir }
+    }
+
+    async fn open_account(&self) {
+        self.browser.goto(&format!("{}/demo", self.dev.url)).await.unwrap();
+        self.settle().await;
+    }
+
+    async fn click(&self, button: &str) {
+        let button = self.browser.find(Locator::Id(button)).await.unwrap();
+        assert!(button.is_enabled().await.unwrap());
+        button.click().await.unwrap();
+        self.settle().await;
+    }
+
+    async fn settle(&self) {
+        until("the page is idle", async || self.texts("body[aria-busy=false]").await.len() == 1).await;
+        assert_eq!(self.text("#error").await, "");
+    }
+
+    /// What a person sees in each match: nothing, if it is hidden.
+    async fn texts(&self, selector: &str) -> Vec<String> {
+        let mut texts = Vec::new();
+        for element in self.browser.find_all(Locator::Css(selector)).await.unwrap() {
+            texts.push(element.text().await.unwrap());
+        }
+        texts
+    }
+
+    async fn text(&self, selector: &str) -> String {
+        self.texts(selector).await.remove(0)
+    }
+
+    async fn plan(&self) -> [String; 2] {
+        [self.text("#tier").await, self.text("#status").await]
+    }
+
+    /// `[status, body]`, or `"blocked"` if the browser withholds the answer from the page.
+    async fn fetch(&self, path: &str, options: Value) -> Value {
+        let script = "return fetch(arguments[0], arguments[1])
+            .then(async (response) => [response.status, await response.json()], () => 'blocked')";
+        self.browser.execute(script, vec![format!("{}{path}", self.dev.url).into(), options]).await.unwrap()
+    }
+
+    async fn bearer(&self) -> String {
+        format!("Bearer {}", send(self.dev.get("/demo/session")).await.ok()["access_token"].as_str().unwrap())
+    }
+}
+
+/// An app's page, on an origin of its own.
+async fn another_origin() -> String {
+    support::serve(make_sync(|_| Html("<!doctype html><title>An app</title>"))).await
+}
+
+#[tokio::test]
+async fn the_account_page_follows_a_subscription_from_start_to_end() {
+    let visit = Visit::start(&[]).await;
+    visit.open_account().await;
+    assert_eq!(visit.plan().await, ["Hobby", ""]);
+
+    visit.click("subscribe").await;
+    assert_eq!(visit.plan().await, ["Pro", "active"]);
+    assert!(visit.text("#renewal").await.starts_with("Renews on "));
+
+    visit.click("upgrade").await;
+    assert_eq!(visit.plan().await, ["Team", "active"]);
+    assert_eq!(visit.text("#trouble").await, "");
+
+    visit.click("fail").await;
+    assert_eq!(visit.plan().await, ["Team", "on hold"]);
+    assert!(visit.text("#trouble").await.contains("payment failed"));
+    assert_eq!(visit.texts("#payments .badge").await, ["failed", "succeeded", "succeeded"]);
+    assert_eq!(visit.texts("#payments td:last-child").await, ["$58.80", "$58.80", "$22.80"]);
+
+    visit.click("renew").await;
+    assert_eq!(visit.text("#trouble").await, "");
+
+    visit.click("cancel").await;
+    assert_eq!(visit.plan().await, ["Team", "cancelled"]);
+    assert!(visit.text("#renewal").await.starts_with("Access ends on "));
+
+    visit.click("expire").await;
+    assert_eq!(visit.plan().await, ["Hobby", ""]);
+    visit.click("subscribe").await;
+    assert_eq!(visit.plan().await, ["Pro", "active"]);
+}
+
+#[tokio::test]
+async fn the_account_page_shows_stored_text_as_text() {
+    let visit = Visit::start(&[]).await;
+    let dev_env = std::fs::read_to_string(visit.dir.path().join("dev.env")).unwrap();
+    let database = dev_env.lines().find_map(|line| line.strip_prefix("DEV_DATABASE_URL=")).unwrap();
+    let (db, connection) = tokio_postgres::connect(database, tokio_postgres::NoTls).await.unwrap();
+    tokio::spawn(connection);
+    Ran::of(&["send", "payment.succeeded"], &dev_settings(visit.dir.path())).await.ok();
+    let markup = r#"update payments set card_network = '<b>VISA</b>'; update tiers set features = '{"<b>": "</b>"}'"#;
+    db.batch_execute(markup).await.unwrap();
+
+    visit.open_account().await;
+    assert_eq!(visit.text("#payments td:nth-child(2)").await, "<b>VISA</b> 4242");
+    assert_eq!(visit.text("#features").await, r#"<b>: "</b>""#);
+}
+
+#[tokio::test]
+async fn a_page_on_another_origin_reads_the_api_and_its_errors() {
+    let visit = Visit::start(&[]).await;
+    let bearer = visit.bearer().await;
+    visit.browser.goto(&another_origin().await).await.unwrap();
+
+    let account = visit.fetch("/me/subscription", json!({"headers": {"Authorization": bearer}})).await;
+    assert_eq!(json!([account[0], account[1]["tier"]]), json!([200, "hobby"]));
+    let refusal = visit.fetch("/me/subscription", json!({"headers": {"Authorization": "Bearer stale"}})).await;
+    assert_eq!(json!([refusal[0], refusal[1]["code"]]), json!([401, "invalid_token"]));
+
+    let post = |body: Value| json!({"method": "POST", "headers": {"Authorization": bearer, "Content-Type": "application/json"}, "body": body.to_string()});
+    let checkout = visit.fetch("/me/checkout", post(json!({"product_id": "pdt_pro"}))).await;
+    assert_eq!(json!([checkout[0], checkout[1]["code"]]), json!([501, "not_configured"]));
+
+    assert_eq!(visit.fetch("/demo/session", json!({})).await, "blocked");
+    assert_eq!(visit.fetch("/demo/events", post(json!({"type": "subscription.active"}))).await, "blocked");
+}
+
+#[tokio::test]
+async fn only_listed_origins_and_the_services_own_pages_get_in() {
+    let (listed, unlisted) = (another_origin().await, another_origin().await);
+    let visit = Visit::start(&[("CORS_ORIGINS", listed.clone())]).await;
+    let bearer = visit.bearer().await;
+    let status_from = async |page: &str| {
+        visit.browser.goto(page).await.unwrap();
+        let answer = visit.fetch("/me/portal", json!({"method": "POST", "headers": {"Authorization": bearer}})).await;
+        answer.get(0).unwrap_or(&answer).clone()
+    };
+    assert_eq!(status_from(&listed).await, 501);
+    assert_eq!(status_from(&unlisted).await, "blocked");
+    assert_eq!(status_from(&format!("{}/docs", visit.dev.url)).await, 501);
+}
+
+#[tokio::test]
+async fn the_docs_list_the_routes_and_load_nothing_from_elsewhere() {
+    let visit = Visit::start(&[]).await;
+    visit.browser.goto(&format!("{}/docs", visit.dev.url)).await.unwrap();
+    until("the routes show", async || !visit.texts("[data-path='/me/subscription']").await.is_empty()).await;
+
+    let elsewhere = "return performance.getEntriesByType('resource').map((entry) => entry.name)
+        .filter((url) => !url.startsWith(location.origin))";
+    assert_eq!(visit.browser.execute(elsewhere, Vec::new()).await.unwrap(), json!([]));
+}
