@@ -21,7 +21,7 @@ use support::{
 };
 use tempfile::TempDir;
 
-const CHROMIUM_FLAGS: [&str; 10] = [
+const CHROMIUM_FLAGS: [&str; 11] = [
     "--headless",
     "--disable-gpu",
     "--disable-quic",
@@ -30,6 +30,7 @@ const CHROMIUM_FLAGS: [&str; 10] = [
     "--disable-component-update",
     "--disable-sync",
     "--lang=en-US",
+    "--window-size=1024,768",
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
     // Chromium exits when this pipe closes, so it cannot outlive a failed test.
     "--remote-debugging-pipe",

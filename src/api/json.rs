@@ -4,7 +4,7 @@
 use poem::{IntoResponse, Response};
 use poem_openapi::{
     ApiResponse, payload,
-    registry::{MetaResponses, Registry},
+    registry::{MetaResponses, MetaSchemaRef::Inline, Registry},
     types::ToJSON,
 };
 use serde::Serialize;
@@ -24,7 +24,14 @@ impl<T: ToJSON> ApiResponse for Json<T> {
         meta
     }
 
+    /// A reply has every nullable field, which poem-openapi would document as optional.
     fn register(registry: &mut Registry) {
-        T::register(registry);
+        let mut own = Registry::new();
+        T::register(&mut own);
+        for schema in own.schemas.values_mut() {
+            let nullable = schema.properties.iter().filter(|(_, it)| matches!(it, Inline(it) if it.nullable));
+            schema.required.extend(nullable.map(|(name, _)| name));
+        }
+        registry.schemas.extend(own.schemas);
     }
 }

@@ -14,9 +14,12 @@ use std::sync::Arc;
 
 use poem::{
     Endpoint, EndpointExt, Response,
-    http::{HeaderValue, Method, header},
+    http::{HeaderValue, Method, StatusCode, header},
     middleware::Cors,
-    web::Data,
+    web::{
+        Data,
+        headers::{Allow, HeaderMapExt},
+    },
 };
 use poem_openapi::{OpenApi, OpenApiService, Tags};
 
@@ -54,10 +57,18 @@ enum Tag {
     Health,
 }
 
-fn openapi() -> OpenApiService<impl OpenApi, ()> {
+type Routes = (me::MeApi, shop::ShopApi, public::PublicApi, webhook::WebhookApi);
+
+fn openapi() -> OpenApiService<Routes, ()> {
     let routes = (me::MeApi, shop::ShopApi, public::PublicApi, webhook::WebhookApi);
     OpenApiService::new(routes, env!("CARGO_PKG_NAME"), env!("CARGO_PKG_VERSION"))
         .description(env!("CARGO_PKG_DESCRIPTION"))
+}
+
+/// For a 405's `Allow`, which poem leaves out. The routes that the spec hides are all GET.
+fn methods_of(path: &str) -> Vec<Method> {
+    let route = Routes::meta().into_iter().flat_map(|api| api.paths).find(|route| route.path == path);
+    route.map_or(vec![Method::GET], |route| route.operations.into_iter().map(|it| it.method).collect())
 }
 
 pub fn spec() -> String {
@@ -95,7 +106,11 @@ fn app(
             if request.header("sec-fetch-site") == Some("same-origin") {
                 request.headers_mut().remove(header::ORIGIN);
             }
+            let uri = request.uri().clone();
             let mut response = routes.call(request).await.unwrap_or_else(error::respond);
+            if response.status() == StatusCode::METHOD_NOT_ALLOWED {
+                response.headers_mut().typed_insert(Allow::from_iter(methods_of(uri.path())));
+            }
             response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
             Ok(response)
         })

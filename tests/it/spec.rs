@@ -11,7 +11,7 @@ async fn the_committed_spec_is_the_printed_and_the_served_one() {
 }
 
 #[tokio::test]
-async fn what_can_be_null_is_marked_nullable() {
+async fn every_field_is_required_and_what_can_be_null_is_nullable() {
     let project = Project::start().await;
     let least = json!({"subscription_id": "sub_a", "payment_id": "pay_a", "product_id": "pdt_pro", "customer": {"customer_id": "cus_a"}});
     project
@@ -25,6 +25,7 @@ async fn what_can_be_null_is_marked_nullable() {
     ] {
         let properties = SPEC["components"]["schemas"][schema]["properties"].as_object().unwrap();
         assert!(properties.keys().eq(object.as_object().unwrap().keys()), "{schema}");
+        assert_eq!(SPEC["components"]["schemas"][schema]["required"].as_array().unwrap().len(), properties.len());
         for (name, property) in properties {
             assert!(!object[name].is_null() || property["nullable"] == true, "{schema}.{name}");
         }
@@ -37,6 +38,16 @@ async fn unknown_routes_and_methods_answer_in_json_and_serve_has_no_demo() {
     for path in ["/nowhere", "/demo", "/demo/session"] {
         assert_eq!(send(project.service.get(path)).await.error(), (404, "not_found"));
     }
-    assert_eq!(send(project.service.post("/plans")).await.error(), (405, "method_not_allowed"));
+    let service = &project.service;
+    for (request, allowed) in [
+        (service.post("/plans"), "GET"),
+        (service.post("/docs"), "GET"),
+        (service.get("/me/portal"), "POST"),
+        (service.get("/api/webhook"), "POST"),
+    ] {
+        let reply = send(request).await;
+        assert_eq!(reply.error(), (405, "method_not_allowed"));
+        assert_eq!(reply.headers["allow"], allowed);
+    }
     assert_eq!(send(project.service.get("/docs")).await.headers["content-type"], "text/html; charset=utf-8");
 }
