@@ -54,11 +54,11 @@ impl Accounts {
         }
     }
 
-    pub async fn access(&self, user: Arc<User>) -> Result<Arc<Access>, Unavailable> {
+    pub async fn access(&self, user: Arc<User>) -> Result<Access, Unavailable> {
         let started = Instant::now();
         let access = self.access.submit(user).await;
         METRICS.read(started.elapsed());
-        Ok(access??)
+        Ok(Arc::unwrap_or_clone(access??))
     }
 
     pub async fn tiers(&self) -> Result<Arc<Vec<Tier>>, Unavailable> {

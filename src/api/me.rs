@@ -50,7 +50,7 @@ impl MeApi {
     /// A user who never paid gets the free tier. If the database is down the answer is 503, never the free tier.
     #[oai(path = "/me/subscription", method = "get", operation_id = "getSubscription")]
     async fn subscription(&self, state: State<'_>, user: SignedIn) -> Result<Json<Account>, ReadError> {
-        Ok(Json(state.accounts.access(user.0).await?.as_ref().into()))
+        Ok(Json(state.accounts.access(user.0).await?.into()))
     }
 
     /// The user's subscriptions, newest first

@@ -136,15 +136,9 @@ pub struct Tier {
     product_ids: Vec<String>,
 }
 
-impl From<&stored::Access> for Account {
-    fn from(access: &stored::Access) -> Self {
-        Self {
-            user_id: access.user_id.clone(),
-            tier: access.tier.clone(),
-            active: access.active,
-            features: access.features.clone(),
-            subscription: access.subscription.clone().map(Subscription::from),
-        }
+impl From<stored::Access> for Account {
+    fn from(stored::Access { user_id, tier, active, features, subscription }: stored::Access) -> Self {
+        Self { user_id, tier, active, features, subscription: subscription.map(Subscription::from) }
     }
 }
 

@@ -76,7 +76,7 @@ impl ShopApi {
     #[oai(path = "/me/subscription/refresh", method = "post", operation_id = "refreshSubscription")]
     async fn refresh(&self, state: State<'_>, user: SignedIn) -> Result<Json<Account>, RefreshError> {
         shop(&state)?.refresh(&user.0).await?;
-        Ok(Json(state.accounts.access(user.0).await?.as_ref().into()))
+        Ok(Json(state.accounts.access(user.0).await?.into()))
     }
 
     /// Open Dodo's customer portal

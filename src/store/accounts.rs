@@ -13,7 +13,7 @@ use super::{Result, Store, mirror::SubscriptionId};
 use crate::dodo::event::MAX_ID_BYTES;
 
 /// A row of `billing_access`.
-#[derive(Deserialize)]
+#[derive(Clone, Deserialize)]
 pub struct Access {
     pub user_id: String,
     pub tier: String,

@@ -64,7 +64,18 @@ create function public.billing_access(user_ids text[])
 returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
 language plpgsql stable
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+declare
+  lifetime_tiers jsonb;
 begin
+  -- Apart, because its plan is costly to start and most calls have no use for it.
+  if exists (select from public.payments p where p.user_id = any (user_ids) and p.subscription_id is null) then
+    select jsonb_object_agg(best.user_id, best.tier) into lifetime_tiers from (
+      select distinct on (g.user_id) g.user_id, g.tier from public.active_grants g
+      where g.user_id = any (user_ids) and g.payment_id is not null
+      order by g.user_id, g.rank desc, g.tier
+    ) best;
+  end if;
+
   return query
   select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
   from unnest(user_ids) asked (id)
@@ -79,13 +90,10 @@ begin
     order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
     limit 1
   ) shown on true
-  left join lateral (
-    select g.tier, g.rank from public.active_grants g where g.user_id = asked.id and g.payment_id is not null
-    order by g.rank desc, g.tier limit 1
-  ) lifetime on true
+  left join public.tiers lifetime on lifetime.name = lifetime_tiers ->> asked.id
   cross join lateral (
     select case when shown.grants_access and shown.rank >= coalesce(lifetime.rank, shown.rank)
-      then shown.tier else lifetime.tier end
+      then shown.tier else lifetime.name end
   ) best (tier)
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;

@@ -112,6 +112,20 @@ async fn a_lifetime_purchase_lasts_until_it_is_taken_back() {
 }
 
 #[tokio::test]
+async fn in_one_query_each_user_gets_their_highest_purchase_of_either_kind() {
+    let project = Project::start().await;
+    let lifetime = |user: &str, product: &str| Event::purchase(product, &format!("{user}_{product}")).by(user);
+    let subscription =
+        |user, product| Event::subscription("active", user).with(json!({"product_id": product})).by(user);
+    project.apply([lifetime("a", "pdt_team"), lifetime("a", "pdt_pro"), lifetime("b", "pdt_pro")]).await;
+    project.apply([lifetime("c", "pdt_pro"), subscription("c", "pdt_team")]).await;
+    project.apply([lifetime("d", "pdt_team"), subscription("d", "pdt_pro")]).await;
+
+    let tiers = project.db.column("select tier from billing_access('{a,b,c,d,e}') order by user_id").await;
+    assert_eq!(tiers, json!(["team", "pro", "team", "team", "hobby"]));
+}
+
+#[tokio::test]
 async fn other_payments_grant_nothing() {
     let project = Project::start().await;
     let purchase = |who, fields| Event::purchase("pdt_team", who).by("a").with(fields);
