@@ -83,9 +83,8 @@ where
 }
 
 async fn look_up(store: Store, users: Vec<Arc<User>>) -> Vec<store::Result<Arc<Access>>> {
-    let ids = Vec::from_iter(users.iter().map(|user| user.id.as_str()).collect::<BTreeSet<_>>());
-    let mut found: HashMap<String, Arc<Access>> = HashMap::with_capacity(ids.len());
-    let mut missing = ids;
+    let mut missing = Vec::from_iter(users.iter().map(|user| user.id.as_str()).collect::<BTreeSet<_>>());
+    let mut found: HashMap<String, Arc<Access>> = HashMap::with_capacity(missing.len());
     // One pass, unless the project lowered its row cap. A missing row never reads as the free tier.
     while !missing.is_empty() {
         match store.access(&missing).await {

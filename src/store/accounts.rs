@@ -9,7 +9,7 @@ use serde::{
 };
 use serde_json::{Value, json};
 
-use super::{Result, Store, mirror::SubscriptionId};
+use super::{Result, Store};
 use crate::dodo::event::MAX_ID_BYTES;
 
 /// A row of `billing_access`.
@@ -129,10 +129,9 @@ impl Store {
         customer_id: Option<&str>,
         limit: usize,
     ) -> Result<Vec<String>> {
-        let owned = self.rest.from("subscriptions").select("subscription_id").eq("user_id", user_id);
+        let owned = self.rest.from("subscriptions").eq("user_id", user_id);
         let query = customer_id.into_iter().fold(owned, |query, id| query.neq("customer_id", id));
-        let rows: Vec<SubscriptionId> = self.fetch(query.order("created_at.desc.nullslast").limit(limit)).await?;
-        Ok(rows.into_iter().map(|row| row.subscription_id).collect())
+        self.subscription_ids(query.order("created_at.desc.nullslast").limit(limit)).await
     }
 
     /// Lowest rank first.

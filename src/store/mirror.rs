@@ -19,11 +19,6 @@ impl Object {
     }
 }
 
-#[derive(Deserialize)]
-pub(super) struct SubscriptionId {
-    pub subscription_id: String,
-}
-
 impl Store {
     /// `rows` must have distinct keys, in order. Returns a result for each.
     pub async fn upsert_objects(&self, object: Object, columns: &str, rows: &[impl Serialize]) -> Vec<Result<()>> {
@@ -48,16 +43,26 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<String>> {
         let overdue = || {
-            let active = self.rest.from("subscriptions").select("subscription_id").eq("status", "active");
+            let active = self.rest.from("subscriptions").eq("status", "active");
             active.lt("next_billing_date", due_before.to_rfc3339()).lt("refetched_at", taken_before.to_rfc3339())
         };
-        let found: Vec<SubscriptionId> = self.fetch(overdue().order("refetched_at").limit(limit)).await?;
+        let found = self.subscription_ids(overdue().order("refetched_at").limit(limit)).await?;
         let mut claimed = Vec::new();
-        for list in in_lists(found.iter().map(|row| &row.subscription_id)) {
+        for list in in_lists(found) {
             // The filter is checked again under the row's lock, so only one instance gets each.
             let claim = overdue().in_("subscription_id", list).update(json!({"refetched_at": "now"}).to_string());
-            claimed.extend(self.fetch::<Vec<SubscriptionId>>(claim).await?.into_iter().map(|row| row.subscription_id));
+            claimed.extend(self.subscription_ids(claim).await?);
         }
         Ok(claimed)
+    }
+
+    /// The ids of the subscriptions that `query` reads or writes.
+    pub(super) async fn subscription_ids(&self, query: postgrest::Builder) -> Result<Vec<String>> {
+        #[derive(Deserialize)]
+        struct Key {
+            subscription_id: String,
+        }
+        let rows: Vec<Key> = self.fetch(query.select("subscription_id")).await?;
+        Ok(rows.into_iter().map(|row| row.subscription_id).collect())
     }
 }
