@@ -12,7 +12,7 @@ use poem::{endpoint::make_sync, web::Html};
 use serde_json::{Value, json};
 use support::{
     database::scratch,
-    service::{Ran, Service, dev_settings, send},
+    service::{Ran, Service, dev_settings, saved_by_dev, send},
     stack::{
         binaries::on_path,
         process::{Tethered, free_port},
@@ -154,9 +154,8 @@ async fn the_account_page_follows_a_subscription_from_start_to_end() {
 #[tokio::test]
 async fn the_account_page_shows_stored_text_as_text() {
     let visit = Visit::start(&[]).await;
-    let dev_env = std::fs::read_to_string(visit.dir.path().join("dev.env")).unwrap();
-    let database = dev_env.lines().find_map(|line| line.strip_prefix("DEV_DATABASE_URL=")).unwrap();
-    let (db, connection) = tokio_postgres::connect(database, tokio_postgres::NoTls).await.unwrap();
+    let database = saved_by_dev(visit.dir.path(), "DEV_DATABASE_URL");
+    let (db, connection) = tokio_postgres::connect(&database, tokio_postgres::NoTls).await.unwrap();
     tokio::spawn(connection);
     Ran::of(&["send", "payment.succeeded"], &dev_settings(visit.dir.path())).await.ok();
     let markup = r#"update payments set card_network = '<b>VISA</b>'; update tiers set features = '{"<b>": "</b>"}'"#;

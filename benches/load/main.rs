@@ -18,7 +18,7 @@ use stored::Stored;
 use support::{
     database::scratch,
     events::{Event, signed_headers},
-    service::{Service, dev_settings},
+    service::{Service, dev_settings, saved_by_dev},
     stack::postgrest::sign_token,
 };
 use url::{Host, Url};
@@ -125,22 +125,21 @@ async fn dev_stack(mut sizes: Vec<i32>) -> anyhow::Result<Table> {
         eprintln!("Storing {size} subscriptions");
         let dir = scratch();
         let dev = Service::start(&["dev"], &dev_settings(dir.path())).await;
-        let saved = fs::read_to_string(dir.path().join("dev.env"))?;
-        let setting = |name| saved.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('=')).context(name);
-        let stored = Stored::fill(setting("DEV_DATABASE_URL")?, size).await?;
+        let setting = |name| saved_by_dev(dir.path(), name);
+        let stored = Stored::fill(&setting("DEV_DATABASE_URL"), size).await?;
 
-        let receiver = Receiver::new(format!("{}/webhook", dev.url), setting("DODO_PAYMENTS_WEBHOOK_KEY")?.into())?;
+        let receiver = Receiver::new(format!("{}/webhook", dev.url), setting("DODO_PAYMENTS_WEBHOOK_KEY"))?;
         let renewal = || {
             let mut event = Event::subscription("renewed", &stored.anyone());
             event.body["timestamp"] = json!(Utc::now());
             receiver.delivery(event)
         };
-        let (issuer, secret) = (setting("SUPABASE_JWT_ISSUER")?, setting("SUPABASE_JWT_SECRET")?);
+        let (issuer, secret) = (setting("SUPABASE_JWT_ISSUER"), setting("SUPABASE_JWT_SECRET"));
         let read = || {
             let expiry = Utc::now().timestamp() + 3600;
             let claims = json!({"iss": issuer, "aud": "authenticated", "role": "authenticated", "sub": stored.anyone(), "exp": expiry});
             dev.get("/me/subscription")
-                .bearer_auth(sign_token(secret, &claims).expect("a secret that is not empty"))
+                .bearer_auth(sign_token(&secret, &claims).expect("a secret that is not empty"))
                 .build()
         };
 

@@ -7,14 +7,6 @@ use crate::{
     support::{gateway::Call, stack::postgres::SUPERUSER},
 };
 
-/// Holds the calls that match at a gate.
-fn hold(project: &Project, fault: fn(Gate) -> Fault, matches: fn(&Call) -> bool) -> Gate {
-    let gate = Gate::shut();
-    let held = gate.clone();
-    project.gateway.fail(move |call| matches(call).then(|| fault(held.clone())));
-    gate
-}
-
 fn activations(count: usize) -> Vec<Event> {
     (0..count).map(|n| format!("u{n}")).map(|who| Event::subscription("active", &who).by(&who)).collect()
 }
@@ -56,7 +48,7 @@ async fn a_burst_shares_its_calls_and_a_bad_delivery_fails_alone() {
 #[tokio::test]
 async fn a_client_that_hangs_up_cancels_nothing() {
     let project = Project::start().await;
-    let (gate, events) = (hold(&project, Fault::HeldBefore, |call| call.step() == "log"), activations(20));
+    let (gate, events) = (project.gateway.hold(Fault::HeldBefore, |call| call.step() == "log"), activations(20));
     let (leaving, staying) = events.split_at(1);
     tokio::select! {
         _ = project.deliver(&leaving[0]) => panic!("it should be held"),
@@ -74,7 +66,7 @@ async fn a_client_that_hangs_up_cancels_nothing() {
 #[tokio::test]
 async fn a_read_never_joins_a_query_that_began_before_it() {
     let project = Project::start().await;
-    let gate = hold(&project, Fault::HeldAfter, Call::is_read);
+    let gate = project.gateway.hold(Fault::HeldAfter, Call::is_read);
     let (before, after) = tokio::join!(project.tier("u0"), async {
         gate.reached().await;
         project.apply(activations(1)).await;

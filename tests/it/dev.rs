@@ -9,7 +9,7 @@ use crate::{
     prelude::*,
     support::{
         database::scratch,
-        service::{Service, dev_settings},
+        service::{Service, dev_settings, saved_by_dev},
     },
 };
 
@@ -23,8 +23,7 @@ async fn account(dev: &Service, token: &str) -> Value {
 }
 
 async fn stop(mut dev: Service, signal: Signal, data: &Path) {
-    let postgrest = fs::read_to_string(data.join("dev.env")).unwrap();
-    let postgrest = postgrest.lines().find_map(|line| line.strip_prefix("POSTGREST_URL=http://")).unwrap().to_owned();
+    let postgrest = saved_by_dev(data, "POSTGREST_URL").strip_prefix("http://").unwrap().to_owned();
     let postgres = format!("127.0.0.1:{}", printed(&dev, "@127.0.0.1:"));
     TcpStream::connect(&postgres).await.unwrap();
 

@@ -81,8 +81,7 @@ async fn wrong_settings_keys_and_schemas_are_errors() {
 
 #[tokio::test]
 async fn with_an_api_key_it_checks_the_endpoint() {
-    let dodo = Dodo::start().await;
-    let project = Project::with(&dodo.settings()).await;
+    let (project, dodo) = Project::with_dodo().await;
     let other = json!({"id": "ep_1", "url": "https://other.example.com", "secret": "whsec_b3RoZXI="});
     let ours = |disabled: bool, types: Value| json!({"id": "ep_2", "url": "https://billing.example.com", "secret": SECRET, "disabled": disabled, "filter_types": types});
     for (endpoints, code, words) in [

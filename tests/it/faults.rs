@@ -120,9 +120,8 @@ async fn service_resumes_by_itself_when_postgres_restarts() {
 #[tokio::test]
 async fn sigterm_finishes_the_requests_already_taken() {
     let mut project = Project::start().await;
-    let (gate, event) = (Gate::shut(), Event::subscription("active", "a"));
-    let held = gate.clone();
-    project.gateway.fail(move |call| (call.step() == "subscriptions").then(|| Fault::HeldBefore(held.clone())));
+    let event = Event::subscription("active", "a");
+    let gate = project.gateway.hold(Fault::HeldBefore, |call| call.step() == "subscriptions");
 
     let (reply, ()) = tokio::join!(project.deliver(&event), async {
         gate.reached().await;

@@ -58,9 +58,7 @@ async fn deep_nesting_is_refused() {
 
 /// Floods a stuck database until a delivery is turned away, and checks that reads and recovery work.
 async fn assert_sheds(project: &Project, events: impl Iterator<Item = Event>) {
-    let gate = Gate::shut();
-    let held = gate.clone();
-    project.gateway.fail(move |call| (call.step() == "log").then(|| Fault::HeldBefore(held.clone())));
+    let gate = project.gateway.hold(Fault::HeldBefore, |call| call.step() == "log");
     let requests: Vec<_> = events.map(|event| project.service.delivery(&event)).collect();
     let mut flood: FuturesUnordered<_> = requests.into_iter().map(send).collect();
 

@@ -4,11 +4,6 @@ use crate::prelude::*;
 
 const ROUTES: [&str; 3] = ["/me/checkout", "/me/subscription/refresh", "/me/portal"];
 
-async fn start() -> (Project, Dodo) {
-    let dodo = Dodo::start().await;
-    (Project::with(&dodo.settings()).await, dodo)
-}
-
 fn pro() -> Value {
     json!({"product_id": "pdt_pro"})
 }
@@ -29,7 +24,7 @@ async fn without_an_api_key_they_answer_501_naming_it() {
 
 #[tokio::test]
 async fn checkout_creates_a_customer_of_the_users_own_and_pins_it() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     // Someone else's, with the same e-mail address.
     dodo.knows([Event::subscription("active", "a")]);
     let order = json!({"product_id": "pdt_pro", "quantity": 3, "return_url": "https://app.example.com/done?x=1", "user_id": "b"});
@@ -50,7 +45,7 @@ async fn checkout_creates_a_customer_of_the_users_own_and_pins_it() {
 
 #[tokio::test]
 async fn a_double_click_creates_one_customer() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     project.db.link("a", "").await;
     for reply in join_all((0..5).map(|_| project.post("/me/checkout", "a", pro()))).await {
         assert_eq!(reply.ok()["checkout_url"], "https://checkout.example.com/cus_new0");
@@ -60,7 +55,7 @@ async fn a_double_click_creates_one_customer() {
 
 #[tokio::test]
 async fn two_instances_that_race_agree_on_one_customer() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     let (other, gate) = (project.instance(&[]).await, Gate::shut());
     dodo.state().hold = Some(("POST /customers", gate.clone()));
     let clicks =
@@ -79,7 +74,7 @@ async fn two_instances_that_race_agree_on_one_customer() {
 
 #[tokio::test]
 async fn a_checkout_that_should_not_happen_never_reaches_dodo() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     project.apply([Event::subscription("active", "a").by("a"), Event::purchase("pdt_team", "a").by("a")]).await;
     let returning_to = |url: &str| json!({"product_id": "pdt_pro", "return_url": url});
     for (user, order, refusal) in [
@@ -111,7 +106,7 @@ async fn a_checkout_that_should_not_happen_never_reaches_dodo() {
 
 #[tokio::test]
 async fn a_failure_at_dodo_is_a_502_and_links_nothing_halfway() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     dodo.fail(|_| Some(500));
     assert_eq!(project.post("/me/checkout", "a", pro()).await.error(), (502, "dodo_failed"));
     assert_eq!(project.db.count("users").await, 0);
@@ -133,7 +128,7 @@ async fn a_failure_at_dodo_is_a_502_and_links_nothing_halfway() {
 
 #[tokio::test]
 async fn the_portal_is_for_the_users_own_linked_customer() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     let bought_for_b = Event::subscription("active", "a").by("b");
     dodo.knows([bought_for_b.clone()]);
     project.apply([bought_for_b]).await;
@@ -148,7 +143,7 @@ async fn the_portal_is_for_the_users_own_linked_customer() {
 
 #[tokio::test]
 async fn refresh_beats_the_webhook_which_then_changes_nothing() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     project.db.link("a", "cus_a").await;
     project.db.link("b", "cus_b").await;
     dodo.knows([Event::subscription("active", "a"), Event::purchase("pdt_team", "b")]);
@@ -165,7 +160,7 @@ async fn refresh_beats_the_webhook_which_then_changes_nothing() {
 
 #[tokio::test]
 async fn refresh_also_fetches_what_was_bought_through_a_plain_link() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     project.apply(["known", "unknown"].map(|who| Event::subscription("pending", who).by("a"))).await;
     dodo.knows([Event::subscription("active", "known")]);
     assert_eq!(project.post("/me/subscription/refresh", "a", json!({})).await.ok()["tier"], "pro");
@@ -173,7 +168,7 @@ async fn refresh_also_fetches_what_was_bought_through_a_plain_link() {
 
 #[tokio::test]
 async fn each_user_gets_a_burst_and_then_429() {
-    let (project, _dodo) = start().await;
+    let (project, _dodo) = Project::with_dodo().await;
     for path in ROUTES {
         let replies = join_all((0..20).map(|_| project.post(path, "a", pro()))).await;
         let limited: Vec<_> = replies.iter().filter(|reply| reply.status != 200).collect();

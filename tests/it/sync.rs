@@ -4,11 +4,6 @@ use chrono::Utc;
 
 use crate::prelude::*;
 
-async fn start() -> (Project, Dodo) {
-    let dodo = Dodo::start().await;
-    (Project::with(&dodo.settings()).await, dodo)
-}
-
 /// The added, corrected, unchanged and failed of one kind.
 fn counts(report: &Value, kind: &str) -> [u64; 4] {
     ["added", "corrected", "unchanged", "failed"].map(|name| report["counts"][kind][name].as_u64().unwrap())
@@ -25,7 +20,7 @@ fn subscriptions(count: usize) -> impl Iterator<Item = Event> {
 
 #[tokio::test]
 async fn it_imports_every_page_of_every_kind_and_a_second_run_corrects_nothing() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     dodo.knows(subscriptions(230));
     dodo.knows([
         Event::payment("succeeded", "u0"),
@@ -52,7 +47,7 @@ async fn it_imports_every_page_of_every_kind_and_a_second_run_corrects_nothing()
 
 #[tokio::test]
 async fn it_corrects_what_a_webhook_missed_and_blanks_nothing() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     let extras = json!({"addons": [{"addon_id": "adn_1"}], "past_due_ends_at": at(DAY)});
     let events = [
         Event::subscription("past_due", "a").by("a").with(extras),
@@ -79,7 +74,7 @@ async fn it_corrects_what_a_webhook_missed_and_blanks_nothing() {
 
 #[tokio::test]
 async fn it_never_beats_a_webhook_that_comes_while_it_reads() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     let gate = Gate::shut();
     dodo.knows([Event::subscription("active", "a").by("a")]);
     dodo.state().hold = Some(("GET /subscriptions", gate.clone()));
@@ -97,7 +92,7 @@ async fn it_never_beats_a_webhook_that_comes_while_it_reads() {
 
 #[tokio::test]
 async fn a_webhook_that_it_overtook_still_fills_the_gaps() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     let events = [
         Event::payment("succeeded", "a"),
         Event::subscription("past_due", "a").with(json!({"past_due_ends_at": at(DAY)})),
@@ -113,7 +108,7 @@ async fn a_webhook_that_it_overtook_still_fills_the_gaps() {
 
 #[tokio::test]
 async fn it_waits_out_429s() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     dodo.knows(subscriptions(3));
     let mut calls = 0..;
     dodo.fail(move |_| (calls.next().unwrap() % 3 != 2).then_some(429));
@@ -122,7 +117,7 @@ async fn it_waits_out_429s() {
 
 #[tokio::test]
 async fn after_a_failure_halfway_a_rerun_finishes() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     dodo.knows(subscriptions(150));
     dodo.fail(|call| (call.route == "GET /subscriptions" && call.query["page_number"] == "1").then_some(500));
     let partial = project.command(&["sync", "--json"]).await.failed_with("Dodo answered 500").json();
@@ -134,7 +129,7 @@ async fn after_a_failure_halfway_a_rerun_finishes() {
 
 #[tokio::test]
 async fn one_unreadable_object_fails_alone_and_is_named() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     dodo.knows(subscriptions(2).chain([Event::subscription("active", "odd").without("product_id")]));
     let report = project.command(&["sync", "--json"]).await.failed_with("not every object").json();
     assert_eq!(counts(&report, "subscriptions"), [2, 0, 0, 1]);
@@ -146,7 +141,7 @@ async fn one_unreadable_object_fails_alone_and_is_named() {
 
 #[tokio::test]
 async fn it_can_be_kept_to_one_customer() {
-    let (project, dodo) = start().await;
+    let (project, dodo) = Project::with_dodo().await;
     for who in ["a", "b"] {
         dodo.knows([
             Event::subscription("active", who),

@@ -98,6 +98,14 @@ impl Gateway {
         self.state().rule = Some(Box::new(rule));
     }
 
+    /// Holds the calls that match at a gate.
+    pub fn hold(&self, fault: fn(Gate) -> Fault, matches: fn(&Call) -> bool) -> Gate {
+        let gate = Gate::shut();
+        let held = gate.clone();
+        self.fail(move |call| matches(call).then(|| fault(held.clone())));
+        gate
+    }
+
     pub fn recover(&self) {
         self.state().rule = None;
     }

@@ -8,6 +8,7 @@ use tempfile::TempDir;
 
 use super::{
     database::{BINARIES, Database, scratch},
+    dodo::Dodo,
     events::{Event, SECRET},
     gateway::Gateway,
     service::{Ran, Reply, Service, send},
@@ -35,6 +36,12 @@ impl Project {
         let db = Database::migrated().await;
         db.add_plans().await;
         Self::on(db, settings).await
+    }
+
+    /// With an API key for a stand-in of its own.
+    pub async fn with_dodo() -> (Self, Dodo) {
+        let dodo = Dodo::start().await;
+        (Self::with(&dodo.settings()).await, dodo)
     }
 
     pub async fn on(db: Database, more: &[(&'static str, String)]) -> Self {

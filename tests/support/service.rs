@@ -141,6 +141,12 @@ pub fn dev_settings(dir: &Path) -> Vec<(&'static str, String)> {
     paths.map(|(name, path)| (name, path.display().to_string())).into()
 }
 
+/// A setting that the `dev` in `dir` runs with.
+pub fn saved_by_dev(dir: &Path, name: &str) -> String {
+    let saved = fs::read_to_string(dir.join("dev.env")).unwrap();
+    saved.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('=')).expect(name).to_owned()
+}
+
 /// A command that ran to its end.
 pub struct Ran {
     pub code: i32,
