@@ -1,10 +1,12 @@
 //! The migrations on a new database: in `public`, in another schema, and without Supabase.
 
-use std::{fs, path::Path};
+use std::{collections::BTreeSet, fs, path::Path};
+
+use itertools::Itertools;
 
 use crate::{
     prelude::*,
-    support::database::{PROJECT_DIR, cluster, scratch},
+    support::database::{PROJECT_DIR, cluster, scratch, sql_files},
 };
 
 async fn assert_main_job(project: &Project) {
@@ -23,6 +25,26 @@ async fn grants_are_the_same_whether_or_not_the_project_gives_its_own() {
         order by 1, 2, 3";
     assert_eq!(generous.rows(grants).await, strict.rows(grants).await);
     assert_main_job(&Project::on(strict, &[]).await).await;
+}
+
+#[tokio::test]
+async fn the_schemas_folder_and_the_migrations_build_the_same_database() {
+    let declared = Database::empty().await;
+    for file in sql_files("schemas") {
+        declared.run(&fs::read_to_string(file).unwrap()).await;
+    }
+    let catalog = async |db: Database| -> BTreeSet<String> {
+        serde_json::from_value(db.column(include_str!("fixtures/catalog.sql")).await).unwrap()
+    };
+    let (declared, migrated) = (catalog(declared).await, catalog(Database::migrated().await).await);
+    assert!(declared.len() > 500);
+    let only = |a: &BTreeSet<String>, b| a.difference(b).join("\n");
+    assert!(
+        declared == migrated,
+        "only in supabase/schemas:\n{}\n\nonly in supabase/migrations:\n{}",
+        only(&declared, &migrated),
+        only(&migrated, &declared)
+    );
 }
 
 #[tokio::test]

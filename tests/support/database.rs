@@ -72,6 +72,14 @@ pub fn scratch() -> TempDir {
     dir
 }
 
+/// The files in a folder of `supabase`, in the order in which they are applied.
+pub fn sql_files(folder: &str) -> Vec<PathBuf> {
+    let entries = fs::read_dir(Path::new(PROJECT_DIR).join("supabase").join(folder)).unwrap();
+    let mut files: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
+    files.sort();
+    files
+}
+
 pub fn cluster(dir: &Path, settings: &'static [&'static str]) -> Cluster {
     Cluster { program: BINARIES.postgres.clone(), dir: dir.join("postgres"), password: "test".into(), settings }
 }

@@ -1,0 +1,32 @@
+-- What the operator decides: the tiers, which product buys which, and the defaults.
+
+create table public.tiers (
+  name text primary key,
+  rank integer not null,
+  features jsonb not null default '{}' check (jsonb_typeof(features) = 'object')
+);
+
+create table public.plans (
+  product_id text primary key,
+  tier text not null references public.tiers on update cascade
+);
+create index on public.plans (tier);
+
+create table public.billing_settings (
+  id boolean primary key default true check (id),
+  free_tier text not null default 'hobby' references public.tiers on update cascade,
+  unmapped_tier text not null default 'paid' references public.tiers on update cascade,
+  on_hold_grace interval not null default '3 days' check (on_hold_grace between '0' and '10 years')
+);
+create index on public.billing_settings (free_tier);
+create index on public.billing_settings (unmapped_tier);
+
+call dodo_internal.lock_down('public.tiers');
+call dodo_internal.lock_down('public.plans');
+call dodo_internal.lock_down('public.billing_settings');
+revoke delete on public.billing_settings from service_role;
+
+-- A pricing page needs these before anyone signs in.
+grant select on public.tiers, public.plans to anon, authenticated;
+create policy dodo_read_all on public.tiers for select to anon, authenticated using (true);
+create policy dodo_read_all on public.plans for select to anon, authenticated using (true);

@@ -1,0 +1,25 @@
+-- The app's users and Dodo's customers.
+
+create table public.users (
+  supabase_user_id text primary key,
+  dodo_customer_id text,
+  current_subscription_id text,
+  created_at timestamptz not null default now(),
+  updated_at timestamptz not null default now(),
+  deleted_at timestamptz
+);
+call dodo_internal.lock_down('public.users');
+
+create table public.customers (
+  id uuid not null default gen_random_uuid(),
+  dodo_customer_id text primary key,
+  email text,
+  name text,
+  created_at timestamptz not null default now(),
+  updated_at timestamptz not null default now(),
+  event_at timestamptz not null default 'epoch',
+  event_tiebreak text collate "C" not null default ''
+);
+call dodo_internal.lock_down('public.customers');
+
+create index dodo_users_by_customer on public.users (dodo_customer_id);

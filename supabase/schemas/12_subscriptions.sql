@@ -1,0 +1,50 @@
+-- Dodo's subscriptions. Its data gets no enums or foreign keys: statuses get added, and children
+-- arrive first. Money is in the currency's smallest unit.
+
+create table public.subscriptions (
+  subscription_id text primary key,
+  user_id text references public.users on delete set null,
+  status text not null,
+  product_id text not null,
+  quantity integer,
+  currency text,
+  recurring_pre_tax_amount bigint,
+  tax_inclusive boolean,
+  payment_period_interval text,
+  payment_frequency_count integer,
+  subscription_period_interval text,
+  subscription_period_count integer,
+  trial_period_days integer,
+  created_at timestamptz,
+  previous_billing_date timestamptz,
+  next_billing_date timestamptz,
+  cancel_at_next_billing_date boolean,
+  cancelled_at timestamptz,
+  past_due_ends_at timestamptz,
+  paused_at timestamptz,
+  expires_at timestamptz,
+  customer_id text not null,
+  customer_name text,
+  customer_email text,
+  discount_id text,
+  on_demand boolean,
+  billing jsonb,
+  addons jsonb,
+  scheduled_change jsonb,
+  metadata jsonb,
+  -- While on hold: every on-hold event since the last other one (off_hold_at), and the first of them.
+  on_hold_since timestamptz,
+  on_hold_times timestamptz[],
+  off_hold_at timestamptz,
+  -- When an instance last asked Dodo about an overdue renewal.
+  refetched_at timestamptz not null default 'epoch',
+  claimed_user_id text,
+  claimed_at timestamptz,
+  event_at timestamptz not null default 'epoch',
+  event_tiebreak text collate "C" not null default ''
+);
+call dodo_internal.lock_down('public.subscriptions');
+
+create index dodo_subscriptions_by_user on public.subscriptions (user_id);
+create index dodo_subscriptions_by_customer on public.subscriptions (customer_id);
+create index dodo_subscriptions_by_due_date on public.subscriptions (next_billing_date) where status = 'active';

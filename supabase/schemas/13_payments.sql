@@ -1,0 +1,87 @@
+-- Dodo's payments, and the refunds and disputes of them.
+
+create table public.payments (
+  payment_id text primary key,
+  user_id text references public.users on delete set null,
+  status text,
+  subscription_id text,
+  subscription_ids jsonb,
+  product_cart jsonb,
+  total_amount bigint,
+  tax bigint,
+  currency text,
+  settlement_amount bigint,
+  settlement_tax bigint,
+  settlement_currency text,
+  refund_status text,
+  refunds jsonb,
+  disputes jsonb,
+  payment_method text,
+  payment_method_type text,
+  card_issuing_country text,
+  card_last_four text,
+  card_network text,
+  card_type text,
+  error_code text,
+  error_message text,
+  customer_id text not null,
+  customer_name text,
+  customer_email text,
+  business_id text,
+  brand_id text,
+  discount_id text,
+  payment_link text,
+  invoice_url text,
+  digital_product_delivered boolean,
+  billing jsonb,
+  metadata jsonb,
+  webhook_data jsonb,
+  created_at timestamptz,
+  updated_at timestamptz,
+  claimed_user_id text,
+  claimed_at timestamptz,
+  event_at timestamptz not null default 'epoch',
+  event_tiebreak text collate "C" not null default ''
+);
+call dodo_internal.lock_down('public.payments');
+
+create table public.refunds (
+  refund_id text primary key,
+  payment_id text not null,
+  status text not null,
+  amount bigint,
+  currency text,
+  is_partial boolean,
+  reason text,
+  customer_id text,
+  business_id text,
+  brand_id text,
+  metadata jsonb,
+  created_at timestamptz,
+  event_at timestamptz not null default 'epoch',
+  event_tiebreak text collate "C" not null default ''
+);
+call dodo_internal.lock_down('public.refunds');
+
+create table public.disputes (
+  dispute_id text primary key,
+  payment_id text not null,
+  dispute_status text not null,
+  dispute_stage text,
+  amount bigint,
+  currency text,
+  is_resolved_by_rdr boolean,
+  remarks text,
+  business_id text,
+  created_at timestamptz,
+  event_at timestamptz not null default 'epoch',
+  event_tiebreak text collate "C" not null default ''
+);
+call dodo_internal.lock_down('public.disputes');
+
+create index dodo_payments_by_user on public.payments (user_id, created_at);
+create index dodo_payments_by_customer on public.payments (customer_id);
+create index dodo_payments_by_subscription on public.payments (subscription_id) where subscription_id is not null;
+create index dodo_one_time_payments_by_user on public.payments (user_id) where subscription_id is null;
+create index dodo_refunds_by_payment on public.refunds (payment_id);
+create index dodo_disputes_by_payment on public.disputes (payment_id);

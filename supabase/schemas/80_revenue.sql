@@ -1,0 +1,12 @@
+-- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
+create view public.monthly_recurring_revenue with (security_invoker) as
+select currency, count(*) as subscriptions,
+       round(sum(recurring_pre_tax_amount::numeric * per_year / 12 / greatest(payment_frequency_count, 1)))::bigint as mrr
+from public.subscriptions
+join (values ('day', 365), ('week', 52), ('month', 12), ('year', 1)) cycles (name, per_year)
+  on cycles.name = lower(payment_period_interval)
+where status = 'active' and on_demand is not true
+  and coalesce(extract(epoch from now() - created_at) / 86400 >= nullif(trial_period_days, 0), true)
+group by currency;
+
+call dodo_internal.lock_down('public.monthly_recurring_revenue');
