@@ -23,6 +23,7 @@ mod spec;
 #[path = "../support/mod.rs"]
 mod support;
 mod sync;
+mod upgrade;
 
 /// What nearly every test uses.
 mod prelude {
