@@ -2,10 +2,12 @@
 
 create schema dodo_internal;
 
--- The signed-in user. Text, because third-party auth has ids that are no UUIDs.
+-- The signed-in user, from where auth.uid() looks. Text, because third-party auth has ids that are no UUIDs.
 create function dodo_internal.caller_id() returns text
 language sql stable set search_path = ''
-return nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub';
+return coalesce(
+  nullif(current_setting('request.jwt.claim.sub', true), ''),
+  nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub');
 
 revoke all on function dodo_internal.caller_id from public, anon, authenticated, service_role;
 grant execute on function dodo_internal.caller_id to authenticated;

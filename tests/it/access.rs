@@ -216,3 +216,12 @@ async fn recurring_revenue_is_per_currency_and_month() {
     let expected = json!([{"currency": "EUR", "subscriptions": 3, "mrr": 1230}, {"currency": "USD", "subscriptions": 2, "mrr": 2965}]);
     assert_eq!(project.db.rows("select * from monthly_recurring_revenue order by currency").await, expected);
 }
+
+#[tokio::test]
+async fn the_caller_may_be_set_as_a_pgtap_test_sets_it() {
+    let project = Project::start().await;
+    project.apply(["a", "b"].map(|who| Event::subscription("active", who).by(who))).await;
+    project.db.run("set role authenticated; set request.jwt.claim.sub = 'a'").await;
+    let seen = project.db.row("select has_tier('pro'), subscription_id from subscriptions").await;
+    assert_eq!(seen, json!({"has_tier": true, "subscription_id": "sub_a"}));
+}
