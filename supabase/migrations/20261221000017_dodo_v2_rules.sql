@@ -7,4 +7,136 @@ return coalesce(
   nullif(current_setting('request.jwt.claim.sub', true), ''),
   nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub');
 
+-- When an import overtook a webhook and agrees with it, takes what only the webhook carries.
+create function dodo_internal.fill_import(stored anyelement, outdated anyelement, unlisted text[]) returns anyelement
+language plpgsql stable set search_path = '' as $$
+begin
+  if stored.event_tiebreak <> '' or stored.status is distinct from outdated.status then
+    return stored;
+  end if;
+  return jsonb_populate_record(stored, (
+    select jsonb_object_agg(key, value) from jsonb_each(to_jsonb(outdated))
+    where key = any (unlisted) and to_jsonb(stored) -> key = 'null'));
+end $$;
+
+-- The newest claim wins, whether or not its event does. Writing user_id by hand is a claim too,
+-- and clearing it withdraws the claim.
+create function dodo_internal.merge_claims(winner anyelement, stored anyelement, incoming anyelement) returns anyelement
+language plpgsql stable set search_path = '' as $$
+declare
+  merged record := winner;
+begin
+  if incoming.user_id is distinct from stored.user_id then
+    merged.claimed_user_id := incoming.user_id;
+    merged.claimed_at := case when incoming.user_id is not null then now() end;
+  elsif stored.claimed_at is null
+    or (incoming.claimed_at, incoming.claimed_user_id collate "C") > (stored.claimed_at, stored.claimed_user_id)
+  then
+    merged.claimed_user_id := incoming.claimed_user_id;
+    merged.claimed_at := incoming.claimed_at;
+  else
+    merged.claimed_user_id := stored.claimed_user_id;
+    merged.claimed_at := stored.claimed_at;
+  end if;
+  return merged;
+end $$;
+
+-- `parent_id` is a payment's subscription, whose metadata a renewal may lack.
+create function dodo_internal.owner_of(purchase anyelement, parent_id text, out owner text, out reason text)
+language plpgsql stable set search_path = '' as $$
+begin
+  owner := purchase.claimed_user_id;
+  reason := 'metadata';
+  if owner is null and parent_id is not null then
+    select claimed_user_id, 'subscription' into owner, reason from public.subscriptions where subscription_id = parent_id;
+  end if;
+  if owner is null then
+    select supabase_user_id, 'link' into owner, reason from public.users where dodo_customer_id = purchase.customer_id
+    order by deleted_at is not null, created_at, supabase_user_id limit 1;
+  end if;
+end $$;
+
+-- Gives a merged row its owner, and the owner a row in `users`.
+create function dodo_internal.merge_owner(winner anyelement, stored anyelement, incoming anyelement, parent_id text)
+returns anyelement language plpgsql set search_path = '' as $$
+declare
+  merged record := winner;
+  chosen record;
+begin
+  if num_nonnulls(incoming.claimed_user_id, incoming.user_id, stored.user_id, stored.claimed_user_id) > 0 then
+    merged := dodo_internal.merge_claims(winner, stored, incoming);
+  end if;
+  chosen := dodo_internal.owner_of(merged, parent_id);
+  merged.user_id := chosen.owner;
+  if chosen.reason <> 'link' and merged.user_id is distinct from stored.user_id then
+    insert into public.users (supabase_user_id) values (merged.user_id) on conflict do nothing;
+  end if;
+  return merged;
+end $$;
+
+create function dodo_internal.merge_hold(
+  merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
+returns public.subscriptions language plpgsql stable set search_path = '' as $$
+begin
+  merged.off_hold_at := null;
+  merged.on_hold_times := null;
+  if merged.status = 'on_hold' then
+    merged.off_hold_at := greatest(stored.off_hold_at,
+      dodo_internal.off_hold_at(stored.status, stored.event_at),
+      dodo_internal.off_hold_at(incoming.status, incoming.event_at));
+    select coalesce(array_agg(distinct held_at order by held_at), array[merged.event_at]) into merged.on_hold_times
+    from unnest(stored.on_hold_times || case when incoming.status = 'on_hold' then coalesce(incoming.on_hold_since, now()) end) held_at
+    where held_at > coalesce(merged.off_hold_at, '-infinity');
+  end if;
+  merged.on_hold_since := merged.on_hold_times[1];
+  return merged;
+end $$;
+
+create function dodo_internal.merge_subscription() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+declare
+  outdated boolean := (new.event_at, new.event_tiebreak) < (old.event_at, old.event_tiebreak);
+  merged public.subscriptions := new;
+begin
+  if outdated then
+    merged := dodo_internal.fill_import(old, new, '{past_due_ends_at, expires_at, addons}');
+  end if;
+  merged := dodo_internal.merge_owner(merged, old, new, null);
+  if merged.status in ('past_due', 'on_hold') or num_nonnulls(merged.on_hold_since, merged.on_hold_times) > 0 then
+    merged := dodo_internal.merge_hold(merged, old, new);
+  end if;
+  if outdated and merged *= old then
+    return null;
+  end if;
+  return merged;
+end $$;
+
+create function dodo_internal.merge_payment() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+declare
+  outdated boolean := (new.event_at, new.event_tiebreak) < (old.event_at, old.event_tiebreak);
+  merged public.payments := new;
+begin
+  if outdated then
+    merged := dodo_internal.fill_import(old, new, '{
+      webhook_data, business_id, billing, tax, settlement_amount, settlement_tax, settlement_currency, product_cart,
+      refunds, disputes, error_code, error_message, payment_link, discount_id, card_issuing_country, card_type}');
+  end if;
+  merged := dodo_internal.merge_owner(merged, old, new, merged.subscription_id);
+  if outdated and merged *= old then
+    return null;
+  end if;
+  return merged;
+end $$;
+
+create or replace trigger dodo_newer_wins before insert or update on public.subscriptions for each row
+  execute function dodo_internal.merge_subscription();
+create or replace trigger dodo_newer_wins before insert or update on public.payments for each row
+  execute function dodo_internal.merge_payment();
+
+drop function dodo_internal.merge_purchase;
+
+-- Postgres lets everyone run a new function.
+revoke all on all routines in schema dodo_internal from public;
+
 notify pgrst, 'reload schema';

@@ -1,5 +1,6 @@
--- However writes are ordered or repeated, a row ends the same. A write that leaves the version
--- alone, such as an edit by hand, always goes through.
+-- However writes are ordered or repeated, a row ends the same. Its version is (event_at,
+-- event_tiebreak), and the tiebreak is empty unless a webhook wrote it. A write that leaves the
+-- version alone, such as an edit by hand, always goes through.
 
 create function dodo_internal.skip_write() returns trigger
 language plpgsql set search_path = '' as $$

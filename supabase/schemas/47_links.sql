@@ -1,6 +1,6 @@
 -- Owners follow a change of link or of parent, in the statement that makes it.
 --
--- Below, `set user_id = user_id` has merge_purchase work out the owner again.
+-- Below, `set user_id = user_id` has merge_owner work out the owner again.
 
 create function dodo_internal.claim_changed() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
