@@ -97,6 +97,5 @@ async fn look_up(store: Store, users: Vec<Arc<User>>) -> Vec<store::Result<Arc<A
             break;
         }
     }
-    let no_row = || StoreError::setup("no tier", "billing_settings has no row");
-    users.iter().map(|user| found.get(&user.id).cloned().ok_or_else(no_row)).collect()
+    users.iter().map(|user| found.get(&user.id).cloned().ok_or_else(StoreError::no_settings)).collect()
 }

@@ -2,8 +2,8 @@
 
 mod doctor;
 mod events;
-mod link;
 mod output;
+mod owners;
 mod schema;
 mod send;
 mod serve;
@@ -57,7 +57,9 @@ enum Command {
     /// Delete old processed events from the log
     Prune(events::PruneArgs),
     /// Link a user to a Dodo customer
-    Link(link::Args),
+    Link(owners::LinkArgs),
+    /// Give one subscription or payment to a user
+    Move(owners::MoveArgs),
     /// Print the migrations, or add them to an app's own
     Schema(schema::Args),
     /// Print the OpenAPI spec
@@ -102,7 +104,8 @@ impl Cli {
             Command::Events(args) => events::list(args, project()?).await,
             Command::Replay(args) => events::replay(args, project()?).await,
             Command::Prune(args) => events::prune(args, project()?).await,
-            Command::Link(args) => link::run(args, project()?).await,
+            Command::Link(args) => owners::link(args, project()?).await,
+            Command::Move(args) => owners::move_purchase(args, project()?).await,
             Command::Schema(args) => schema::run(args),
             Command::Openapi => output::print(&api::spec()),
         }

@@ -7,7 +7,7 @@ use std::{fmt, str::FromStr};
 use include_dir::{Dir, include_dir};
 
 /// What `billing_schema_version()` must return at least.
-pub const VERSION: i32 = 1;
+pub const VERSION: i32 = 2;
 
 static FILES: Dir = include_dir!("$CARGO_MANIFEST_DIR/supabase/migrations");
 
@@ -27,6 +27,11 @@ pub fn migrations(schema: &SchemaName, plain: bool) -> Vec<Migration> {
         })
         .collect();
     migrations.sort_by(|a, b| a.version.cmp(&b.version));
+
+    // A first install must learn of every clash before anything is created.
+    let later_checks = migrations[1..].iter().filter(|migration| migration.name.ends_with("_preflight"));
+    let later_checks: String = later_checks.map(|migration| format!("\n{}", migration.sql)).collect();
+    migrations[0].sql += &later_checks;
 
     // The first migration only checks, and the second is the first to name a role.
     let mut groundwork = String::new();

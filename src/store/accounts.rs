@@ -9,7 +9,7 @@ use serde::{
 };
 use serde_json::{Value, json};
 
-use super::{Result, Store};
+use super::{Result, Store, StoreError};
 use crate::dodo::event::MAX_ID_BYTES;
 
 /// A row of `billing_access`.
@@ -95,9 +95,13 @@ struct Link {
 }
 
 impl Store {
-    /// A row for each id. They travel in the body, so no id is too long or needs quoting.
+    /// A row for each id.
     pub async fn access(&self, user_ids: &[&str]) -> Result<Vec<Access>> {
-        self.fetch(self.rest.rpc("billing_access", json!({"user_ids": user_ids}).to_string())).await
+        self.call("billing_access", json!({"user_ids": user_ids})).await
+    }
+
+    pub async fn tier_of(&self, user_id: &str) -> Result<String> {
+        self.access(&[user_id]).await?.pop().map(|access| access.tier).ok_or_else(StoreError::no_settings)
     }
 
     /// Newest first.
@@ -168,10 +172,9 @@ impl Store {
         Ok(links.into_iter().map(|link| link.supabase_user_id).collect())
     }
 
-    /// Replaces any link the user has. `None` unlinks.
-    pub async fn link(&self, user_id: &str, customer_id: Option<&str>) -> Result<()> {
-        self.upsert_user(json!({"supabase_user_id": user_id, "dodo_customer_id": customer_id, "updated_at": "now"}))
-            .await
+    /// Replaces any link the user has, and takes the customer from any other user.
+    pub async fn link(&self, user_id: &str, customer_id: &str) -> Result<()> {
+        self.run("billing_link", json!({"user_id": user_id, "customer_id": customer_id})).await
     }
 
     /// Links the user unless someone else just did. Returns the customer that they end up with.

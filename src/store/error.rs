@@ -79,6 +79,11 @@ impl StoreError {
         Self { fault: Fault::Transient, code: code.into(), message: crate::http::root_cause(error) }
     }
 
+    /// As in a copy of the schema without its rows.
+    pub fn no_settings() -> Self {
+        Self::setup("no settings", "billing_settings has no row")
+    }
+
     pub fn setup(code: &str, message: impl ToString) -> Self {
         Self { fault: Fault::Setup, code: code.into(), message: message.to_string() }
     }

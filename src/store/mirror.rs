@@ -34,6 +34,13 @@ impl Store {
         Ok(rows)
     }
 
+    /// Gives a subscription or a payment to a user. False if there is no such purchase.
+    pub async fn assign(&self, object: Object, id: &str, user_id: &str) -> Result<bool> {
+        let purchase = self.rest.from(object.plural()).eq(object.key_column(), id).select(object.key_column());
+        let owner = json!({"user_id": user_id, "assigned_user_id": user_id});
+        self.fetch::<Vec<IgnoredAny>>(purchase.update(owner.to_string())).await.map(|moved| !moved.is_empty())
+    }
+
     /// Takes up to `limit` active subscriptions that were due before `due_before` and that no
     /// instance has taken since `taken_before`.
     pub async fn claim_overdue_subscriptions(

@@ -17,6 +17,7 @@ pub use error::{Fault, StoreError};
 use postgrest::{Builder, Postgrest};
 use secrecy::ExposeSecret;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use tokio::time::Instant;
 
 use crate::{metrics::METRICS, settings::Settings};
@@ -55,6 +56,16 @@ impl Store {
 
     async fn fetch<T: DeserializeOwned>(&self, query: Builder) -> Result<T> {
         parse(&self.send(self.request(query)?).await?)
+    }
+
+    /// Calls a SQL function. Its arguments travel in the body, so none is too long or needs quoting.
+    async fn call<T: DeserializeOwned>(&self, function: &str, arguments: Value) -> Result<T> {
+        self.fetch(self.rest.rpc(function, arguments.to_string())).await
+    }
+
+    /// Calls one that returns nothing.
+    async fn run(&self, function: &str, arguments: Value) -> Result<()> {
+        self.send(self.request(self.rest.rpc(function, arguments.to_string()))?).await.map(drop)
     }
 
     /// `postgrest` builds for an old reqwest with open advisories and no timeouts, so what it built

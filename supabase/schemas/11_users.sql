@@ -23,3 +23,13 @@ create table public.customers (
 call dodo_internal.lock_down('public.customers');
 
 create index dodo_users_by_customer on public.users (dodo_customer_id);
+
+-- A customer that the operator took from one user for another. Metadata that names the first, on
+-- what the customer had bought by then, means the second.
+create table dodo_internal.handovers (
+  customer_id text,
+  from_user_id text,
+  to_user_id text not null,
+  handed_at timestamptz not null default now(),
+  primary key (customer_id, from_user_id)
+);

@@ -38,10 +38,16 @@ create table public.payments (
   webhook_data jsonb,
   created_at timestamptz,
   updated_at timestamptz,
+  -- The user whom the metadata named last, and when.
   claimed_user_id text,
   claimed_at timestamptz,
   event_at timestamptz not null default 'epoch',
-  event_tiebreak text collate "C" not null default ''
+  event_tiebreak text collate "C" not null default '',
+  -- The user whom the operator named, when, and the newest claim that this overruled.
+  assigned_user_id text,
+  assigned_at timestamptz,
+  overruled_user_id text,
+  overruled_at timestamptz
 );
 call dodo_internal.lock_down('public.payments');
 

@@ -12,9 +12,11 @@ begin
 end $$;
 
 create trigger dodo_claimed after insert on public.subscriptions for each row
-  when (new.claimed_user_id is not null) execute function dodo_internal.claim_changed();
+  when (coalesce(new.claimed_user_id, new.assigned_user_id) is not null) execute function dodo_internal.claim_changed();
 create trigger dodo_claimed_anew after update on public.subscriptions for each row
-  when (new.claimed_user_id is distinct from old.claimed_user_id) execute function dodo_internal.claim_changed();
+  when ((new.user_id, new.claimed_user_id, new.assigned_user_id, new.overruled_user_id)
+    is distinct from (old.user_id, old.claimed_user_id, old.assigned_user_id, old.overruled_user_id))
+  execute function dodo_internal.claim_changed();
 
 create function dodo_internal.links_changed() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$

@@ -144,3 +144,65 @@ async fn deleting_a_user_keeps_their_purchases_without_an_owner() {
     let owners = project.db.column("select user_id from subscriptions union all select user_id from payments").await;
     assert_eq!(owners, json!([null, null, null, null]));
 }
+
+async fn owners(project: &Project, of: &str) -> Value {
+    let purchases =
+        "select user_id, subscription_id as id from subscriptions union all select user_id, payment_id from payments";
+    project.db.value(&format!("select json_object_agg(id, user_id) from ({purchases}) it where id ~ '{of}'")).await
+}
+
+#[tokio::test]
+async fn the_operator_outranks_metadata_until_it_changes() {
+    let project = Project::start().await;
+    project.apply([Event::subscription("active", "a").by("u"), Event::payment("succeeded", "a").by("u")]).await;
+    project.db.run("update subscriptions set user_id = 'v'").await;
+    let renewal = Event::payment("succeeded", "a").by("u").at(HOUR).with(json!({"payment_id": "pay_2"}));
+    project.apply([renewal, Event::subscription("renewed", "a").by("u").at(HOUR)]).await;
+    assert_eq!(owners(&project, "").await, json!({"sub_a": "v", "pay_a": "v", "pay_2": "v"}));
+    assert_eq!([project.tier("u").await, project.tier("v").await], ["hobby", "pro"]);
+
+    project.apply([Event::subscription("updated", "a").by("w").at(2 * HOUR)]).await;
+    assert_eq!([project.tier("v").await, project.tier("w").await], ["hobby", "pro"]);
+}
+
+#[tokio::test]
+async fn move_also_overrules_metadata_that_was_still_on_its_way() {
+    let project = Project::start().await;
+    for (who, times) in [("a", [-HOUR, HOUR]), ("b", [HOUR, -HOUR])] {
+        project.apply([Event::subscription("active", who).at(-DAY)]).await;
+        let moved = project.command(&["move", &format!("sub_{who}"), "v", "--json"]).await.ok().json();
+        assert_eq!(moved["tier"], "pro");
+        project.apply(times.map(|time| Event::subscription("renewed", who).by("u").at(time))).await;
+    }
+    project.apply([Event::purchase("pdt_team", "c").by("u")]).await;
+    project.command(&["move", "pay_c", "v"]).await.ok();
+    assert_eq!(owners(&project, "").await, json!({"sub_a": "v", "sub_b": "v", "pay_c": "v"}));
+    project.command(&["move", "v", "sub_a"]).await.failed_with("no subscription or payment v");
+}
+
+#[tokio::test]
+async fn a_forced_link_hands_over_the_users_purchases_for_good() {
+    let project = Project::start().await;
+    let bought = |id: &str, user| Event::subscription("active", "a").by(user).with(json!({"subscription_id": id}));
+    project.db.link("u", "cus_a").await;
+    project.apply([bought("sub_a", "u"), bought("sub_gift", "third"), Event::purchase("pdt_team", "a").by("u")]).await;
+    project.apply([Event::subscription("active", "elsewhere").by("u")]).await;
+    project.command(&["link", "v", "cus_a", "--force"]).await.ok();
+
+    let later = json!({"created_at": at(HOUR)});
+    let renewal = Event::payment("succeeded", "a").by("u").with(json!({"payment_id": "pay_2"})).with(later.clone());
+    project
+        .apply([bought("sub_a", "u").at(HOUR), renewal, bought("sub_late", "u"), bought("sub_anew", "u").with(later)])
+        .await;
+    let handed_over = "sub_a$|sub_late|pay_";
+    let all_to = |user| json!({"sub_a": user, "sub_late": user, "pay_a": user, "pay_2": user});
+    assert_eq!(owners(&project, handed_over).await, all_to("v"));
+    assert_eq!(
+        owners(&project, "gift|elsewhere|anew").await,
+        json!({"sub_gift": "third", "sub_elsewhere": "u", "sub_anew": "u"})
+    );
+    for user in ["w", "u"] {
+        project.command(&["link", user, "cus_a", "--force"]).await.ok();
+        assert_eq!(owners(&project, handed_over).await, all_to(user));
+    }
+}

@@ -71,5 +71,22 @@ async fn every_row_and_answer_of_version_1_is_whole_after_the_push() {
         .apply([Event::subscription("pending", "named").at(-30 * DAY), Event::subscription("expired", "linked")])
         .await;
     assert_eq!([project.tier("named").await, project.tier("linked").await], ["team", "hobby"]);
+    project.apply([Event::subscription("renewed", "moved").by("buyer").at(HOUR)]).await;
+    assert_eq!(project.tier("moved").await, "pro", "what the operator wrote under version 1 outranks metadata too");
     project.command(&["doctor"]).await.ok();
+}
+
+#[tokio::test]
+async fn a_name_that_the_app_has_taken_stops_the_upgrade_until_it_is_free() {
+    let db = version_1_with_rows().await;
+    db.run("create table products as select 'mine' as name").await;
+    assert!(db.push(Path::new(PROJECT_DIR)).unwrap_err().contains("public.products"));
+    assert_eq!(db.value("billing_schema_version()").await, 1);
+
+    db.run("alter table products rename to my_products").await;
+    db.push(Path::new(PROJECT_DIR)).unwrap();
+    assert_eq!(
+        db.row("select name, billing_schema_version() from my_products").await,
+        json!({"name": "mine", "billing_schema_version": 2})
+    );
 }

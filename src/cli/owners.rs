@@ -1,4 +1,4 @@
-//! `link`: ties a user to a Dodo customer by hand.
+//! `link` and `move`: the operator says whose a customer or a purchase is.
 
 use anyhow::{bail, ensure};
 use clap::builder::NonEmptyStringValueParser;
@@ -8,9 +8,10 @@ use super::{
     Project,
     output::{Output, table},
 };
+use crate::dodo::Object;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct LinkArgs {
     /// The `sub` of the user's tokens
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     user_id: String,
@@ -24,8 +25,8 @@ pub struct Args {
     output: Output,
 }
 
-pub async fn run(
-    Args { user_id, customer_id, force, output }: Args,
+pub async fn link(
+    LinkArgs { user_id, customer_id, force, output }: LinkArgs,
     Project { store, .. }: Project,
 ) -> anyhow::Result<()> {
     let is_swapped = user_id.starts_with("cus_") && !customer_id.starts_with("cus_");
@@ -41,15 +42,39 @@ pub async fn run(
         }
     }
 
-    store.link(&user_id, Some(&customer_id)).await?;
-    for other in &others {
-        store.link(other, None).await?;
-    }
+    store.link(&user_id, &customer_id).await?;
     if !store.is_known_customer(&customer_id).await? {
         eprintln!("No event has named this customer yet. Check the id, or import them with `sync --customer`.");
     }
-    let tier = store.access(&[&user_id]).await?.pop().map(|access| access.tier);
+    let tier = store.tier_of(&user_id).await?;
     output.show(&json!({"user_id": user_id, "customer_id": customer_id, "tier": tier}), || {
-        table(["USER", "CUSTOMER", "TIER"], [[user_id.clone(), customer_id.clone(), tier.clone().unwrap_or_default()]])
+        table(["USER", "CUSTOMER", "TIER"], [[user_id.clone(), customer_id.clone(), tier.clone()]])
+    })
+}
+
+#[derive(clap::Args)]
+pub struct MoveArgs {
+    /// A subscription's or a payment's id
+    #[arg(value_parser = NonEmptyStringValueParser::new())]
+    purchase_id: String,
+    /// The `sub` of the new owner's tokens
+    #[arg(value_parser = NonEmptyStringValueParser::new())]
+    user_id: String,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub async fn move_purchase(
+    MoveArgs { purchase_id, user_id, output }: MoveArgs,
+    Project { store, .. }: Project,
+) -> anyhow::Result<()> {
+    let assign = |object| store.assign(object, &purchase_id, &user_id);
+    ensure!(
+        assign(Object::Subscription).await? || assign(Object::Payment).await?,
+        "there is no subscription or payment {purchase_id}. The purchase's id comes first; `sync` imports a missing one"
+    );
+    let tier = store.tier_of(&user_id).await?;
+    output.show(&json!({"purchase_id": purchase_id, "user_id": user_id, "tier": tier}), || {
+        table(["PURCHASE", "USER", "TIER"], [[purchase_id.clone(), user_id.clone(), tier.clone()]])
     })
 }

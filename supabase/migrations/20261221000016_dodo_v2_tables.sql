@@ -1,0 +1,25 @@
+-- The tables and columns of schema version 2. It only adds, so the rules of version 1 go on working.
+
+-- A customer that the operator took from one user for another. Metadata that names the first, on
+-- what the customer had bought by then, means the second.
+create table dodo_internal.handovers (
+  customer_id text,
+  from_user_id text,
+  to_user_id text not null,
+  handed_at timestamptz not null default now(),
+  primary key (customer_id, from_user_id)
+);
+
+alter table public.subscriptions
+  add assigned_user_id text,
+  add assigned_at timestamptz,
+  add overruled_user_id text,
+  add overruled_at timestamptz;
+
+alter table public.payments
+  add assigned_user_id text,
+  add assigned_at timestamptz,
+  add overruled_user_id text,
+  add overruled_at timestamptz;
+
+notify pgrst, 'reload schema';
