@@ -98,6 +98,7 @@ pub struct Payment {
     /// `partial` or `full`. Null if nothing was refunded.
     #[oai(nullable)]
     refund_status: Option<String>,
+    /// What was refunded in the payment's own currency.
     refunded_amount: i64,
     /// Such as `dispute_opened` or `dispute_lost`. Null without a dispute.
     #[oai(nullable)]

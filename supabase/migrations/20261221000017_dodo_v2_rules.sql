@@ -7,6 +7,30 @@ return coalesce(
   nullif(current_setting('request.jwt.claim.sub', true), ''),
   nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub');
 
+create or replace view public.payment_history with (security_invoker) as
+select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
+       p.payment_method, p.card_network, p.card_last_four, p.invoice_url, p.created_at,
+       -- A payment that starts several subscriptions names none of them in subscription_id.
+       p.subscription_id is null and coalesce(p.subscription_ids, '[]') = '[]' as is_one_time,
+       array(select jsonb_path_query(p.product_cart, '$[*].product_id') #>> '{}') as product_ids,
+       refunded.amount as refunded_amount,
+       case when p.refund_status = 'full' or refunded.whole or nullif(refunded.amount, 0) >= p.total_amount then 'full'
+            when p.refund_status = 'partial' or refunded.count > 0 then 'partial' end as refund_status,
+       dispute.dispute_status, coalesce(dispute.charged_back, false) as charged_back
+from public.payments p
+cross join lateral (
+  -- Amounts in different currencies are never added or compared.
+  select count(*), bool_or(not r.is_partial) as whole,
+         least(coalesce(sum(greatest(r.amount, 0)) filter (where r.currency is null or upper(r.currency) = upper(p.currency)), 0),
+           9223372036854775807)::bigint as amount
+  from public.refunds r where r.payment_id = p.payment_id and r.status = 'succeeded'
+) refunded
+left join lateral (
+  select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted', 'dispute_expired') as charged_back
+  from public.disputes d where d.payment_id = p.payment_id
+  order by charged_back desc, d.created_at desc nulls last, d.dispute_id limit 1
+) dispute on true;
+
 -- When an import overtook a webhook and agrees with it, takes what only the webhook carries.
 create function dodo_internal.fill_import(stored anyelement, outdated anyelement, unlisted text[]) returns anyelement
 language plpgsql stable set search_path = '' as $$

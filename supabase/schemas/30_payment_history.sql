@@ -6,17 +6,20 @@ select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.t
        -- A payment that starts several subscriptions names none of them in subscription_id.
        p.subscription_id is null and coalesce(p.subscription_ids, '[]') = '[]' as is_one_time,
        array(select jsonb_path_query(p.product_cart, '$[*].product_id') #>> '{}') as product_ids,
-       coalesce(refunded.amount, 0) as refunded_amount,
-       case when p.refund_status = 'full' or refunded.whole or refunded.amount >= p.total_amount then 'full'
+       refunded.amount as refunded_amount,
+       case when p.refund_status = 'full' or refunded.whole or nullif(refunded.amount, 0) >= p.total_amount then 'full'
             when p.refund_status = 'partial' or refunded.count > 0 then 'partial' end as refund_status,
        dispute.dispute_status, coalesce(dispute.charged_back, false) as charged_back
 from public.payments p
 cross join lateral (
-  select count(*), sum(r.amount)::bigint as amount, bool_or(not r.is_partial) as whole
+  -- Amounts in different currencies are never added or compared.
+  select count(*), bool_or(not r.is_partial) as whole,
+         least(coalesce(sum(greatest(r.amount, 0)) filter (where r.currency is null or upper(r.currency) = upper(p.currency)), 0),
+           9223372036854775807)::bigint as amount
   from public.refunds r where r.payment_id = p.payment_id and r.status = 'succeeded'
 ) refunded
 left join lateral (
-  select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted') as charged_back
+  select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted', 'dispute_expired') as charged_back
   from public.disputes d where d.payment_id = p.payment_id
   order by charged_back desc, d.created_at desc nulls last, d.dispute_id limit 1
 ) dispute on true;

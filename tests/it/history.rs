@@ -44,7 +44,9 @@ async fn history_is_the_users_own_newest_first_and_paged() {
 async fn a_payment_shows_its_refunds_and_dispute() {
     let project = Project::start().await;
     let part = Event::refund("succeeded", "a").with(json!({"is_partial": true, "amount": 500}));
-    project.apply([Event::purchase("pdt_pro", "a").by("a"), part, Event::dispute("won", "a")]).await;
+    let rupees = Event::refund("succeeded", "a")
+        .with(json!({"refund_id": "ref_2", "is_partial": true, "amount": 40_000, "currency": "INR"}));
+    project.apply([Event::purchase("pdt_pro", "a").by("a"), part, rupees, Event::dispute("won", "a")]).await;
     let expected = json!({
         "payment_id": "pay_a", "status": "succeeded", "subscription_id": null, "product_ids": ["pdt_pro"],
         "total_amount": 1800, "tax": 300, "currency": "EUR", "created_at": at(-10 * DAY), "invoice_url": null,
