@@ -119,13 +119,6 @@ impl Import<'_> {
     /// Adds what access depends on and a list does not tell.
     async fn complete(&self, row: &mut Row, stored: Option<&Stored>) -> Result<Result<(), Failure>, ApiError> {
         let stored_value = |column| stored.and_then(|stored| stored.get(column)).filter(|value| !value.is_null());
-        // A webhook knows better than our guess when the hold began.
-        if let Some(since) = stored_value("on_hold_since")
-            && let Some((_, guess)) =
-                row.values.iter_mut().find(|(name, guess)| *name == "on_hold_since" && !guess.is_null())
-        {
-            guess.clone_from(since);
-        }
         // A lifetime purchase is known by its cart, which only the full payment has.
         let is_one_time =
             row.object == Object::Payment && row.get("status") == "succeeded" && row.get("subscription_id").is_null();

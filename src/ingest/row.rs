@@ -54,7 +54,7 @@ impl Row {
             status::fill_from_event_name(object, name, &mut data);
             let mut row = Self::map(object, &data, at, Origin::Webhook)?;
             row.values.extend(body.map(|body| ("webhook_data", body)));
-            row.add_owner_and_hold(user_id_key, at);
+            row.add_claim(user_id_key);
             rows.push(row);
         }
         Ok(rows.into_iter().map(Self::with_tiebreak).collect())
@@ -69,10 +69,7 @@ impl Row {
     ) -> Result<(Self, Option<Self>), Unmappable> {
         let data = parse(item, "the object")?;
         let mut row = Self::map(object, &data, at, Origin::Api)?;
-        // The API does not say when a hold began. Most begin when a charge falls due.
-        let billed_at =
-            ["previous_billing_date", "next_billing_date"].into_iter().filter_map(|name| time(row.get(name)));
-        row.add_owner_and_hold(user_id_key, billed_at.filter(|due| *due <= at).max().unwrap_or(at));
+        row.add_claim(user_id_key);
         // This copy of the customer may be stale, so it is dated to fill a gap and no more.
         let customer = Self::map(Object::Customer, &data["customer"], DateTime::UNIX_EPOCH, Origin::Api).ok();
         Ok((row, customer))
@@ -99,7 +96,7 @@ impl Row {
         Ok(Self { object, values, version: (at, String::new()) })
     }
 
-    fn add_owner_and_hold(&mut self, user_id_key: &str, held_since: DateTime<Utc>) {
+    fn add_claim(&mut self, user_id_key: &str) {
         if matches!(self.object, Object::Subscription | Object::Payment) {
             let named = match &self.get("metadata")[user_id_key] {
                 Value::String(id) if !id.trim().is_empty() && id.len() <= MAX_USER_ID_BYTES => Some(id.clone()),
@@ -108,9 +105,6 @@ impl Row {
             };
             let claimed_at = named.as_ref().map(|_| time_value(self.version.0));
             self.values.extend([("claimed_user_id", named.into()), ("claimed_at", claimed_at.into())]);
-        }
-        if self.object == Object::Subscription {
-            self.values.push(("on_hold_since", self.is_on_hold().then(|| time_value(held_since)).into()));
         }
     }
 
@@ -136,15 +130,19 @@ impl Row {
         self.values.iter().map(|(name, _)| *name).chain(["event_at", "event_tiebreak"])
     }
 
-    pub fn is_on_hold(&self) -> bool {
-        self.get("status") == "on_hold"
-    }
-
     /// Whether writing an older row of the same key could add nothing once this one is stored.
-    /// It still can if it names another owner, or shows when this row's hold began.
+    /// It still can if it ties with this row, names an owner, or tells of a hold or a trial.
     pub fn supersedes(&self, older: &Self) -> bool {
-        let owner = older.get("claimed_user_id");
-        self.version == older.version || !self.is_on_hold() && (owner.is_null() || owner == self.get("claimed_user_id"))
+        let adds = match self.object {
+            Object::Subscription | Object::Payment => {
+                self.version.0 == older.version.0
+                    || !older.get("claimed_user_id").is_null()
+                    || matches!(self.get("status").as_str(), Some("past_due" | "on_hold"))
+                    || older.get("trial_period_days").as_i64() > Some(0)
+            }
+            _ => false,
+        };
+        self.version == older.version || !adds
     }
 }
 

@@ -14,7 +14,9 @@ alter table public.subscriptions
   add assigned_user_id text,
   add assigned_at timestamptz,
   add overruled_user_id text,
-  add overruled_at timestamptz;
+  add overruled_at timestamptz,
+  add before_hold jsonb,
+  add hold_found_at timestamptz;
 
 alter table public.payments
   add assigned_user_id text,

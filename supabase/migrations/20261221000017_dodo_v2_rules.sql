@@ -31,6 +31,49 @@ left join lateral (
   order by charged_back desc, d.created_at desc nulls last, d.dispute_id limit 1
 ) dispute on true;
 
+-- The lower of the tiers that two products buy. Null if the first buys none.
+create function dodo_internal.lower_tier(product text, earlier_product text) returns text
+language plpgsql stable set search_path = '' as $$
+begin
+  return (
+    select t.name from unnest(array[product, earlier_product]) with ordinality bought (product_id, place)
+    left join public.plans p using (product_id)
+    left join public.tiers t on t.name = coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
+    where t.name is not null or bought.place = 1
+    order by t.rank nulls first, bought.place limit 1);
+end $$;
+
+grant execute on function dodo_internal.lower_tier to service_role;
+
+create or replace view public.subscription_access with (security_invoker) as
+select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
+       lower(s.payment_period_interval) as payment_frequency_interval, s.payment_frequency_count,
+       s.trial_period_days, s.created_at, s.previous_billing_date, s.next_billing_date,
+       coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
+       t.name as tier, t.rank,
+       s.status in ('active', 'past_due') as is_running,
+       s.status in ('active', 'past_due', 'on_hold', 'paused') as is_open,
+       coalesce(access.until > now(), false) as grants_access,
+       nullif(access.until, 'infinity') as access_ends_at
+from public.subscriptions s
+left join public.plans p on p.product_id = s.product_id
+-- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
+join public.tiers t on t.name = case
+  when s.before_hold is null then coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
+  else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
+cross join lateral (
+  select case
+    when s.status = 'active' then coalesce(case when s.cancel_at_next_billing_date then s.next_billing_date end, 'infinity')
+    when s.status = 'cancelled' and s.cancel_at_next_billing_date then s.next_billing_date
+    -- A hold never grants more than the user had before it.
+    when s.paused_at is not null or s.before_hold ->> 'status' <> 'active' then null
+    -- Dodo's API leaves the deadline out, and its longest grace is 30 days.
+    when s.status = 'past_due' then
+      coalesce(s.past_due_ends_at, least(coalesce(s.on_hold_since, nullif(s.event_at, 'epoch')), s.next_billing_date) + interval '720 hours')
+    when s.status = 'on_hold' then s.on_hold_since + (select on_hold_grace from public.billing_settings where id)
+  end as until
+) access;
+
 -- When an import overtook a webhook and agrees with it, takes what only the webhook carries.
 create function dodo_internal.fill_import(stored anyelement, outdated anyelement, unlisted text[]) returns anyelement
 language plpgsql stable set search_path = '' as $$
@@ -129,18 +172,52 @@ end $$;
 create function dodo_internal.merge_hold(
   merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
 returns public.subscriptions language plpgsql stable set search_path = '' as $$
+declare
+  seen public.subscriptions;
+  seen_at timestamptz;
+  events timestamptz[] := stored.on_hold_times;
+  imports timestamptz[] := array[stored.hold_found_at];
+  bound timestamptz := coalesce(stored.off_hold_at, '-infinity');
 begin
-  merged.off_hold_at := null;
-  merged.on_hold_times := null;
-  if merged.status = 'on_hold' then
-    merged.off_hold_at := greatest(stored.off_hold_at,
-      dodo_internal.off_hold_at(stored.status, stored.event_at),
-      dodo_internal.off_hold_at(incoming.status, incoming.event_at));
-    select coalesce(array_agg(distinct held_at order by held_at), array[merged.event_at]) into merged.on_hold_times
-    from unnest(stored.on_hold_times || case when incoming.status = 'on_hold' then coalesce(incoming.on_hold_since, now()) end) held_at
-    where held_at > coalesce(merged.off_hold_at, '-infinity');
+  if merged.status not in ('past_due', 'on_hold') then
+    return jsonb_populate_record(merged, '{"on_hold_since": null, "on_hold_times": null, "off_hold_at": null,
+      "before_hold": null, "hold_found_at": null}');
   end if;
-  merged.on_hold_since := merged.on_hold_times[1];
+
+  merged.before_hold := stored.before_hold;
+  foreach seen in array array[stored, incoming] loop
+    if seen.status not in ('past_due', 'on_hold') then
+      -- `pending` loses a tie with a hold, so it counts from just before its event.
+      seen_at := seen.event_at - case seen.status when 'pending' then interval '1 microsecond' else '0' end;
+      if (seen_at, seen.event_tiebreak) >= (bound, coalesce(merged.before_hold ->> 'tiebreak', '')) then
+        bound := seen_at;
+        merged.before_hold :=
+          jsonb_build_object('status', seen.status, 'product_id', seen.product_id, 'tiebreak', seen.event_tiebreak);
+      end if;
+    elsif seen.event_tiebreak <> '' then
+      events := events || seen.event_at;
+    elsif seen.event_at > 'epoch' then
+      imports := imports || seen.event_at;
+    end if;
+  end loop;
+  -- A start written by hand.
+  if incoming.event_at = coalesce(stored.event_at, 'epoch') and incoming.on_hold_since is distinct from stored.on_hold_since then
+    events := events || incoming.on_hold_since;
+  end if;
+
+  merged.off_hold_at := nullif(bound, '-infinity');
+  merged.hold_found_at := (select min(moment) from unnest(imports) moment where moment > bound);
+  merged.on_hold_times := coalesce(
+    (select array_agg(distinct moment order by moment) from unnest(events) moment where moment > bound),
+    case when merged.hold_found_at is null then array[now()] end);
+  if merged.on_hold_times[1] <= coalesce(merged.hold_found_at, 'infinity') then
+    merged.on_hold_since := merged.on_hold_times[1];
+  else
+    -- The API does not say when a hold began. Most begin when a charge falls due.
+    select coalesce(max(due), merged.hold_found_at) into merged.on_hold_since
+    from unnest(array[merged.previous_billing_date, merged.next_billing_date]) due
+    where due > bound and due <= merged.hold_found_at;
+  end if;
   return merged;
 end $$;
 
@@ -193,7 +270,7 @@ create or replace trigger dodo_claimed_anew after update on public.subscriptions
     is distinct from (old.user_id, old.claimed_user_id, old.assigned_user_id, old.overruled_user_id))
   execute function dodo_internal.claim_changed();
 
-drop function dodo_internal.merge_purchase;
+drop function dodo_internal.merge_purchase, dodo_internal.off_hold_at;
 
 -- Fills the new columns where a row has something to put in them. No trigger fires, the app's
 -- included: to the app, nothing has happened.

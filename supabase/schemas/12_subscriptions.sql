@@ -32,7 +32,7 @@ create table public.subscriptions (
   addons jsonb,
   scheduled_change jsonb,
   metadata jsonb,
-  -- While on hold: every on-hold event since the last other one (off_hold_at), and the first of them.
+  -- While a charge is failing: since when, each event that said so, and the last that did not.
   on_hold_since timestamptz,
   on_hold_times timestamptz[],
   off_hold_at timestamptz,
@@ -47,7 +47,10 @@ create table public.subscriptions (
   assigned_user_id text,
   assigned_at timestamptz,
   overruled_user_id text,
-  overruled_at timestamptz
+  overruled_at timestamptz,
+  -- While a charge is failing: what the event at off_hold_at said, and the first import to find it so.
+  before_hold jsonb,
+  hold_found_at timestamptz
 );
 call dodo_internal.lock_down('public.subscriptions');
 

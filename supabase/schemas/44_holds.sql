@@ -1,28 +1,54 @@
--- When a hold began.
-
--- The latest moment at which a status rules out an ongoing hold. The two that lead up to a hold
--- lose a tie with it, so they count from just before their event.
-create function dodo_internal.off_hold_at(status text, event_at timestamptz) returns timestamptz
-language sql stable set search_path = ''
-return case
-  when status in ('pending', 'past_due') then event_at - interval '1 microsecond'
-  when status <> 'on_hold' then event_at
-end;
+-- A hold is an unbroken run of `past_due` and `on_hold`. This works out when it began, and what the
+-- user had before it, from events in any order.
 
 create function dodo_internal.merge_hold(
   merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
 returns public.subscriptions language plpgsql stable set search_path = '' as $$
+declare
+  seen public.subscriptions;
+  seen_at timestamptz;
+  events timestamptz[] := stored.on_hold_times;
+  imports timestamptz[] := array[stored.hold_found_at];
+  bound timestamptz := coalesce(stored.off_hold_at, '-infinity');
 begin
-  merged.off_hold_at := null;
-  merged.on_hold_times := null;
-  if merged.status = 'on_hold' then
-    merged.off_hold_at := greatest(stored.off_hold_at,
-      dodo_internal.off_hold_at(stored.status, stored.event_at),
-      dodo_internal.off_hold_at(incoming.status, incoming.event_at));
-    select coalesce(array_agg(distinct held_at order by held_at), array[merged.event_at]) into merged.on_hold_times
-    from unnest(stored.on_hold_times || case when incoming.status = 'on_hold' then coalesce(incoming.on_hold_since, now()) end) held_at
-    where held_at > coalesce(merged.off_hold_at, '-infinity');
+  if merged.status not in ('past_due', 'on_hold') then
+    return jsonb_populate_record(merged, '{"on_hold_since": null, "on_hold_times": null, "off_hold_at": null,
+      "before_hold": null, "hold_found_at": null}');
   end if;
-  merged.on_hold_since := merged.on_hold_times[1];
+
+  merged.before_hold := stored.before_hold;
+  foreach seen in array array[stored, incoming] loop
+    if seen.status not in ('past_due', 'on_hold') then
+      -- `pending` loses a tie with a hold, so it counts from just before its event.
+      seen_at := seen.event_at - case seen.status when 'pending' then interval '1 microsecond' else '0' end;
+      if (seen_at, seen.event_tiebreak) >= (bound, coalesce(merged.before_hold ->> 'tiebreak', '')) then
+        bound := seen_at;
+        merged.before_hold :=
+          jsonb_build_object('status', seen.status, 'product_id', seen.product_id, 'tiebreak', seen.event_tiebreak);
+      end if;
+    elsif seen.event_tiebreak <> '' then
+      events := events || seen.event_at;
+    elsif seen.event_at > 'epoch' then
+      imports := imports || seen.event_at;
+    end if;
+  end loop;
+  -- A start written by hand.
+  if incoming.event_at = coalesce(stored.event_at, 'epoch') and incoming.on_hold_since is distinct from stored.on_hold_since then
+    events := events || incoming.on_hold_since;
+  end if;
+
+  merged.off_hold_at := nullif(bound, '-infinity');
+  merged.hold_found_at := (select min(moment) from unnest(imports) moment where moment > bound);
+  merged.on_hold_times := coalesce(
+    (select array_agg(distinct moment order by moment) from unnest(events) moment where moment > bound),
+    case when merged.hold_found_at is null then array[now()] end);
+  if merged.on_hold_times[1] <= coalesce(merged.hold_found_at, 'infinity') then
+    merged.on_hold_since := merged.on_hold_times[1];
+  else
+    -- The API does not say when a hold began. Most begin when a charge falls due.
+    select coalesce(max(due), merged.hold_found_at) into merged.on_hold_since
+    from unnest(array[merged.previous_billing_date, merged.next_billing_date]) due
+    where due > bound and due <= merged.hold_found_at;
+  end if;
   return merged;
 end $$;

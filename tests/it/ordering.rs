@@ -23,7 +23,10 @@ async fn in_every_order(project: &Project, story: impl Fn(&str) -> Vec<Event>) -
         });
         // The tiebreak is a digest, which the buyer's name goes into.
         for name in ["subscriptions", "payments"] {
-            end[name].as_array_mut().unwrap().iter_mut().for_each(|row| row["event_tiebreak"] = Value::Null);
+            for row in end[name].as_array_mut().unwrap() {
+                row["event_tiebreak"] = Value::Null;
+                row["before_hold"]["tiebreak"] = Value::Null;
+            }
         }
         serde_json::from_str::<Value>(&end.to_string().replace(&who, "x")).unwrap()
     });
@@ -104,6 +107,25 @@ async fn a_hold_counts_from_its_first_event_in_any_order() {
         in_every_order(&project, |who| story.map(|(name, time)| Event::subscription(name, who).at(time)).into()).await;
     assert_eq!(end["account"]["subscription"]["access_ends_at"], at(-DAY));
     assert_eq!(end["account"]["tier"], "hobby");
+}
+
+#[tokio::test]
+async fn a_hold_grants_no_more_and_no_longer_than_what_came_before_it() {
+    let project = Project::start().await;
+    for (story, tier) in [
+        ([("active", -9, "pro"), ("paused", -2, "pro"), ("on_hold", -1, "pro")], "hobby"),
+        ([("active", -9, "pro"), ("past_due", -6, "pro"), ("on_hold", -1, "pro")], "hobby"),
+        ([("active", -9, "pro"), ("past_due", -2, "pro"), ("on_hold", -1, "pro")], "pro"),
+        ([("active", -9, "team"), ("active", -2, "pro"), ("on_hold", -1, "team")], "pro"),
+        ([("active", -9, "pro"), ("past_due", -2, "team"), ("past_due", -1, "team")], "pro"),
+        ([("active", -9, "pro"), ("active", -2, "team"), ("on_hold", -1, "pro")], "pro"),
+    ] {
+        let event = |who: &str, (name, day, plan): (&str, i64, &str)| {
+            Event::subscription(name, who).at(day * DAY).with(json!({"product_id": format!("pdt_{plan}")}))
+        };
+        let end = in_every_order(&project, |who| story.map(|step| event(who, step)).into()).await;
+        assert_eq!(end["account"]["tier"], tier, "{story:?}");
+    }
 }
 
 #[tokio::test]

@@ -34,13 +34,31 @@ impl Step {
         STATUSES[self.status]
     }
 
+    fn is_failing(self) -> bool {
+        matches!(self.status(), "past_due" | "on_hold")
+    }
+
+    /// A cancel was scheduled, and its date has passed.
+    fn has_lapsed(self) -> bool {
+        self.status() == "active" && self.moment == 1
+    }
+
     fn event(self, who: &str) -> Event {
         Event::subscription(self.status(), who).at(MOMENTS[self.moment]).with(json!({
             "subscription_id": format!("sub_{who}_{}", self.subscription),
             "product_id": PRODUCTS[self.product()].0,
             "created_at": at(-40 * DAY + self.subscription as i64),
+            "cancel_at_next_billing_date": self.has_lapsed(),
+            "next_billing_date": at(if self.has_lapsed() { -12 * HOUR } else { 20 * DAY }),
         }))
     }
+}
+
+struct End {
+    last: Step,
+    grants: bool,
+    /// Whose tier it counts as.
+    product: usize,
 }
 
 pub struct History {
@@ -71,25 +89,33 @@ pub fn histories(seed: u64, count: usize) -> Vec<History> {
 }
 
 impl History {
-    /// Plays the steps in their true order. Gives the tier and the current subscription.
-    fn model(&self) -> (&'static str, Option<String>) {
-        let mut steps = self.steps.clone();
+    /// Plays one subscription's steps in their true order.
+    fn play(&self, subscription: usize) -> Option<End> {
+        let mut steps: Vec<_> = self.steps.iter().copied().filter(|step| step.subscription == subscription).collect();
         steps.sort_by_key(|step| (step.moment, step.status));
-        let mut latest: [Option<(Step, i64)>; 2] = [None; 2];
-        for step in steps {
-            let still_held = latest[step.subscription].filter(|(last, _)| last.status() == "on_hold");
-            latest[step.subscription] = Some((step, still_held.map_or(MOMENTS[step.moment], |(_, since)| since)));
-        }
+        let last = *steps.last()?;
+        let hold_began = steps.iter().rposition(|step| !step.is_failing()).map_or(0, |place| place + 1);
+        let before = hold_began.checked_sub(1).map_or(last, |place| steps[place]);
+        let had_access = hold_began == 0 || before.status() == "active";
+        let grants = match last.status() {
+            "active" => !last.has_lapsed(),
+            "past_due" => had_access,
+            "on_hold" => had_access && MOMENTS[steps[hold_began].moment] > -3 * DAY,
+            _ => false,
+        };
+        Some(End { last, grants, product: last.product().min(before.product()) })
+    }
 
-        let is_running = |step: &Step| matches!(step.status(), "active" | "past_due");
-        let grants = |(step, since): &&(Step, i64)| is_running(step) || step.status() == "on_hold" && *since > -3 * DAY;
-        let best = latest.iter().flatten().filter(grants).map(|(step, _)| step.product()).max();
-        let open = latest.iter().flatten().map(|(step, _)| step);
-        let open = open.filter(|step| is_running(step) || matches!(step.status(), "on_hold" | "paused"));
-        let current = open.max_by_key(|step| (is_running(step), step.product(), step.subscription));
+    /// The tier and the current subscription.
+    pub fn model(&self) -> (&'static str, Option<String>) {
+        let ends = || (0..2).filter_map(|subscription| self.play(subscription));
+        let best = ends().filter(|end| end.grants).map(|end| end.product).max();
+        let is_running = |end: &End| matches!(end.last.status(), "active" | "past_due");
+        let open = ends().filter(|end| is_running(end) || matches!(end.last.status(), "on_hold" | "paused"));
+        let current = open.max_by_key(|end| (is_running(end), end.product, end.last.subscription));
         (
             best.map_or("hobby", |product| PRODUCTS[product].1),
-            current.map(|step| format!("sub_{}_{}", self.who, step.subscription)),
+            current.map(|end| format!("sub_{}_{}", self.who, end.last.subscription)),
         )
     }
 

@@ -59,7 +59,7 @@ async fn it_corrects_what_a_webhook_missed_and_blanks_nothing() {
     project.apply(events.clone()).await;
     project.apply([Event::subscription("active", "missed").by("missed")]).await;
     dodo.knows(events.into_iter().chain([Event::subscription("expired", "missed")]));
-    let snapshot = "select to_jsonb(s) - '{event_at,event_tiebreak,claimed_at}'::text[] from subscriptions s where user_id <> 'missed'
+    let snapshot = "select to_jsonb(s) - '{event_at,event_tiebreak,claimed_at,hold_found_at}'::text[] from subscriptions s where user_id <> 'missed'
         union all select to_jsonb(p) - '{event_at,event_tiebreak}'::text[] from payments p
         union all select to_jsonb(r) - '{event_at,event_tiebreak}'::text[] from refunds r
         union all select to_jsonb(d) - '{event_at,event_tiebreak}'::text[] from disputes d order by 1";
@@ -104,6 +104,18 @@ async fn a_webhook_that_it_overtook_still_fills_the_gaps() {
         project.db.row("select tax, past_due_ends_at from payments, subscriptions").await,
         json!({"tax": 300, "past_due_ends_at": at(DAY)})
     );
+}
+
+#[tokio::test]
+async fn a_hold_that_it_finds_counts_from_the_billing_date_unless_an_earlier_webhook_knows_better() {
+    let (project, dodo) = Project::with_dodo().await;
+    let held = |who| Event::subscription("on_hold", who).by(who);
+    let long_ago = json!({"previous_billing_date": at(-90 * DAY), "next_billing_date": at(-60 * DAY)});
+    dodo.knows([held("told"), held("repeated"), Event::subscription("past_due", "stale").by("stale").with(long_ago)]);
+    sync(&project).await;
+    project.apply([held("told").at(-DAY), held("repeated").at(HOUR)]).await;
+    sync(&project).await;
+    assert_eq!(join_all(["told", "repeated", "stale"].map(|user| project.tier(user))).await, ["pro", "hobby", "hobby"]);
 }
 
 #[tokio::test]
