@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use chrono::{DateTime, TimeDelta, Utc};
+use chrono::{DateTime, Utc};
 use poem_openapi::{Object, types::Example};
 use serde::Serialize;
 use serde_json::Value;
@@ -145,11 +145,10 @@ impl From<stored::Access> for Account {
 
 impl From<stored::Subscription> for Subscription {
     fn from(row: stored::Subscription) -> Self {
-        let trial = row.trial_period_days.filter(|days| *days > 0).map(|days| TimeDelta::days(days.into()));
         Self {
             will_renew: row.status == "active" && !row.cancel_at_next_billing_date,
             needs_payment: matches!(row.status.as_str(), "past_due" | "on_hold"),
-            trial_ends_at: row.created_at.zip(trial).and_then(|(start, length)| start.checked_add_signed(length)),
+            trial_ends_at: row.trial_ends_at,
             subscription_id: row.subscription_id,
             status: row.status,
             product_id: row.product_id,

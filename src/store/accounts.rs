@@ -33,7 +33,8 @@ pub struct Subscription {
     pub recurring_pre_tax_amount: Option<i64>,
     pub payment_frequency_interval: Option<String>,
     pub payment_frequency_count: Option<i32>,
-    pub trial_period_days: Option<i32>,
+    #[serde(deserialize_with = "time")]
+    pub trial_ends_at: Option<DateTime<Utc>>,
     #[serde(deserialize_with = "time")]
     pub created_at: Option<DateTime<Utc>>,
     #[serde(deserialize_with = "time")]

@@ -16,7 +16,8 @@ alter table public.subscriptions
   add overruled_user_id text,
   add overruled_at timestamptz,
   add before_hold jsonb,
-  add hold_found_at timestamptz;
+  add hold_found_at timestamptz,
+  add trial_cut_at timestamptz;
 
 alter table public.payments
   add assigned_user_id text,

@@ -54,7 +54,10 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        s.status in ('active', 'past_due') as is_running,
        s.status in ('active', 'past_due', 'on_hold', 'paused') as is_open,
        coalesce(access.until > now(), false) as grants_access,
-       nullif(access.until, 'infinity') as access_ends_at
+       nullif(access.until, 'infinity') as access_ends_at,
+       least(s.trial_cut_at, case when s.trial_period_days > 0 then
+         s.created_at + least(s.trial_period_days, 100000) * interval '24 hours' end) as trial_ends_at,
+       s.on_demand, s.customer_id, s.scheduled_change
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
 -- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
@@ -73,6 +76,46 @@ cross join lateral (
     when s.status = 'on_hold' then s.on_hold_since + (select on_hold_grace from public.billing_settings where id)
   end as until
 ) access;
+
+-- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
+create or replace function public.billing_access(user_ids text[])
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
+language plpgsql stable
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+declare
+  lifetime_tiers jsonb;
+begin
+  -- Apart, because its plan is costly to start and most calls have no use for it.
+  if exists (select from public.payments p where p.user_id = any (user_ids) and p.subscription_id is null) then
+    select jsonb_object_agg(best.user_id, best.tier) into lifetime_tiers from (
+      select distinct on (g.user_id) g.user_id, g.tier from public.active_grants g
+      where g.user_id = any (user_ids) and g.payment_id is not null
+      order by g.user_id, g.rank desc, g.tier
+    ) best;
+  end if;
+
+  return query
+  select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
+  from unnest(user_ids) asked (id)
+  left join lateral (
+    select s.grants_access, s.tier, s.rank, row_to_json(fields) as subscription
+    from public.subscription_access s, lateral (
+      select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
+             s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
+             s.previous_billing_date, s.next_billing_date, s.cancel_at_next_billing_date, s.cancelled_at,
+             s.access_ends_at, s.trial_ends_at, s.scheduled_change
+    ) fields
+    where s.user_id = asked.id and (s.grants_access or s.is_open)
+    order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
+    limit 1
+  ) shown on true
+  left join public.tiers lifetime on lifetime.name = lifetime_tiers ->> asked.id
+  cross join lateral (
+    select case when shown.grants_access and shown.rank >= coalesce(lifetime.rank, shown.rank)
+      then shown.tier else lifetime.name end
+  ) best (tier)
+  join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
+end $$;
 
 -- When an import overtook a webhook and agrees with it, takes what only the webhook carries.
 create function dodo_internal.fill_import(stored anyelement, outdated anyelement, unlisted text[]) returns anyelement
@@ -221,6 +264,17 @@ begin
   return merged;
 end $$;
 
+-- The moment at which this row shows its trial to have been cut short, if it does.
+create function dodo_internal.trial_cut_at(s public.subscriptions) returns timestamptz
+language plpgsql stable set search_path = '' as $$
+declare
+  planned_end timestamptz := s.created_at + least(s.trial_period_days, 100000) * interval '24 hours';
+begin
+  return case when s.previous_billing_date > s.created_at and s.previous_billing_date < planned_end
+    and s.next_billing_date not between planned_end - interval '1 hour' and planned_end + interval '1 hour'
+    then s.previous_billing_date end;
+end $$;
+
 create function dodo_internal.merge_subscription() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 declare
@@ -233,6 +287,9 @@ begin
   merged := dodo_internal.merge_owner(merged, old, new, null);
   if merged.status in ('past_due', 'on_hold') or num_nonnulls(merged.on_hold_since, merged.on_hold_times) > 0 then
     merged := dodo_internal.merge_hold(merged, old, new);
+  end if;
+  if new.trial_period_days > 0 then
+    merged.trial_cut_at := least(old.trial_cut_at, dodo_internal.trial_cut_at(new));
   end if;
   if outdated and merged *= old then
     return null;
@@ -292,6 +349,10 @@ begin
         overruled_user_id = metadata ->> 'supabase_user_id', overruled_at = claimed_at
       where claimed_user_id <> metadata ->> 'supabase_user_id'
     $fill$, purchases);
+    if purchases = 'public.subscriptions'::regclass then
+      update public.subscriptions s set trial_cut_at = dodo_internal.trial_cut_at(s)
+      where trial_period_days > 0 and previous_billing_date > created_at and dodo_internal.trial_cut_at(s) is not null;
+    end if;
 
     foreach trigger_name in array paused loop
       execute format('alter table %s enable trigger %I', purchases, trigger_name);

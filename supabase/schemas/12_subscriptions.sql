@@ -50,7 +50,9 @@ create table public.subscriptions (
   overruled_at timestamptz,
   -- While a charge is failing: what the event at off_hold_at said, and the first import to find it so.
   before_hold jsonb,
-  hold_found_at timestamptz
+  hold_found_at timestamptz,
+  -- When a plan change ended the trial early.
+  trial_cut_at timestamptz
 );
 call dodo_internal.lock_down('public.subscriptions');
 

@@ -23,7 +23,10 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        s.status in ('active', 'past_due') as is_running,
        s.status in ('active', 'past_due', 'on_hold', 'paused') as is_open,
        coalesce(access.until > now(), false) as grants_access,
-       nullif(access.until, 'infinity') as access_ends_at
+       nullif(access.until, 'infinity') as access_ends_at,
+       least(s.trial_cut_at, case when s.trial_period_days > 0 then
+         s.created_at + least(s.trial_period_days, 100000) * interval '24 hours' end) as trial_ends_at,
+       s.on_demand, s.customer_id, s.scheduled_change
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
 -- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
@@ -82,7 +85,8 @@ begin
     from public.subscription_access s, lateral (
       select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
              s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
-             s.previous_billing_date, s.next_billing_date, s.cancel_at_next_billing_date, s.cancelled_at, s.access_ends_at
+             s.previous_billing_date, s.next_billing_date, s.cancel_at_next_billing_date, s.cancelled_at,
+             s.access_ends_at, s.trial_ends_at, s.scheduled_change
     ) fields
     where s.user_id = asked.id and (s.grants_access or s.is_open)
     order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id

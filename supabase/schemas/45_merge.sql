@@ -17,6 +17,9 @@ begin
   if merged.status in ('past_due', 'on_hold') or num_nonnulls(merged.on_hold_since, merged.on_hold_times) > 0 then
     merged := dodo_internal.merge_hold(merged, old, new);
   end if;
+  if new.trial_period_days > 0 then
+    merged.trial_cut_at := least(old.trial_cut_at, dodo_internal.trial_cut_at(new));
+  end if;
   if outdated and merged *= old then
     return null;
   end if;

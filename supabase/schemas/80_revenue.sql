@@ -2,11 +2,10 @@
 create view public.monthly_recurring_revenue with (security_invoker) as
 select currency, count(*) as subscriptions,
        round(sum(recurring_pre_tax_amount::numeric * per_year / 12 / greatest(payment_frequency_count, 1)))::bigint as mrr
-from public.subscriptions
+from public.subscription_access
 join (values ('day', 365), ('week', 52), ('month', 12), ('year', 1)) cycles (name, per_year)
-  on cycles.name = lower(payment_period_interval)
-where status = 'active' and on_demand is not true
-  and coalesce(extract(epoch from now() - created_at) / 86400 >= nullif(trial_period_days, 0), true)
+  on cycles.name = payment_frequency_interval
+where status = 'active' and grants_access and on_demand is not true and coalesce(trial_ends_at <= now(), true)
 group by currency;
 
 call dodo_internal.lock_down('public.monthly_recurring_revenue');

@@ -129,6 +129,25 @@ async fn a_hold_grants_no_more_and_no_longer_than_what_came_before_it() {
 }
 
 #[tokio::test]
+async fn a_plan_change_ends_a_trial_for_good() {
+    let project = Project::start().await;
+    let billed = |name, who: &str, from: i64, to: i64| {
+        Event::subscription(name, who).at(from * DAY).with(json!({
+            "trial_period_days": 14, "created_at": at(-5 * DAY),
+            "previous_billing_date": at(from * DAY), "next_billing_date": at(to * DAY),
+        }))
+    };
+    project.apply([billed("active", "trying", -5, 9).by("trying")]).await;
+    assert_eq!(project.account("trying").await["subscription"]["trial_ends_at"], at(9 * DAY));
+    assert_eq!(project.db.count("monthly_recurring_revenue").await, 0);
+
+    let story = [("active", -5, 9), ("plan_changed", -3, 27), ("plan_changed", -1, 29)];
+    let end = in_every_order(&project, |who| story.map(|(name, from, to)| billed(name, who, from, to)).into()).await;
+    assert_eq!(end["account"]["subscription"]["trial_ends_at"], at(-3 * DAY));
+    assert_eq!(project.db.value("select subscriptions from monthly_recurring_revenue").await, 6);
+}
+
+#[tokio::test]
 async fn old_events_leave_customers_refunds_and_disputes_alone() {
     let project = Project::start().await;
     let renamed = json!({"customer": {"customer_id": "cus_a", "email": "new@example.com", "name": "New"}});
