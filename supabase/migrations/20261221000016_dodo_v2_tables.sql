@@ -25,4 +25,6 @@ alter table public.payments
   add overruled_user_id text,
   add overruled_at timestamptz;
 
+alter table public.billing_settings alter unmapped_tier drop not null;
+
 notify pgrst, 'reload schema';

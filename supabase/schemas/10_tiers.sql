@@ -15,7 +15,8 @@ create index on public.plans (tier);
 create table public.billing_settings (
   id boolean primary key default true check (id),
   free_tier text not null default 'hobby' references public.tiers on update cascade,
-  unmapped_tier text not null default 'paid' references public.tiers on update cascade,
+  -- Null where other apps sell from the same Dodo account.
+  unmapped_tier text default 'paid' references public.tiers on update cascade,
   on_hold_grace interval not null default '3 days' check (on_hold_grace between '0' and '10 years')
 );
 create index on public.billing_settings (free_tier);

@@ -91,6 +91,23 @@ async fn the_settings_row_takes_effect_at_once() {
 }
 
 #[tokio::test]
+async fn with_no_unmapped_tier_another_apps_subscription_is_stored_and_no_more() {
+    let project = Project::start().await;
+    let foreign = |name, id| Event::subscription(name, id).by("a").with(json!({"product_id": "pdt_other_app"}));
+    project.apply([foreign("active", "x"), foreign("active", "y"), foreign("on_hold", "y").at(-1)]).await;
+    project.db.run("update billing_settings set unmapped_tier = null").await;
+
+    let account = project.account("a").await;
+    assert_eq!(json!([account["tier"], account["subscription"]]), json!(["hobby", null]));
+    assert_eq!(project.get("/me/subscriptions", "a").await.ok()["items"], json!([]));
+    assert_eq!(project.db.current_subscription("a").await, Value::Null);
+    assert_eq!(project.db.count("subscriptions where user_id = 'a'").await, 2);
+
+    project.apply([Event::subscription("paused", "a").by("a")]).await;
+    assert_eq!(project.db.current_subscription("a").await, "sub_a");
+}
+
+#[tokio::test]
 async fn a_lifetime_purchase_lasts_until_it_is_taken_back() {
     let project = Project::start().await;
     let part = |who: &str, id: &str, amount: i64| {
