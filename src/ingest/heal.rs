@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use chrono::{TimeDelta, Utc};
-
 use super::{
     Ingest,
     import::{Change, Import, ImportError},
@@ -18,10 +16,6 @@ const SWEEP_EVERY: Duration = Duration::from_secs(15);
 const MAX_ATTEMPTS: u32 = 20;
 const EVENTS_AT_ONCE: usize = 25;
 const EVENTS_A_SWEEP: usize = 500;
-
-/// Indian cards and UPI settle up to 51 hours after the billing date.
-const OVERDUE_AFTER: TimeDelta = TimeDelta::days(3);
-const REFETCH_AGAIN_AFTER: TimeDelta = TimeDelta::hours(1);
 const REFETCHES_A_SWEEP: usize = 10;
 
 /// Runs until dropped.
@@ -29,7 +23,7 @@ pub async fn run(ingest: Ingest, dodo: Option<Api>) {
     let retry = sweep("retry unprocessed events", || retry_events(&ingest));
     match &dodo {
         // Apart, so that a slow Dodo holds up no retry.
-        Some(dodo) => tokio::join!(retry, sweep("refetch overdue subscriptions", || refetch_overdue(&ingest, dodo))).0,
+        Some(dodo) => tokio::join!(retry, sweep("refetch subscriptions", || refetch(&ingest, dodo))).0,
         None => retry.await,
     }
 }
@@ -61,12 +55,11 @@ async fn retry_events(ingest: &Ingest) -> store::Result<()> {
     Ok(())
 }
 
-async fn refetch_overdue(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
-    let (import, now) = (Import { ingest, dodo, dry_run: false }, Utc::now());
-    let claim =
-        ingest.store.claim_overdue_subscriptions(now - OVERDUE_AFTER, now - REFETCH_AGAIN_AFTER, REFETCHES_A_SWEEP);
-    for subscription_id in claim.await? {
-        match import.one(Object::Subscription, &subscription_id).await {
+async fn refetch(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
+    let import = Import { ingest, dodo, dry_run: false };
+    let claimed = ingest.store.claim_refetches(REFETCHES_A_SWEEP).await?;
+    for (done, subscription_id) in claimed.iter().enumerate() {
+        match import.one(Object::Subscription, subscription_id).await {
             Ok(Change::Failed(failure)) => {
                 tracing::warn!(subscription_id, cause = failure.for_logs(), "refetch failed")
             }
@@ -74,7 +67,10 @@ async fn refetch_overdue(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
                 tracing::info!(subscription_id, corrected = matches!(change, Change::Corrected(_)), "refetched")
             }
             Err(ImportError::Dodo(error)) => {
-                tracing::warn!(subscription_id, cause = error.to_string(), "refetch failed")
+                tracing::warn!(subscription_id, cause = error.to_string(), "refetch failed");
+                if error.may_pass() {
+                    return ingest.store.release_refetches(&claimed[done..]).await;
+                }
             }
             Err(ImportError::Store(error)) => return Err(error),
         }

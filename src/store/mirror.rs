@@ -1,6 +1,5 @@
 //! Queries on the tables that mirror Dodo's objects.
 
-use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{Map, Value, json};
 
@@ -41,26 +40,18 @@ impl Store {
         self.fetch::<Vec<IgnoredAny>>(purchase.update(owner.to_string())).await.map(|moved| !moved.is_empty())
     }
 
-    /// Takes up to `limit` active subscriptions that were due before `due_before` and that no
-    /// instance has taken since `taken_before`.
-    pub async fn claim_overdue_subscriptions(
-        &self,
-        due_before: DateTime<Utc>,
-        taken_before: DateTime<Utc>,
-        limit: usize,
-    ) -> Result<Vec<String>> {
-        let overdue = || {
-            let active = self.rest.from("subscriptions").eq("status", "active");
-            active.lt("next_billing_date", due_before.to_rfc3339()).lt("refetched_at", taken_before.to_rfc3339())
-        };
-        let found = self.subscription_ids(overdue().order("refetched_at").limit(limit)).await?;
-        let mut claimed = Vec::new();
-        for list in in_lists(found) {
-            // The filter is checked again under the row's lock, so only one instance gets each.
-            let claim = overdue().in_("subscription_id", list).update(json!({"refetched_at": "now"}).to_string());
-            claimed.extend(self.subscription_ids(claim).await?);
+    /// Takes up to `limit` subscriptions to ask Dodo about. No other instance gets the same ones.
+    pub async fn claim_refetches(&self, limit: usize) -> Result<Vec<String>> {
+        self.call("billing_claim_refetches", json!({"how_many": limit})).await
+    }
+
+    /// Gives claimed subscriptions back, for a later sweep.
+    pub async fn release_refetches(&self, ids: &[String]) -> Result<()> {
+        for list in in_lists(ids) {
+            let claimed = self.rest.from("subscriptions").in_("subscription_id", list);
+            self.subscription_ids(claimed.update(json!({"refetched_at": "epoch"}).to_string())).await?;
         }
-        Ok(claimed)
+        Ok(())
     }
 
     /// The ids of the subscriptions that `query` reads or writes.

@@ -17,7 +17,9 @@ alter table public.subscriptions
   add overruled_at timestamptz,
   add before_hold jsonb,
   add hold_found_at timestamptz,
-  add trial_cut_at timestamptz;
+  add trial_cut_at timestamptz,
+  add is_tied boolean not null default false;
+create index dodo_subscriptions_in_doubt on public.subscriptions (refetched_at) where status = 'past_due' or is_tied;
 
 alter table public.payments
   add assigned_user_id text,

@@ -7,6 +7,24 @@ return coalesce(
   nullif(current_setting('request.jwt.claim.sub', true), ''),
   nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub');
 
+-- Marks a subscription whose newest events share a timestamp and disagree on more than being pending.
+create function dodo_internal.merge_tie(
+  merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
+returns public.subscriptions language plpgsql stable set search_path = '' as $$
+begin
+  if incoming.event_at > stored.event_at then
+    merged.is_tied := false;
+  elsif incoming.event_at = stored.event_at and incoming.event_tiebreak <> stored.event_tiebreak and not stored.is_tied
+    and 'pending' not in (incoming.status, stored.status)
+    and (incoming.status, incoming.product_id, incoming.quantity, incoming.cancel_at_next_billing_date, incoming.scheduled_change)
+      is distinct from (stored.status, stored.product_id, stored.quantity, stored.cancel_at_next_billing_date, stored.scheduled_change)
+  then
+    merged.is_tied := true;
+    merged.refetched_at := 'epoch';
+  end if;
+  return merged;
+end $$;
+
 create or replace view public.payment_history with (security_invoker) as
 select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
        p.payment_method, p.card_network, p.card_last_four, p.invoice_url, p.created_at,
@@ -283,6 +301,9 @@ declare
 begin
   if outdated then
     merged := dodo_internal.fill_import(old, new, '{past_due_ends_at, expires_at, addons}');
+  end if;
+  if new.event_at = old.event_at or old.is_tied then
+    merged := dodo_internal.merge_tie(merged, old, new);
   end if;
   merged := dodo_internal.merge_owner(merged, old, new, null);
   if merged.status in ('past_due', 'on_hold') or num_nonnulls(merged.on_hold_since, merged.on_hold_times) > 0 then

@@ -26,6 +26,40 @@ end $$;
 revoke all on function public.billing_link from public, anon, authenticated;
 grant execute on function public.billing_link to service_role;
 
+-- Subscriptions of which Dodo should have told us more by now.
+create view dodo_internal.overdue_subscriptions as
+select subscription_id from public.subscription_access
+where status = 'active' and next_billing_date < now() and on_demand is not true
+  -- Indian cards and UPI settle up to 51 hours after the billing date.
+  and (cancel_at_next_billing_date or next_billing_date < now() - interval '3 days')
+union all
+select subscription_id from public.subscription_access where status = 'past_due' and access_ends_at < now();
+
+-- Takes overdue and tied subscriptions that no instance has taken within the hour.
+create function public.billing_claim_refetches(how_many integer) returns text[]
+language plpgsql security definer set search_path = '' as $$
+declare
+  due text[] := array(
+    select subscription_id from public.subscriptions
+    join (
+      select subscription_id from dodo_internal.overdue_subscriptions
+      union
+      select subscription_id from public.subscriptions where is_tied) in_doubt using (subscription_id)
+    where refetched_at < now() - interval '1 hour' order by not is_tied, refetched_at limit how_many);
+begin
+  -- Apart, so that a sweep with nothing to do never waits for the lock.
+  if due <> '{}' then
+    with claimed as (
+      update public.subscriptions set refetched_at = now()
+      where subscription_id = any (due) and refetched_at < now() - interval '1 hour' returning subscription_id)
+    select array(select subscription_id from claimed) into due;
+  end if;
+  return due;
+end $$;
+
+revoke all on function public.billing_claim_refetches from public, anon, authenticated;
+grant execute on function public.billing_claim_refetches to service_role;
+
 -- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
 create or replace view public.monthly_recurring_revenue with (security_invoker) as
 select currency, count(*) as subscriptions,
@@ -35,6 +69,81 @@ join (values ('day', 365), ('week', 52), ('month', 12), ('year', 1)) cycles (nam
   on cycles.name = payment_frequency_interval
 where status = 'active' and grants_access and on_demand is not true and coalesce(trial_ends_at <= now(), true)
 group by currency;
+
+-- For each kind of trouble that is present: how many there are, and a few of them.
+create or replace function public.billing_checkup() returns table (finding text, count bigint, examples text[])
+language sql stable security definer set search_path = '' as $$
+  with relations as (
+    select oid, relname::text as name, relkind = 'r' as is_table, relrowsecurity,
+           relname not in ('tiers', 'plans') as is_private
+    from pg_class
+    where relnamespace = 'public'::regnamespace and relname in (
+      'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events',
+      'tiers', 'plans', 'billing_settings', 'subscription_access', 'payment_history', 'active_grants',
+      'monthly_recurring_revenue')
+  ),
+  findings (finding, example) as (
+    select 'missing_grants', needed || ' on ' || name
+    from relations, unnest(array['select', 'insert', 'update']) needed
+    where (is_table or needed = 'select') and not has_table_privilege('service_role', oid, needed)
+    union all
+    select 'missing_grants', 'execute on billing_access'
+    where not has_function_privilege('service_role', 'public.billing_access(text[])', 'execute')
+    union all
+    select 'rls_off', name from relations where is_table and not relrowsecurity
+    union all
+    select 'anon_reads', name from relations where is_private and has_any_column_privilege('anon', oid, 'select')
+    union all
+    -- A view that runs as its owner skips RLS.
+    select distinct 'anon_reads', v.oid::regclass::text
+    from relations r
+    join pg_depend d on d.refobjid = r.oid and d.classid = 'pg_rewrite'::regclass
+    join pg_rewrite w on w.oid = d.objid
+    join pg_class v on v.oid = w.ev_class
+    where r.is_private and has_any_column_privilege('anon', v.oid, 'select')
+      and has_schema_privilege('anon', v.relnamespace, 'usage')
+      and not exists (
+        select from pg_options_to_table(v.reloptions) where option_name = 'security_invoker' and option_value in ('true', 'on', 'yes', '1'))
+    union all
+    select 'user_writes', name || ' by ' || api_role from relations, unnest(array['anon', 'authenticated']) api_role
+    where is_table and has_table_privilege(api_role, oid, 'insert, update, delete, truncate')
+    union all
+    select 'other_policies', polname || ' on ' || name from relations r join pg_policy on polrelid = r.oid
+    where is_private and polpermissive and polname not like 'dodo\_%'
+    union all
+    -- An event that is only seconds old and has no error is being applied.
+    select 'failed_events', webhook_id from public.webhook_events
+    where not processed and (error_message is not null or created_at < now() - interval '15 seconds')
+    union all
+    select 'unowned_purchases', subscription_id || ' of ' || customer_id from public.subscriptions
+    where user_id is null and status in ('active', 'past_due', 'on_hold', 'paused')
+    union all
+    select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
+    where user_id is null and subscription_id is null and status = 'succeeded' and product_cart is not null
+    union all
+    select 'unmapped_products', product_id from (
+      select product_id from public.subscriptions where status in ('active', 'past_due', 'on_hold', 'paused')
+      union
+      select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
+      except
+      select product_id from public.plans) unmapped
+    union all
+    select distinct 'unknown_statuses', status from public.subscriptions
+    where status not in ('pending', 'active', 'past_due', 'on_hold', 'paused', 'cancelled', 'failed', 'expired')
+    union all
+    select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions
+    union all
+    select 'contested_payments', payment_id from public.payments
+    where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
+      select payment_id from public.refunds where status = 'succeeded'
+      union
+      select payment_id from public.disputes where dispute_status not in ('dispute_won', 'dispute_cancelled'))
+    union all
+    select 'shared_customers', dodo_customer_id from public.users
+    where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
+  )
+  select finding, count(*), (array_agg(example order by example))[1:5] from findings group by finding
+$$;
 
 -- A change that the service depends on raises this.
 create or replace function public.billing_schema_version() returns integer

@@ -36,7 +36,7 @@ create table public.subscriptions (
   on_hold_since timestamptz,
   on_hold_times timestamptz[],
   off_hold_at timestamptz,
-  -- When an instance last asked Dodo about an overdue renewal.
+  -- When an instance last asked Dodo about it.
   refetched_at timestamptz not null default 'epoch',
   -- The user whom the metadata named last, and when.
   claimed_user_id text,
@@ -52,10 +52,13 @@ create table public.subscriptions (
   before_hold jsonb,
   hold_found_at timestamptz,
   -- When a plan change ended the trial early.
-  trial_cut_at timestamptz
+  trial_cut_at timestamptz,
+  -- Two events with this row's timestamp disagree, so only Dodo knows which came last.
+  is_tied boolean not null default false
 );
 call dodo_internal.lock_down('public.subscriptions');
 
 create index dodo_subscriptions_by_user on public.subscriptions (user_id);
 create index dodo_subscriptions_by_customer on public.subscriptions (customer_id);
 create index dodo_subscriptions_by_due_date on public.subscriptions (next_billing_date) where status = 'active';
+create index dodo_subscriptions_in_doubt on public.subscriptions (refetched_at) where status = 'past_due' or is_tied;

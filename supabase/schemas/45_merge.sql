@@ -13,6 +13,9 @@ begin
   if outdated then
     merged := dodo_internal.fill_import(old, new, '{past_due_ends_at, expires_at, addons}');
   end if;
+  if new.event_at = old.event_at or old.is_tied then
+    merged := dodo_internal.merge_tie(merged, old, new);
+  end if;
   merged := dodo_internal.merge_owner(merged, old, new, null);
   if merged.status in ('past_due', 'on_hold') or num_nonnulls(merged.on_hold_since, merged.on_hold_times) > 0 then
     merged := dodo_internal.merge_hold(merged, old, new);

@@ -61,8 +61,7 @@ language sql stable security definer set search_path = '' as $$
     select distinct 'unknown_statuses', status from public.subscriptions
     where status not in ('pending', 'active', 'past_due', 'on_hold', 'paused', 'cancelled', 'failed', 'expired')
     union all
-    select 'overdue_renewals', subscription_id from public.subscriptions
-    where status = 'active' and next_billing_date < now() - interval '3 days' and on_demand is not true
+    select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions
     union all
     select 'contested_payments', payment_id from public.payments
     where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (

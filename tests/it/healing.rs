@@ -50,3 +50,24 @@ async fn overdue_subscriptions_are_refetched_once_among_instances() {
     );
     assert_eq!(dodo.state().calls.len(), 3);
 }
+
+#[tokio::test]
+async fn a_lapsed_cancel_an_endless_past_due_and_a_tie_are_put_to_dodo_and_an_ordinary_purchase_is_not() {
+    let (project, dodo) = (Project::start().await, Dodo::start().await);
+    let event = |name, who| Event::subscription(name, who).by(who);
+    let tie = ["pdt_pro", "pdt_team"].map(|product| event("updated", "tied").with(json!({"product_id": product})));
+    let lapsed = json!({"cancel_at_next_billing_date": true, "next_billing_date": at(-12 * HOUR)});
+    project.apply([event("active", "lapsed").with(lapsed), event("past_due", "endless").at(-60 * DAY)]).await;
+    project.apply(["pending", "active", "renewed", "updated"].map(|name| event(name, "ordinary"))).await;
+    project.deliver_at_once(&tie).await;
+    let report = project.command(&["doctor"]).await.ok().stdout;
+    assert!(report.contains("2 (sub_endless, sub_lapsed)"), "{report}");
+
+    let (last, tier) = if project.tier("tied").await == "pro" { (&tie[1], "team") } else { (&tie[0], "pro") };
+    dodo.knows([event("active", "lapsed"), event("active", "endless"), last.clone()]);
+    let instance = project.instance(&dodo.settings()).await;
+    until("all three are asked for", async || instance.logged("refetched").len() == 3).await;
+    assert_eq!(join_all(["lapsed", "endless", "tied"].map(|user| project.tier(user))).await, ["pro", "pro", tier]);
+    assert_eq!(project.db.count("subscriptions where is_tied").await, 0);
+    assert_eq!(dodo.calls("GET /subscriptions/sub_ordinary").len(), 0);
+}

@@ -44,7 +44,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
     (
         "overdue_renewals",
         Level::Warning,
-        "Overdue renewals, still active three days past their billing date",
+        "Subscriptions whose renewal, cancellation or end of grace Dodo has not reported",
         "Run `sync`, and check that the endpoint is enabled",
     ),
     (

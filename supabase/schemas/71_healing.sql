@@ -1,0 +1,35 @@
+-- What the service asks Dodo about by itself.
+
+-- Subscriptions of which Dodo should have told us more by now.
+create view dodo_internal.overdue_subscriptions as
+select subscription_id from public.subscription_access
+where status = 'active' and next_billing_date < now() and on_demand is not true
+  -- Indian cards and UPI settle up to 51 hours after the billing date.
+  and (cancel_at_next_billing_date or next_billing_date < now() - interval '3 days')
+union all
+select subscription_id from public.subscription_access where status = 'past_due' and access_ends_at < now();
+
+-- Takes overdue and tied subscriptions that no instance has taken within the hour.
+create function public.billing_claim_refetches(how_many integer) returns text[]
+language plpgsql security definer set search_path = '' as $$
+declare
+  due text[] := array(
+    select subscription_id from public.subscriptions
+    join (
+      select subscription_id from dodo_internal.overdue_subscriptions
+      union
+      select subscription_id from public.subscriptions where is_tied) in_doubt using (subscription_id)
+    where refetched_at < now() - interval '1 hour' order by not is_tied, refetched_at limit how_many);
+begin
+  -- Apart, so that a sweep with nothing to do never waits for the lock.
+  if due <> '{}' then
+    with claimed as (
+      update public.subscriptions set refetched_at = now()
+      where subscription_id = any (due) and refetched_at < now() - interval '1 hour' returning subscription_id)
+    select array(select subscription_id from claimed) into due;
+  end if;
+  return due;
+end $$;
+
+revoke all on function public.billing_claim_refetches from public, anon, authenticated;
+grant execute on function public.billing_claim_refetches to service_role;
