@@ -19,7 +19,7 @@ use crate::{
     account::{Unavailable, shop::Refusal},
     auth::TokenError,
     batch::Unserved,
-    store::{Fault, StoreError},
+    store::{Fault, NO_SETTINGS, StoreError},
 };
 
 const RETRY_SOON: Duration = Duration::from_secs(5);
@@ -67,6 +67,9 @@ impl ApiError {
             "database_unavailable",
             match error.fault {
                 Fault::Transient => "the database is not answering",
+                _ if error.code == NO_SETTINGS => {
+                    "billing_settings has no row; `dodo-supabase doctor` gives the SQL that restores it"
+                }
                 _ => "the database refuses this service; `dodo-supabase doctor` says why",
             },
         )

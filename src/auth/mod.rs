@@ -15,6 +15,8 @@ use url::Url;
 #[derive(Clone)]
 pub struct TokenRules {
     pub issuer: String,
+    /// Whether the issuer is Supabase Auth, and no third party.
+    pub is_supabase: bool,
     pub audience: String,
     pub jwks_url: Option<Url>,
     /// Turns on HS256.

@@ -100,6 +100,7 @@ impl Settings {
                 service_key,
                 schema,
                 tokens: TokenRules {
+                    is_supabase: is_supabase_auth(&issuer, project.as_ref()),
                     issuer,
                     audience: source.get("SUPABASE_JWT_AUDIENCE").unwrap_or("authenticated").to_owned(),
                     jwks_url,
@@ -118,6 +119,11 @@ impl Settings {
             _ => Err(Problems(read.problems)),
         }
     }
+}
+
+/// Self-hosted Auth may give the project's bare address as its issuer.
+fn is_supabase_auth(issuer: &str, project: Option<&Url>) -> bool {
+    issuer.trim_end_matches('/').ends_with("/auth/v1") || Url::parse(issuer).is_ok_and(|it| Some(&it) == project)
 }
 
 struct Reader<'a> {

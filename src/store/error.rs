@@ -4,6 +4,8 @@
 use reqwest::StatusCode;
 use serde_json::Value;
 
+pub const NO_SETTINGS: &str = "no settings";
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     /// Worth another try, though the call may have committed.
@@ -81,7 +83,7 @@ impl StoreError {
 
     /// As in a copy of the schema without its rows.
     pub fn no_settings() -> Self {
-        Self::setup("no settings", "billing_settings has no row")
+        Self::setup(NO_SETTINGS, "billing_settings has no row")
     }
 
     pub fn setup(code: &str, message: impl ToString) -> Self {

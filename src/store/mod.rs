@@ -13,7 +13,7 @@ mod upsert;
 use std::{sync::Arc, time::Duration};
 
 use backon::{ExponentialBuilder, Retryable};
-pub use error::{Fault, StoreError};
+pub use error::{Fault, NO_SETTINGS, StoreError};
 use postgrest::{Builder, Postgrest};
 use secrecy::ExposeSecret;
 use serde::de::DeserializeOwned;

@@ -70,84 +70,128 @@ join (values ('day', 365), ('week', 52), ('month', 12), ('year', 1)) cycles (nam
 where status = 'active' and grants_access and on_demand is not true and coalesce(trial_ends_at <= now(), true)
 group by currency;
 
+-- What we keep in the API's schema: `open` tables, which anyone may read, `private` tables and
+-- views, and each `function` that is for service_role alone.
+create function dodo_internal.own_names(kind text) returns text[]
+language sql immutable set search_path = ''
+return case kind
+  when 'open' then array['tiers', 'plans']
+  when 'private' then array[
+    'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
+    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
+  when 'function' then array[
+    'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches']
+end;
+
+create view dodo_internal.relations as
+select oid, relname::text as name, relkind = 'r' as is_table, relrowsecurity, kind = 'private' as is_private
+from pg_class join unnest(array['open', 'private']) kind on relname::text = any (dodo_internal.own_names(kind))
+where relnamespace = to_regnamespace('public');
+
+create view dodo_internal.setup_findings (finding, example) as
+select 'missing_grants', needed || ' on ' || name
+from dodo_internal.relations, unnest(array['select', 'insert', 'update']) needed
+where (is_table or needed = 'select') and not has_table_privilege('service_role', oid, needed)
+union all
+select 'missing_grants', 'execute on ' || proname from pg_proc
+where pronamespace = to_regnamespace('public') and proname::text = any (dodo_internal.own_names('function'))
+  and not has_function_privilege('service_role', oid, 'execute')
+union all
+select 'open_functions', proname || ' by ' || api_role from pg_proc, unnest(array['anon', 'authenticated']) api_role
+where pronamespace = to_regnamespace('public') and proname::text = any (dodo_internal.own_names('function'))
+  and has_function_privilege(api_role, oid, 'execute')
+union all
+select 'no_settings', 'billing_settings' where not exists (select from public.billing_settings)
+union all
+select 'rls_off', name from dodo_internal.relations where is_table and not relrowsecurity
+union all
+select 'anon_reads', name from dodo_internal.relations where is_private and has_any_column_privilege('anon', oid, 'select')
+union all
+-- A view that runs as its owner skips RLS.
+select distinct 'anon_reads', v.oid::regclass::text
+from dodo_internal.relations r
+join pg_depend d on d.refobjid = r.oid and d.classid = 'pg_rewrite'::regclass
+join pg_rewrite w on w.oid = d.objid
+join pg_class v on v.oid = w.ev_class
+where r.is_private and has_any_column_privilege('anon', v.oid, 'select')
+  and has_schema_privilege('anon', v.relnamespace, 'usage')
+  and not exists (
+    select from pg_options_to_table(v.reloptions) where option_name = 'security_invoker' and option_value in ('true', 'on', 'yes', '1'))
+union all
+select 'user_writes', name || ' by ' || api_role from dodo_internal.relations, unnest(array['anon', 'authenticated']) api_role
+where is_table and has_table_privilege(api_role, oid, 'insert, update, delete, truncate')
+union all
+select 'other_policies', polname || ' on ' || name from dodo_internal.relations r join pg_policy on polrelid = r.oid
+where is_private and polpermissive and polname not like 'dodo\_%';
+
+-- Live purchases whose owner Supabase Auth does not know. Without its table there are none.
+create function dodo_internal.ownerless_in_auth() returns setof text
+language plpgsql stable set search_path = '' as $$
+begin
+  return query
+  select purchase.id || ' of ' || purchase.user_id from (
+    select subscription_id, user_id from public.subscription_access where is_open or grants_access
+    union all
+    select payment_id, user_id from public.active_grants where payment_id is not null
+  ) purchase (id, user_id)
+  where purchase.user_id is not null
+    and not exists (select from auth.users u where u.id::text = purchase.user_id and u.deleted_at is null);
+exception when undefined_table or undefined_column or insufficient_privilege then
+  return;
+end $$;
+
+create view dodo_internal.data_findings (finding, example) as
+-- An event that is only seconds old and has no error is being applied.
+select 'failed_events', webhook_id from public.webhook_events
+where not processed and (error_message is not null or created_at < now() - interval '15 seconds')
+union all
+select 'unowned_purchases', subscription_id || ' of ' || customer_id from public.subscription_access
+where user_id is null and is_open
+union all
+select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
+where user_id is null and subscription_id is null and status = 'succeeded' and product_cart is not null
+union all
+select 'unmapped_products', product_id from (
+  select product_id from public.subscriptions where status in ('active', 'past_due', 'on_hold', 'paused')
+  union
+  select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
+  except
+  select product_id from public.plans) unmapped
+union all
+select distinct 'unknown_statuses', status from public.subscriptions
+where status not in ('pending', 'active', 'past_due', 'on_hold', 'paused', 'cancelled', 'failed', 'expired')
+union all
+select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions
+union all
+select 'contested_payments', payment_id from public.payments
+where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
+  select payment_id from public.refunds where status = 'succeeded'
+  union
+  select payment_id from public.disputes where dispute_status not in ('dispute_won', 'dispute_cancelled'))
+union all
+select 'shared_customers', dodo_customer_id from public.users
+where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
+union all
+select 'unknown_owners', dodo_internal.ownerless_in_auth()
+union all
+select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
+where user_id is not null and status in ('active', 'past_due', 'on_hold') and not cancel_at_next_billing_date
+group by user_id, tier having count(*) > 1;
+
 -- For each kind of trouble that is present: how many there are, and a few of them.
 create or replace function public.billing_checkup() returns table (finding text, count bigint, examples text[])
-language sql stable security definer set search_path = '' as $$
-  with relations as (
-    select oid, relname::text as name, relkind = 'r' as is_table, relrowsecurity,
-           relname not in ('tiers', 'plans') as is_private
-    from pg_class
-    where relnamespace = 'public'::regnamespace and relname in (
-      'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events',
-      'tiers', 'plans', 'billing_settings', 'subscription_access', 'payment_history', 'active_grants',
-      'monthly_recurring_revenue')
-  ),
-  findings (finding, example) as (
-    select 'missing_grants', needed || ' on ' || name
-    from relations, unnest(array['select', 'insert', 'update']) needed
-    where (is_table or needed = 'select') and not has_table_privilege('service_role', oid, needed)
-    union all
-    select 'missing_grants', 'execute on billing_access'
-    where not has_function_privilege('service_role', 'public.billing_access(text[])', 'execute')
-    union all
-    select 'rls_off', name from relations where is_table and not relrowsecurity
-    union all
-    select 'anon_reads', name from relations where is_private and has_any_column_privilege('anon', oid, 'select')
-    union all
-    -- A view that runs as its owner skips RLS.
-    select distinct 'anon_reads', v.oid::regclass::text
-    from relations r
-    join pg_depend d on d.refobjid = r.oid and d.classid = 'pg_rewrite'::regclass
-    join pg_rewrite w on w.oid = d.objid
-    join pg_class v on v.oid = w.ev_class
-    where r.is_private and has_any_column_privilege('anon', v.oid, 'select')
-      and has_schema_privilege('anon', v.relnamespace, 'usage')
-      and not exists (
-        select from pg_options_to_table(v.reloptions) where option_name = 'security_invoker' and option_value in ('true', 'on', 'yes', '1'))
-    union all
-    select 'user_writes', name || ' by ' || api_role from relations, unnest(array['anon', 'authenticated']) api_role
-    where is_table and has_table_privilege(api_role, oid, 'insert, update, delete, truncate')
-    union all
-    select 'other_policies', polname || ' on ' || name from relations r join pg_policy on polrelid = r.oid
-    where is_private and polpermissive and polname not like 'dodo\_%'
-    union all
-    -- An event that is only seconds old and has no error is being applied.
-    select 'failed_events', webhook_id from public.webhook_events
-    where not processed and (error_message is not null or created_at < now() - interval '15 seconds')
-    union all
-    select 'unowned_purchases', subscription_id || ' of ' || customer_id from public.subscriptions
-    where user_id is null and status in ('active', 'past_due', 'on_hold', 'paused')
-    union all
-    select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
-    where user_id is null and subscription_id is null and status = 'succeeded' and product_cart is not null
-    union all
-    select 'unmapped_products', product_id from (
-      select product_id from public.subscriptions where status in ('active', 'past_due', 'on_hold', 'paused')
-      union
-      select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
-      except
-      select product_id from public.plans) unmapped
-    union all
-    select distinct 'unknown_statuses', status from public.subscriptions
-    where status not in ('pending', 'active', 'past_due', 'on_hold', 'paused', 'cancelled', 'failed', 'expired')
-    union all
-    select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions
-    union all
-    select 'contested_payments', payment_id from public.payments
-    where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
-      select payment_id from public.refunds where status = 'succeeded'
-      union
-      select payment_id from public.disputes where dispute_status not in ('dispute_won', 'dispute_cancelled'))
-    union all
-    select 'shared_customers', dodo_customer_id from public.users
-    where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
-  )
-  select finding, count(*), (array_agg(example order by example))[1:5] from findings group by finding
+language sql stable security definer set search_path = '' set jit = off as $$
+  select finding, count(*), (array_agg(example order by example))[1:5]
+  from (table dodo_internal.setup_findings union all table dodo_internal.data_findings) findings
+  group by finding
 $$;
 
 -- A change that the service depends on raises this.
 create or replace function public.billing_schema_version() returns integer
 language sql stable set search_path = ''
 return 2;
+
+-- Postgres lets everyone run a new function.
+revoke all on all routines in schema dodo_internal from public;
 
 notify pgrst, 'reload schema';

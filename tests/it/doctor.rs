@@ -30,12 +30,13 @@ async fn trouble_in_the_data_is_a_warning() {
             Event::subscription("active", "unmapped").by("a").with(json!({"product_id": "pdt_new"})),
             Event::subscription("hibernating", "unknown"),
             Event::subscription("active", "overdue").by("a").with(json!({"next_billing_date": at(-4 * DAY)})),
+            Event::subscription("on_hold", "twice").by("fine"),
             Event::payment("succeeded", "fine"),
             Event::refund("succeeded", "fine"),
         ])
         .await;
     join_all(["b", "c"].map(|user| project.db.link(user, "cus_shared"))).await;
-    let expected = "contested_payments failed_events overdue_renewals shared_customers unknown_statuses unmapped_products unowned_purchases";
+    let expected = "contested_payments double_subscriptions failed_events overdue_renewals shared_customers unknown_statuses unmapped_products unowned_purchases";
     assert_eq!(examine(&project, &[]).await, (0, format!("warning {}", expected.replace(' ', ", warning "))));
     assert!(project.command(&["doctor"]).await.ok().stdout.contains("1 (sub_unowned of cus_unowned)"));
 }
@@ -49,6 +50,11 @@ async fn open_or_missing_grants_are_errors() {
         ("create view leak as select * from customers", "drop view leak", "anon_reads"),
         ("grant update on users to authenticated", "revoke update on users from authenticated", "user_writes"),
         ("alter table users disable row level security", "alter table users enable row level security", "rls_off"),
+        (
+            "grant execute on function billing_link to authenticated",
+            "revoke execute on function billing_link from authenticated",
+            "open_functions",
+        ),
         ("revoke all on function billing_checkup from service_role", "", "grants"),
     ] {
         project.db.run(damage).await;
@@ -96,4 +102,42 @@ async fn with_an_api_key_it_checks_the_endpoint() {
         assert!(ran.code == code && ran.stdout.contains(words) && !ran.stdout.contains("whsec_"), "{}", ran.stdout);
     }
     assert_eq!(examine(&project, &[("DODO_PAYMENTS_API_KEY", "revoked".into())]).await, (1, "error endpoint".into()));
+}
+
+#[tokio::test]
+async fn it_names_purchases_whose_owner_supabase_auth_does_not_know() {
+    let project = Project::start().await;
+    let [known, deleted] = [1, 2].map(|n| format!("00000000-0000-4000-8000-00000000000{n}"));
+    project.db.add_auth_users().await;
+    project
+        .db
+        .run(&format!("insert into auth.users (id, deleted_at) values ('{known}', null), ('{deleted}', now())"))
+        .await;
+    project
+        .apply([Event::subscription("active", "a").by(&known), Event::subscription("expired", "b").by("gone")])
+        .await;
+    assert_eq!(examine(&project, &[]).await, (0, String::new()));
+
+    project
+        .apply([Event::subscription("active", "c").by("anonymous"), Event::purchase("pdt_pro", "d").by(&deleted)])
+        .await;
+    let report = project.command(&["doctor"]).await.ok().stdout;
+    assert!(
+        report.contains(&format!("2 (pay_d of {deleted}, sub_c of anonymous)")) && report.contains("`move "),
+        "{report}"
+    );
+    assert_eq!(examine(&project, &[("SUPABASE_JWT_ISSUER", "https://clerk.example.com".into())]).await.1, "");
+}
+
+#[tokio::test]
+async fn a_copy_without_rows_is_red_until_its_remedy_is_run() {
+    let project = Project::start().await;
+    project.db.run("truncate tiers cascade").await;
+    assert!(project.get("/readyz", "a").await.message().contains("billing_settings has no row"));
+    assert_eq!(examine(&project, &[]).await, (1, "error no_settings".into()));
+
+    let report = project.command(&["doctor"]).await.stdout;
+    project.db.run(report.split_once("Run `").unwrap().1.split_once('`').unwrap().0).await;
+    project.get("/readyz", "a").await.ok();
+    assert_eq!((examine(&project, &[]).await.0, project.tier("a").await), (0, json!("hobby")));
 }

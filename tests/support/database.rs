@@ -173,6 +173,14 @@ impl Database {
         self.value(&format!("select current_subscription_id from users where supabase_user_id = '{user}'")).await
     }
 
+    /// The columns of Supabase Auth's table that we read.
+    pub async fn add_auth_users(&self) {
+        self.run(
+            "create schema auth; create table auth.users (id uuid primary key, email text, deleted_at timestamptz)",
+        )
+        .await;
+    }
+
     /// `pdt_pro` buys `pro`, and `pdt_team` the higher `team`.
     pub async fn add_plans(&self) {
         let plans = r#"insert into tiers values ('pro', 2, '{"projects": 50}'), ('team', 3, '{}');

@@ -4,10 +4,19 @@ use super::{Finding, Level, Project};
 use crate::store::{Fault, StoreError, health::Trouble};
 
 const GRANT: &str = "Grant it to service_role again, as docs/database.md lists";
+const RESTORE: &str = "Run `insert into tiers values ('hobby', 0), ('paid', 1) on conflict do nothing; \
+    insert into billing_settings default values`, then add your tiers and plans";
 
 /// For each name that `billing_checkup()` reports: its level, what it counts, and the remedy.
 const TROUBLES: &[(&str, Level, &str, &str)] = &[
     ("missing_grants", Level::Error, "Privileges that service_role lacks", GRANT),
+    (
+        "open_functions",
+        Level::Error,
+        "Billing functions that users may call",
+        "Run `revoke all on function … from public, anon, authenticated`",
+    ),
+    ("no_settings", Level::Error, "Tables that lack their row, as in a copy of the schema alone", RESTORE),
     ("rls_off", Level::Error, "Tables without row level security", "Run `alter table … enable row level security`"),
     (
         "anon_reads",
@@ -30,10 +39,22 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
     ("failed_events", Level::Warning, "Failed events", "See why with `events --failed`, then run `replay`"),
     ("unowned_purchases", Level::Warning, "Purchases with no owner", "Run `link USER_ID CUSTOMER_ID`"),
     (
+        "unknown_owners",
+        Level::Warning,
+        "Purchases whose owner is not in auth.users, or was deleted",
+        "Find the buyer with `show`, then run `move PURCHASE_ID USER_ID`. For a deleted user, run `erase USER_ID`",
+    ),
+    (
+        "double_subscriptions",
+        Level::Warning,
+        "Users who pay twice for one tier",
+        "See them with `show`, then cancel and refund one in Dodo's dashboard",
+    ),
+    (
         "unmapped_products",
         Level::Warning,
         "Unmapped products",
-        "Add each to `plans`. Until then a subscription gets the default paid tier, and a one-time purchase none",
+        "Add each of this app's to `plans`. Until then a subscription gets `unmapped_tier`, and a one-time purchase nothing",
     ),
     (
         "unknown_statuses",
@@ -70,7 +91,8 @@ pub async fn check(Project { store, settings, .. }: &Project) -> Vec<Finding> {
         Finding::ok("schema", format!("`{}` is up to date", settings.schema)),
     ];
     match store.checkup().await {
-        Ok(troubles) => {
+        Ok(mut troubles) => {
+            troubles.retain(|trouble| settings.tokens.is_supabase || trouble.finding != "unknown_owners");
             let found: Vec<_> = troubles.iter().map(describe).collect();
             if found.iter().all(|finding| finding.level != Level::Error) {
                 findings.push(match store.check_ready().await {

@@ -1,0 +1,66 @@
+-- What `doctor` checks of the data.
+
+-- Live purchases whose owner Supabase Auth does not know. Without its table there are none.
+create function dodo_internal.ownerless_in_auth() returns setof text
+language plpgsql stable set search_path = '' as $$
+begin
+  return query
+  select purchase.id || ' of ' || purchase.user_id from (
+    select subscription_id, user_id from public.subscription_access where is_open or grants_access
+    union all
+    select payment_id, user_id from public.active_grants where payment_id is not null
+  ) purchase (id, user_id)
+  where purchase.user_id is not null
+    and not exists (select from auth.users u where u.id::text = purchase.user_id and u.deleted_at is null);
+exception when undefined_table or undefined_column or insufficient_privilege then
+  return;
+end $$;
+
+create view dodo_internal.data_findings (finding, example) as
+-- An event that is only seconds old and has no error is being applied.
+select 'failed_events', webhook_id from public.webhook_events
+where not processed and (error_message is not null or created_at < now() - interval '15 seconds')
+union all
+select 'unowned_purchases', subscription_id || ' of ' || customer_id from public.subscription_access
+where user_id is null and is_open
+union all
+select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
+where user_id is null and subscription_id is null and status = 'succeeded' and product_cart is not null
+union all
+select 'unmapped_products', product_id from (
+  select product_id from public.subscriptions where status in ('active', 'past_due', 'on_hold', 'paused')
+  union
+  select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
+  except
+  select product_id from public.plans) unmapped
+union all
+select distinct 'unknown_statuses', status from public.subscriptions
+where status not in ('pending', 'active', 'past_due', 'on_hold', 'paused', 'cancelled', 'failed', 'expired')
+union all
+select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions
+union all
+select 'contested_payments', payment_id from public.payments
+where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
+  select payment_id from public.refunds where status = 'succeeded'
+  union
+  select payment_id from public.disputes where dispute_status not in ('dispute_won', 'dispute_cancelled'))
+union all
+select 'shared_customers', dodo_customer_id from public.users
+where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
+union all
+select 'unknown_owners', dodo_internal.ownerless_in_auth()
+union all
+select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
+where user_id is not null and status in ('active', 'past_due', 'on_hold') and not cancel_at_next_billing_date
+group by user_id, tier having count(*) > 1;
+
+-- For each kind of trouble that is present: how many there are, and a few of them.
+create function public.billing_checkup() returns table (finding text, count bigint, examples text[])
+language sql stable security definer set search_path = '' set jit = off as $$
+  select finding, count(*), (array_agg(example order by example))[1:5]
+  from (table dodo_internal.setup_findings union all table dodo_internal.data_findings) findings
+  group by finding
+$$;
+
+revoke all on function public.billing_checkup from public, anon, authenticated;
+grant execute on function public.billing_checkup to service_role;
