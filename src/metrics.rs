@@ -25,6 +25,7 @@ pub struct Metrics {
     read_seconds: Histogram,
     batch_size: Family<Label, Histogram, fn() -> Histogram>,
     postgrest_errors: Family<Label, Counter>,
+    token_refusals: Family<Label, Counter>,
 }
 
 impl Metrics {
@@ -38,6 +39,7 @@ impl Metrics {
             read_seconds: seconds(),
             batch_size: Family::new_with_constructor(|| Histogram::new(exponential_buckets(1.0, 2.0, 10))),
             postgrest_errors: Family::default(),
+            token_refusals: Family::default(),
         };
         let registry = &mut metrics.registry;
         registry.register("deliveries", "Webhook deliveries by outcome", metrics.deliveries.clone());
@@ -50,6 +52,7 @@ impl Metrics {
         registry.register("read_duration_seconds", "Time to look up a user's access", metrics.read_seconds.clone());
         registry.register("batch_size", "Requests that shared a batch", metrics.batch_size.clone());
         registry.register("postgrest_errors", "Failed PostgREST calls by kind", metrics.postgrest_errors.clone());
+        registry.register("token_refusals", "Refused access tokens by cause", metrics.token_refusals.clone());
         metrics
     }
 
@@ -71,6 +74,10 @@ impl Metrics {
 
     pub fn postgrest_error(&self, kind: &'static str) {
         self.postgrest_errors.get_or_create(&[("kind", kind)]).inc();
+    }
+
+    pub fn token_refusal(&self, cause: &'static str) {
+        self.token_refusals.get_or_create(&[("cause", cause)]).inc();
     }
 
     pub fn render(&self) -> String {

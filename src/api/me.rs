@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use poem::Request;
+use poem::{Request, http::StatusCode};
 use poem_openapi::{OpenApi, SecurityScheme, auth::Bearer, param::Query};
 
 use super::{
@@ -18,6 +18,7 @@ use crate::{
 };
 
 pub const BAD_TOKEN: &str = "`invalid_token`: it is missing, expired, or not a user's of this project.";
+pub const BAD_CLIENT: &str = "`client_not_allowed`: the token is an OAuth client's that `OAUTH_CLIENT_IDS` lacks.";
 pub const UNAVAILABLE: &str = "`database_unavailable`, `keys_unavailable` or `overloaded`. Keep the last known tier.";
 
 errors!(ReadError {
@@ -28,13 +29,29 @@ errors!(ReadError {
 errors!(PageError {
     400 => "`bad_request`: `limit` or `offset` is out of range.",
     401 => BAD_TOKEN,
+    403 => BAD_CLIENT,
     503 => UNAVAILABLE,
 });
 
 /// A Supabase user's access token: `session.access_token`.
 #[derive(SecurityScheme)]
 #[oai(rename = "accessToken", ty = "bearer", bearer_format = "JWT", checker = "verify")]
-pub struct SignedIn(pub Arc<User>);
+pub struct SignedIn(Arc<User>);
+
+impl SignedIn {
+    /// For the routes that an OAuth client may call too.
+    pub fn or_their_client(self) -> Arc<User> {
+        self.0
+    }
+
+    pub fn in_person(self) -> Result<Arc<User>, ApiError> {
+        if self.0.is_unlisted_client {
+            let why = "this token belongs to an OAuth client that OAUTH_CLIENT_IDS does not list";
+            return Err(ApiError::new(StatusCode::FORBIDDEN, "client_not_allowed", why));
+        }
+        Ok(self.0)
+    }
+}
 
 async fn verify(request: &Request, bearer: Bearer) -> poem::Result<Arc<User>> {
     let services = request.data::<Arc<Services>>().expect("the app adds its services to every request");
@@ -50,7 +67,7 @@ impl MeApi {
     /// A user who never paid gets the free tier. If the database is down the answer is 503, never the free tier.
     #[oai(path = "/me/subscription", method = "get", operation_id = "getSubscription")]
     async fn subscription(&self, state: State<'_>, user: SignedIn) -> Result<Json<Account>, ReadError> {
-        Ok(Json(state.accounts.access(user.0).await?.into()))
+        Ok(Json(state.accounts.access(user.or_their_client()).await?.into()))
     }
 
     /// The user's subscriptions, newest first
@@ -62,7 +79,8 @@ impl MeApi {
         #[oai(default = "page_size", validator(minimum(value = "1"), maximum(value = "100")))] limit: Query<i32>,
         #[oai(default, validator(minimum(value = "0")))] offset: Query<i32>,
     ) -> Result<Json<SubscriptionPage>, PageError> {
-        let query = |offset, limit| state.store.subscriptions_of(&user.0.id, offset, limit);
+        let user = user.in_person()?;
+        let query = |offset, limit| state.store.subscriptions_of(&user.id, offset, limit);
         let (items, next_offset) = page(offset.0, limit.0, query).await?;
         Ok(Json(SubscriptionPage { items, next_offset }))
     }
@@ -76,7 +94,8 @@ impl MeApi {
         #[oai(default = "page_size", validator(minimum(value = "1"), maximum(value = "100")))] limit: Query<i32>,
         #[oai(default, validator(minimum(value = "0")))] offset: Query<i32>,
     ) -> Result<Json<PaymentPage>, PageError> {
-        let query = |offset, limit| state.store.payments_of(&user.0.id, offset, limit);
+        let user = user.in_person()?;
+        let query = |offset, limit| state.store.payments_of(&user.id, offset, limit);
         let (items, next_offset) = page(offset.0, limit.0, query).await?;
         Ok(Json(PaymentPage { items, next_offset }))
     }

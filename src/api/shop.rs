@@ -10,7 +10,7 @@ use super::{
     Services, State, Tag, body,
     error::{ApiError, errors},
     json::Json,
-    me::{BAD_TOKEN, SignedIn, UNAVAILABLE},
+    me::{BAD_CLIENT, BAD_TOKEN, SignedIn, UNAVAILABLE},
     replies::Account,
 };
 use crate::account::shop::{Order, Shop};
@@ -22,7 +22,7 @@ const DODO_FAILED: &str = "`dodo_failed`: Dodo refused the call or did not answe
 errors!(CheckoutError {
     400 => "`bad_request`: the body is not an order.",
     401 => BAD_TOKEN,
-    403 => "`anonymous_user`: the user has not signed up.",
+    403 => "`anonymous_user`: the user has not signed up. Or `client_not_allowed`.",
     408 => "`body_timeout`: the body took over 5 seconds.",
     409 => "`already_owned`: this product already grants the user a tier.",
     413 => "`too_large`: the body is over 16 KiB.",
@@ -36,6 +36,7 @@ errors!(CheckoutError {
 
 errors!(RefreshError {
     401 => BAD_TOKEN,
+    403 => BAD_CLIENT,
     429 => TOO_FAST,
     501 => NO_KEY,
     502 => DODO_FAILED,
@@ -44,6 +45,7 @@ errors!(RefreshError {
 
 errors!(PortalError {
     401 => BAD_TOKEN,
+    403 => BAD_CLIENT,
     404 => "`no_customer`: the user is not linked to a Dodo customer.",
     429 => TOO_FAST,
     501 => NO_KEY,
@@ -67,7 +69,8 @@ impl ShopApi {
     ) -> Result<Json<Checkout>, CheckoutError> {
         let CheckoutRequest { product_id, quantity, return_url } = order.0;
         let order = Order { product_id, quantity: quantity.unwrap_or(1), return_url };
-        Ok(Json(Checkout { checkout_url: shop(&state)?.checkout(user.0, order).await? }))
+        let user = user.in_person()?;
+        Ok(Json(Checkout { checkout_url: shop(&state)?.checkout(user, order).await? }))
     }
 
     /// Fetch the user's purchases from Dodo
@@ -75,8 +78,9 @@ impl ShopApi {
     /// Answers as `GET /me/subscription` does. Call it on the success page, which can beat the webhook.
     #[oai(path = "/me/subscription/refresh", method = "post", operation_id = "refreshSubscription")]
     async fn refresh(&self, state: State<'_>, user: SignedIn) -> Result<Json<Account>, RefreshError> {
-        shop(&state)?.refresh(&user.0).await?;
-        Ok(Json(state.accounts.access(user.0).await?.into()))
+        let user = user.in_person()?;
+        shop(&state)?.refresh(&user).await?;
+        Ok(Json(state.accounts.access(user).await?.into()))
     }
 
     /// Open Dodo's customer portal
@@ -84,7 +88,8 @@ impl ShopApi {
     /// There the user cancels, changes plans and updates their card.
     #[oai(path = "/me/portal", method = "post", operation_id = "createPortal")]
     async fn portal(&self, state: State<'_>, user: SignedIn) -> Result<Json<Portal>, PortalError> {
-        Ok(Json(Portal { portal_url: shop(&state)?.portal(&user.0).await? }))
+        let user = user.in_person()?;
+        Ok(Json(Portal { portal_url: shop(&state)?.portal(&user).await? }))
     }
 }
 

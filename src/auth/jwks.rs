@@ -15,7 +15,7 @@ use sha2::{Digest, Sha256};
 use tokio::time::Instant;
 use url::Url;
 
-use super::{TokenError, User};
+use super::{Invalid, TokenError, User};
 use crate::http;
 
 /// Supabase's edge caches the set for ten minutes too, and it asks for no more than ten on top.
@@ -82,7 +82,7 @@ impl Jwks {
         let reachable = *self.reachable.lock().await;
         match self.known_key(id) {
             Some((key, _)) => Ok(key),
-            None if reachable => Err(TokenError::Invalid("is signed by a key that this project does not have")),
+            None if reachable => Err(Invalid::new("key", "is signed by a key that this project does not have").into()),
             None => Err(TokenError::KeysUnavailable),
         }
     }

@@ -102,7 +102,13 @@ impl Settings {
                 tokens: TokenRules {
                     is_supabase: is_supabase_auth(&issuer, project.as_ref()),
                     issuer,
-                    audience: source.get("SUPABASE_JWT_AUDIENCE").unwrap_or("authenticated").to_owned(),
+                    audience: source.get("SUPABASE_JWT_AUDIENCE").map(str::to_owned),
+                    oauth_client_ids: source
+                        .get("OAUTH_CLIENT_IDS")
+                        .into_iter()
+                        .flat_map(values::list)
+                        .map(str::to_owned)
+                        .collect(),
                     jwks_url,
                     secret: source.get("SUPABASE_JWT_SECRET").map(SecretString::from),
                 },

@@ -109,6 +109,6 @@ pub fn log_filter(value: &str) -> Parsed<Targets> {
     value.parse().map_err(|_| "must be a level such as info, or target=level pairs".into())
 }
 
-fn list(value: &str) -> impl Iterator<Item = &str> {
+pub fn list(value: &str) -> impl Iterator<Item = &str> {
     value.split(',').map(|item| trim(trim(item).trim_matches(QUOTES))).filter(|item| !item.is_empty())
 }

@@ -11,6 +11,7 @@ mod faults;
 mod fields;
 mod healing;
 mod history;
+mod issuers;
 mod limits;
 mod monitoring;
 mod ordering;

@@ -44,9 +44,7 @@ async fn metrics_count_outcomes_and_take_no_outside_text() {
     send(project.service.post("/webhook")).await;
     project.account("a").await;
 
-    let address = project.service.logged("listening")[0]["metrics_address"].as_str().unwrap().to_owned();
-    let metrics =
-        project.service.http.get(format!("http://{address}/metrics")).send().await.unwrap().text().await.unwrap();
+    let metrics = project.service.metrics().await;
     for line in [
         r#"dodo_deliveries_total{outcome="processed"} 1"#,
         r#"dodo_deliveries_total{outcome="invalid_signature"} 1"#,

@@ -109,6 +109,12 @@ impl Service {
             .collect()
     }
 
+    /// It needs METRICS_PORT.
+    pub async fn metrics(&self) -> String {
+        let url = format!("http://{}/metrics", self.logged("listening")[0]["metrics_address"].as_str().unwrap());
+        self.http.get(url).send().await.unwrap().text().await.unwrap()
+    }
+
     pub fn signal(&self, signal: signal::Signal) {
         signal::kill(Pid::from_raw(self.process.child.id() as i32), signal).unwrap();
     }
