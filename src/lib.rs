@@ -14,6 +14,7 @@ mod http;
 mod ingest;
 mod local;
 mod metrics;
+mod patience;
 mod schema;
 mod settings;
 mod store;

@@ -11,11 +11,7 @@ use super::{
     json::Json,
     replies::{Account, PaymentPage, SubscriptionPage},
 };
-use crate::{
-    auth::User,
-    batch::{PATIENCE, Unserved},
-    store,
-};
+use crate::{auth::User, batch::PATIENCE, store};
 
 pub const BAD_TOKEN: &str = "`invalid_token`: it is missing, expired, or not a user's of this project.";
 pub const BAD_CLIENT: &str = "`client_not_allowed`: the token is an OAuth client's that `OAUTH_CLIENT_IDS` lacks.";
@@ -80,7 +76,8 @@ impl MeApi {
         #[oai(default, validator(minimum(value = "0")))] offset: Query<i32>,
     ) -> Result<Json<SubscriptionPage>, PageError> {
         let user = user.in_person()?;
-        let query = |offset, limit| state.store.subscriptions_of(&user.id, offset, limit);
+        let store = state.store.within(PATIENCE);
+        let query = |offset, limit| store.subscriptions_of(&user.id, offset, limit);
         let (items, next_offset) = page(offset.0, limit.0, query).await?;
         Ok(Json(SubscriptionPage { items, next_offset }))
     }
@@ -95,7 +92,8 @@ impl MeApi {
         #[oai(default, validator(minimum(value = "0")))] offset: Query<i32>,
     ) -> Result<Json<PaymentPage>, PageError> {
         let user = user.in_person()?;
-        let query = |offset, limit| state.store.payments_of(&user.id, offset, limit);
+        let store = state.store.within(PATIENCE);
+        let query = |offset, limit| store.payments_of(&user.id, offset, limit);
         let (items, next_offset) = page(offset.0, limit.0, query).await?;
         Ok(Json(PaymentPage { items, next_offset }))
     }
@@ -112,7 +110,7 @@ async fn page<Row, Item: From<Row>, Rows: Future<Output = store::Result<Vec<Row>
     query: impl FnOnce(usize, usize) -> Rows,
 ) -> Result<(Vec<Item>, Option<i64>), ApiError> {
     let (offset, limit) = (offset as usize, limit as usize);
-    let rows = tokio::time::timeout(PATIENCE, query(offset, limit + 1)).await.map_err(|_| Unserved::TimedOut)??;
+    let rows = query(offset, limit + 1).await?;
     let next_offset = (rows.len() > limit).then_some((offset + limit) as i64);
     Ok((rows.into_iter().take(limit).map(Item::from).collect(), next_offset))
 }

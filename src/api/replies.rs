@@ -191,8 +191,7 @@ impl From<stored::Payment> for Payment {
 
 impl From<&stored::Tier> for Tier {
     fn from(row: &stored::Tier) -> Self {
-        let mut product_ids: Vec<_> = row.plans.iter().map(|plan| plan.product_id.clone()).collect();
-        product_ids.sort();
+        let product_ids = row.product_ids.clone();
         Self { name: row.name.clone(), rank: row.rank, features: row.features.clone(), product_ids }
     }
 }

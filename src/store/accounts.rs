@@ -74,12 +74,7 @@ pub struct Tier {
     pub name: String,
     pub rank: i32,
     pub features: BTreeMap<String, Value>,
-    pub plans: Vec<Plan>,
-}
-
-#[derive(Deserialize)]
-pub struct Plan {
-    pub product_id: String,
+    pub product_ids: Vec<String>,
 }
 
 /// Postgres has times that RFC 3339 lacks. An `infinity` set by hand reads as none, and does not
@@ -124,7 +119,7 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<T>> {
         let query = self.rest.from(view).eq("user_id", user_id).order(format!("created_at.desc.nullslast,{key}"));
-        self.fetch(query.range(offset, offset + limit - 1)).await
+        self.rows(query, offset..offset + limit).await
     }
 
     /// The user's newest subscriptions that belong to some other customer than `customer_id`.
@@ -141,7 +136,7 @@ impl Store {
 
     /// Lowest rank first.
     pub async fn tiers(&self) -> Result<Vec<Tier>> {
-        self.fetch(self.rest.from("tiers").select("name,rank,features,plans(product_id)").order("rank,name")).await
+        self.call("billing_catalog", json!({})).await
     }
 
     pub async fn is_plan(&self, product_id: &str) -> Result<bool> {
@@ -169,7 +164,8 @@ impl Store {
     }
 
     pub async fn users_of(&self, customer_id: &str) -> Result<Vec<String>> {
-        let links: Vec<Link> = self.fetch(self.links().eq("dodo_customer_id", customer_id)).await?;
+        let links: Vec<Link> =
+            self.all_rows(self.links().eq("dodo_customer_id", customer_id).order("supabase_user_id")).await?;
         Ok(links.into_iter().map(|link| link.supabase_user_id).collect())
     }
 

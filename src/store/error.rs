@@ -81,6 +81,14 @@ impl StoreError {
         Self { fault: Fault::Transient, code: code.into(), message: crate::http::root_cause(error) }
     }
 
+    pub(super) fn out_of_time() -> Self {
+        Self { fault: Fault::Transient, code: "timeout".into(), message: "it did not answer in time".into() }
+    }
+
+    pub(super) fn is_lock_timeout(&self) -> bool {
+        self.code == "55P03"
+    }
+
     /// As in a copy of the schema without its rows.
     pub fn no_settings() -> Self {
         Self::setup(NO_SETTINGS, "billing_settings has no row")

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use chrono::{DateTime, Utc};
 use postgrest::Builder;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
-use serde_json::json;
+use serde_json::{json, value::RawValue};
 
 use super::{Result, Store, filter::in_lists, upsert::Upsert};
 use crate::dodo::event::Event;
@@ -133,9 +133,9 @@ impl Store {
         let mut events = Vec::new();
         for list in in_lists(ids) {
             let query = self.rest.from(TABLE).select("id,webhook_id,event_type,data,envelope,created_at");
-            let body = self.send(self.request(query.in_("webhook_id", list))?).await?;
-            let (bodies, rows): (Vec<Event>, Vec<Logged>) = (super::parse(&body)?, super::parse(&body)?);
-            events.extend(bodies.into_iter().zip(rows));
+            for row in self.all_rows::<Box<RawValue>>(query.in_("webhook_id", list).order("webhook_id")).await? {
+                events.push((super::parse(row.get().as_bytes())?, super::parse(row.get().as_bytes())?));
+            }
         }
         Ok(events)
     }

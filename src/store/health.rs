@@ -31,6 +31,6 @@ impl Store {
     }
 
     pub async fn checkup(&self) -> Result<Vec<Trouble>> {
-        self.fetch(self.rest.rpc("billing_checkup", "{}")).await
+        self.all_rows(self.rest.rpc("billing_checkup", "{}").order("finding")).await
     }
 }

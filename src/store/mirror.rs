@@ -28,7 +28,8 @@ impl Store {
     pub async fn stored_objects(&self, object: Object, keys: Vec<&str>) -> Result<Vec<Map<String, Value>>> {
         let mut rows = Vec::new();
         for list in in_lists(keys) {
-            rows.extend(self.fetch::<Vec<_>>(self.rest.from(object.plural()).in_(object.key_column(), list)).await?);
+            let query = self.rest.from(object.plural()).in_(object.key_column(), list);
+            rows.extend(self.all_rows(query.order(object.key_column())).await?);
         }
         Ok(rows)
     }

@@ -10,22 +10,27 @@ pub mod health;
 mod mirror;
 mod upsert;
 
-use std::{sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use backon::{ExponentialBuilder, Retryable};
 pub use error::{Fault, NO_SETTINGS, StoreError};
 use postgrest::{Builder, Postgrest};
+use reqwest::{StatusCode, header::HeaderValue};
 use secrecy::ExposeSecret;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::time::Instant;
 
-use crate::{metrics::METRICS, settings::Settings};
+use crate::{metrics::METRICS, patience::Patience, settings::Settings};
 
 /// Short enough that a hung call still leaves time for a second try within a delivery.
 const SERVING_TIMEOUT: Duration = Duration::from_secs(4);
-const RETRIES: ExponentialBuilder =
-    ExponentialBuilder::new().with_min_delay(Duration::from_millis(40)).with_max_times(3).with_jitter();
+const RETRIES: usize = 3;
+const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(40))
+    .with_max_delay(Duration::from_millis(500))
+    .without_max_times()
+    .with_jitter();
 
 pub type Result<T> = std::result::Result<T, StoreError>;
 
@@ -34,6 +39,7 @@ pub struct Store {
     rest: Arc<Postgrest>,
     http: reqwest::Client,
     timeout: Duration,
+    patience: Option<Patience>,
 }
 
 impl Store {
@@ -46,7 +52,7 @@ impl Store {
         if !key.starts_with("sb_") {
             rest = rest.insert_header("authorization", format!("Bearer {key}"));
         }
-        Self { rest: Arc::new(rest), http, timeout: SERVING_TIMEOUT }
+        Self { rest: Arc::new(rest), http, timeout: SERVING_TIMEOUT, patience: None }
     }
 
     /// For a command, where nobody is about to give up and queries can be long.
@@ -54,8 +60,36 @@ impl Store {
         Self { timeout: Duration::from_secs(15), ..self }
     }
 
+    /// For one piece of work, whose calls together may take this long.
+    pub fn within(&self, limit: Duration) -> Self {
+        Self { patience: Some(Patience::of(limit)), ..self.clone() }
+    }
+
     async fn fetch<T: DeserializeOwned>(&self, query: Builder) -> Result<T> {
-        parse(&self.send(self.request(query)?).await?)
+        parse(&self.send(self.request(query)?).await?.body)
+    }
+
+    /// Those of an ordered query's rows that are in `wanted`. A project's row cap cuts a reply short
+    /// without a word, so only the count tells the end.
+    async fn rows<T: DeserializeOwned>(&self, query: Builder, wanted: Range<usize>) -> Result<Vec<T>> {
+        let mut rows = Vec::new();
+        loop {
+            let offset = wanted.start + rows.len();
+            let mut request = self.request(query.clone())?;
+            let page = [("offset", offset), ("limit", wanted.end - offset)];
+            request.url_mut().query_pairs_mut().extend_pairs(page.map(|(name, value)| (name, value.to_string())));
+            request.headers_mut().insert("prefer", HeaderValue::from_static("count=exact"));
+            let Reply { body, total } = self.send(request).await?;
+            rows.extend(parse::<Vec<T>>(&body)?);
+            let reached = wanted.start + rows.len();
+            if reached == offset || reached >= wanted.end.min(total.unwrap_or(usize::MAX)) {
+                return Ok(rows);
+            }
+        }
+    }
+
+    async fn all_rows<T: DeserializeOwned>(&self, query: Builder) -> Result<Vec<T>> {
+        self.rows(query, 0..i32::MAX as usize).await
     }
 
     /// Calls a SQL function. Its arguments travel in the body, so none is too long or needs quoting.
@@ -83,21 +117,42 @@ impl Store {
         request.build().map_err(|error| StoreError::setup("request", error.without_url()))
     }
 
-    async fn send(&self, request: reqwest::Request) -> Result<Vec<u8>> {
+    async fn send(&self, request: reqwest::Request) -> Result<Reply> {
         let give_up_at = Instant::now() + self.timeout * 3 / 2;
         let attempt = || async {
             let copy = request.try_clone().expect("the body is in memory");
             self.send_once(copy).await.inspect_err(|error| METRICS.postgrest_error(error.fault.label()))
         };
-        attempt.retry(RETRIES).when(|error| error.fault == Fault::Transient && Instant::now() < give_up_at).await
+        let mut tries = 0;
+        let attempts = attempt.retry(BACKOFF).when(|error| {
+            // Being turned away from the billing lock is no sign of an outage.
+            tries += usize::from(!error.is_lock_timeout());
+            error.fault == Fault::Transient && tries <= RETRIES && Instant::now() < give_up_at
+        });
+        match &self.patience {
+            Some(patience) => patience.wait(attempts).await.unwrap_or_else(|| Err(StoreError::out_of_time())),
+            None => attempts.await,
+        }
     }
 
-    async fn send_once(&self, request: reqwest::Request) -> Result<Vec<u8>> {
+    async fn send_once(&self, request: reqwest::Request) -> Result<Reply> {
         let response = self.http.execute(request).await.map_err(StoreError::from_transport)?;
         let status = response.status();
+        let range = response.headers().get("content-range").and_then(|range| range.to_str().ok());
+        let total = range.and_then(|range| range.split_once('/')?.1.parse().ok());
         let body = response.bytes().await.map_err(StoreError::from_transport)?;
-        if status.is_success() { Ok(body.into()) } else { Err(StoreError::from_reply(status, &body)) }
+        match status {
+            StatusCode::RANGE_NOT_SATISFIABLE => Ok(Reply { body: b"[]".into(), total: Some(0) }),
+            _ if status.is_success() => Ok(Reply { body: body.into(), total }),
+            _ => Err(StoreError::from_reply(status, &body)),
+        }
     }
+}
+
+struct Reply {
+    body: Vec<u8>,
+    /// How many rows match in all, if that was asked for.
+    total: Option<usize>,
 }
 
 fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {

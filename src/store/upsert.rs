@@ -50,7 +50,7 @@ impl Store {
         request.url_mut().query_pairs_mut().append_pair("columns", upsert.columns);
         if let Some(columns) = upsert.returning {
             request.url_mut().query_pairs_mut().append_pair("select", columns);
-            parse(&self.send(request).await?)
+            parse(&self.send(request).await?.body)
         } else {
             request
                 .headers_mut()

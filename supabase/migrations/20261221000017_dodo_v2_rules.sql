@@ -135,6 +135,31 @@ begin
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
 
+-- Purchases, links and plans take turns, so each writer sees all that came before it and a link
+-- cannot miss a webhook. One lock, taken ahead of any row lock, cannot deadlock as a lock for each
+-- customer would; the service writes in bulk, so turns are few. Reads never wait for it.
+--
+-- A waiting request holds a connection of the pool that the app's own reads need. So however many
+-- instances there are, only three of our requests wait for long, and the rest try again later.
+create or replace function dodo_internal.take_turn() returns trigger
+language plpgsql set search_path = '' as $$
+declare
+  turn constant bigint := hashtextextended('dodo_internal', 0);
+  usual_timeout text;
+  has_seat boolean;
+begin
+  if not pg_try_advisory_xact_lock(turn) then
+    usual_timeout := current_setting('lock_timeout');
+    if current_setting('request.headers', true) like '%"dodo-supabase/%' then
+      has_seat := exists (select from generate_series(1, 3) seat where pg_try_advisory_xact_lock(turn + seat));
+      perform set_config('lock_timeout', case when has_seat then '2s' else '50ms' end, true);
+    end if;
+    perform pg_advisory_xact_lock(turn);
+    perform set_config('lock_timeout', usual_timeout, true);
+  end if;
+  return new;
+end $$;
+
 -- When an import overtook a webhook and agrees with it, takes what only the webhook carries.
 create function dodo_internal.fill_import(stored anyelement, outdated anyelement, unlisted text[]) returns anyelement
 language plpgsql stable set search_path = '' as $$

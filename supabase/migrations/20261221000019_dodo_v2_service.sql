@@ -60,6 +60,18 @@ end $$;
 revoke all on function public.billing_claim_refetches from public, anon, authenticated;
 grant execute on function public.billing_claim_refetches to service_role;
 
+create function public.billing_catalog() returns json
+language sql stable set search_path = ''
+return (
+  select coalesce(json_agg(json_build_object(
+    'name', t.name, 'rank', t.rank, 'features', t.features,
+    'product_ids', array(select product_id from public.plans where tier = t.name order by product_id collate "C"))
+    order by t.rank, t.name), '[]')
+  from public.tiers t);
+
+revoke all on function public.billing_catalog from public, anon, authenticated;
+grant execute on function public.billing_catalog to service_role;
+
 -- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
 create or replace view public.monthly_recurring_revenue with (security_invoker) as
 select currency, count(*) as subscriptions,
@@ -80,7 +92,8 @@ return case kind
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
     'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
   when 'function' then array[
-    'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches']
+    'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
+    'billing_catalog']
 end;
 
 create view dodo_internal.relations as

@@ -10,7 +10,8 @@ return case kind
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
     'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
   when 'function' then array[
-    'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches']
+    'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
+    'billing_catalog']
 end;
 
 create view dodo_internal.relations as

@@ -2,10 +2,7 @@
 
 use futures_util::{StreamExt, stream};
 
-use crate::{
-    prelude::*,
-    support::{gateway::Call, stack::postgres::SUPERUSER},
-};
+use crate::{prelude::*, support::gateway::Call};
 
 fn activations(count: usize) -> Vec<Event> {
     (0..count).map(|n| format!("u{n}")).map(|who| Event::subscription("active", &who).by(&who)).collect()
@@ -99,8 +96,7 @@ async fn concurrent_reads_share_queries_and_each_gets_its_own_answer() {
 #[tokio::test]
 async fn a_low_row_cap_drops_nobody_from_a_shared_read() {
     let db = Database::migrated().await;
-    let cap = format!("alter role authenticator in database {} set pgrst.db_max_rows = 2", db.name);
-    db.connect(SUPERUSER).await.batch_execute(&cap).await.unwrap();
+    db.cap_rows(2).await;
     let project = Project::on(db, &[]).await;
     let tiers = join_all((0..60).map(async |n| project.tier(&format!("u{n}")).await)).await;
     assert_eq!(tiers, vec!["hobby"; 60]);

@@ -14,6 +14,7 @@ mod history;
 mod issuers;
 mod limits;
 mod monitoring;
+mod neighbours;
 mod ordering;
 mod owners;
 mod random_histories;

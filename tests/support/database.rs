@@ -173,6 +173,12 @@ impl Database {
         self.value(&format!("select current_subscription_id from users where supabase_user_id = '{user}'")).await
     }
 
+    /// Lowers "max rows" for a PostgREST that starts after this.
+    pub async fn cap_rows(&self, max: usize) {
+        let cap = format!("alter role authenticator in database {} set pgrst.db_max_rows = {max}", self.name);
+        self.connect(SUPERUSER).await.batch_execute(&cap).await.unwrap();
+    }
+
     /// The columns of Supabase Auth's table that we read.
     pub async fn add_auth_users(&self) {
         self.run(
