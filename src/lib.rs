@@ -9,6 +9,7 @@ mod api;
 mod auth;
 mod batch;
 mod cli;
+mod digest;
 mod dodo;
 mod http;
 mod ingest;
@@ -16,6 +17,7 @@ mod local;
 mod metrics;
 mod patience;
 mod schema;
+mod selling;
 mod settings;
 mod store;
 

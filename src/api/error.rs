@@ -16,9 +16,11 @@ use serde::Serialize;
 
 use super::json::Json;
 use crate::{
-    account::{Unavailable, shop::Refusal},
+    account::Unavailable,
     auth::TokenError,
     batch::Unserved,
+    dodo::api::ApiError as DodoError,
+    selling::Refusal,
     store::{Fault, NO_SETTINGS, StoreError},
 };
 
@@ -152,10 +154,16 @@ impl From<Refusal> for ApiError {
             Refusal::ForeignReturnUrl | Refusal::NoAppUrl => (StatusCode::UNPROCESSABLE_ENTITY, "invalid_return_url"),
             Refusal::NoEmail => (StatusCode::UNPROCESSABLE_ENTITY, "email_required"),
             Refusal::AlreadyOwned => (StatusCode::CONFLICT, "already_owned"),
+            Refusal::OnHold => (StatusCode::CONFLICT, "subscription_on_hold"),
+            Refusal::Paused => (StatusCode::CONFLICT, "subscription_paused"),
             Refusal::NoCustomer => (StatusCode::NOT_FOUND, "no_customer"),
             Refusal::TooFast { wait } => {
                 return Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", refusal).retry_after(wait);
             }
+            Refusal::Dodo(DodoError::Busy { wait }) => {
+                return Self::unavailable("dodo_busy", refusal).retry_after(wait.unwrap_or(RETRY_SOON));
+            }
+            Refusal::Dodo(DodoError::Uncounted(_)) => return Self::unavailable("database_unavailable", refusal),
             Refusal::Dodo(ref error) => {
                 tracing::warn!(cause = error.to_string(), "a call to Dodo failed");
                 (StatusCode::BAD_GATEWAY, "dodo_failed")

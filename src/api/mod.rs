@@ -24,10 +24,11 @@ use poem::{
 use poem_openapi::{OpenApi, OpenApiService, Tags};
 
 use crate::{
-    account::{Accounts, shop::Shop},
+    account::Accounts,
     auth::Verifier,
-    dodo::{self, signature::Secret},
+    dodo::signature::Secret,
     ingest::{Deliveries, Ingest},
+    selling::Shop,
     settings::Settings,
     store::Store,
 };
@@ -81,13 +82,12 @@ fn app(
     store: Store,
     ingest: &Ingest,
 ) -> impl Endpoint<Output = Response> + use<> {
-    let dodo = settings.dodo.clone().map(|credentials| dodo::api::Api::interactive(http.clone(), credentials));
     let services = Services {
         webhook_secrets: settings.webhook_secrets.clone(),
         deliveries: ingest.deliveries(),
         verifier: Verifier::new(http.clone(), settings.tokens.clone()),
         accounts: Accounts::new(&store),
-        shop: dodo.map(|dodo| Shop::new(store.clone(), ingest.clone(), dodo, settings)),
+        shop: Shop::new(store.clone(), http.clone(), settings),
         store,
     };
     let cors = Cors::new()

@@ -12,7 +12,8 @@ use tokio::{
 };
 
 use crate::{
-    dodo, http,
+    dodo::api::{Api, budget::Purpose},
+    http,
     ingest::{Ingest, heal},
     metrics::METRICS,
     settings::Settings,
@@ -58,7 +59,7 @@ pub async fn run(
     let http = http::client(&settings.postgrest_url)?;
     let store = Store::new(http.clone(), settings);
     let ingest = Ingest::new(store.clone(), &settings.user_id_key);
-    let api = super::app(settings, &http, store, &ingest);
+    let api = super::app(settings, &http, store.clone(), &ingest);
     let app = match demo {
         // A nested route does not match `/` itself.
         Some(demo) => {
@@ -73,8 +74,8 @@ pub async fn run(
         Some(port) => Some(serve_metrics(SocketAddr::new(settings.address.ip(), port), &mut background)?),
         None => None,
     };
-    background
-        .spawn(heal::run(ingest, settings.dodo.clone().map(|credentials| dodo::api::Api::paced(http, credentials))));
+    let dodo = settings.dodo.clone().map(|credentials| Api::new(http, credentials, Purpose::Bulk).counted_by(store));
+    background.spawn(heal::run(ingest, dodo));
 
     if settings.webhook_secrets.is_empty() {
         tracing::warn!("DODO_PAYMENTS_WEBHOOK_KEY is not set, so webhooks are answered 503");

@@ -1,7 +1,5 @@
 //! The routes that call Dodo on the signed-in user's behalf.
 
-use std::sync::Arc;
-
 use poem::{Endpoint, EndpointExt, Request, http::StatusCode};
 use poem_openapi::{Object, OpenApi, payload, types::Example};
 use serde::Serialize;
@@ -10,13 +8,18 @@ use super::{
     Services, State, Tag, body,
     error::{ApiError, errors},
     json::Json,
-    me::{BAD_CLIENT, BAD_TOKEN, SignedIn, UNAVAILABLE},
+    me::{BAD_CLIENT, BAD_TOKEN, SignedIn},
     replies::Account,
 };
-use crate::account::shop::{Order, Shop};
+use crate::{
+    dodo::api::budget::Purpose,
+    selling::{self, Visit, checkout::Order},
+};
 
 const TOO_FAST: &str = "`rate_limited`: a user gets a burst of 10 calls to this route, then one every 6 seconds.";
 const NO_KEY: &str = "`not_configured`: `DODO_PAYMENTS_API_KEY` is not set.";
+const UNAVAILABLE: &str =
+    "`dodo_busy`: Dodo's rate limit is used up. Or `database_unavailable`, `keys_unavailable` or `overloaded`.";
 const DODO_FAILED: &str = "`dodo_failed`: Dodo refused the call or did not answer.";
 
 errors!(CheckoutError {
@@ -24,7 +27,8 @@ errors!(CheckoutError {
     401 => BAD_TOKEN,
     403 => "`anonymous_user`: the user has not signed up. Or `client_not_allowed`.",
     408 => "`body_timeout`: the body took over 5 seconds.",
-    409 => "`already_owned`: this product already grants the user a tier.",
+    409 => "`already_owned`: this product already grants the user a tier. `subscription_on_hold`: they have it, and it \
+        needs a new payment method. `subscription_paused`: they have it, and can resume it in the portal.",
     413 => "`too_large`: the body is over 16 KiB.",
     415 => "`unsupported_media_type`: the body is not sent as `application/json`.",
     422 => "`unknown_product`, `invalid_return_url`, or `email_required` when the token has no address.",
@@ -69,8 +73,8 @@ impl ShopApi {
     ) -> Result<Json<Checkout>, CheckoutError> {
         let CheckoutRequest { product_id, quantity, return_url } = order.0;
         let order = Order { product_id, quantity: quantity.unwrap_or(1), return_url };
-        let user = user.in_person()?;
-        Ok(Json(Checkout { checkout_url: shop(&state)?.checkout(user, order).await? }))
+        let checkout_url = serve(&state, user, ("checkout", Purpose::Selling), |visit| visit.checkout(order)).await?;
+        Ok(Json(Checkout { checkout_url }))
     }
 
     /// Fetch the user's purchases from Dodo
@@ -78,9 +82,7 @@ impl ShopApi {
     /// Answers as `GET /me/subscription` does. Call it on the success page, which can beat the webhook.
     #[oai(path = "/me/subscription/refresh", method = "post", operation_id = "refreshSubscription")]
     async fn refresh(&self, state: State<'_>, user: SignedIn) -> Result<Json<Account>, RefreshError> {
-        let user = user.in_person()?;
-        shop(&state)?.refresh(&user).await?;
-        Ok(Json(state.accounts.access(user).await?.into()))
+        Ok(Json(serve(&state, user, ("refresh", Purpose::Refreshing), Visit::refresh).await?.into()))
     }
 
     /// Open Dodo's customer portal
@@ -88,14 +90,19 @@ impl ShopApi {
     /// There the user cancels, changes plans and updates their card.
     #[oai(path = "/me/portal", method = "post", operation_id = "createPortal")]
     async fn portal(&self, state: State<'_>, user: SignedIn) -> Result<Json<Portal>, PortalError> {
-        let user = user.in_person()?;
-        Ok(Json(Portal { portal_url: shop(&state)?.portal(&user).await? }))
+        Ok(Json(Portal { portal_url: serve(&state, user, ("portal", Purpose::Selling), Visit::portal).await? }))
     }
 }
 
-fn shop(services: &Services) -> Result<Arc<Shop>, ApiError> {
+pub async fn serve<T: Send + 'static, Work: Future<Output = selling::Result<T>> + Send + 'static>(
+    services: &Services,
+    user: SignedIn,
+    action: (&'static str, Purpose),
+    work: impl FnOnce(Visit) -> Work,
+) -> Result<T, ApiError> {
+    let user = user.in_person()?;
     let no_key = || ApiError::new(StatusCode::NOT_IMPLEMENTED, "not_configured", "DODO_PAYMENTS_API_KEY is not set");
-    services.shop.clone().ok_or_else(no_key)
+    Ok(services.shop.clone().ok_or_else(no_key)?.serve(user, action, work).await?)
 }
 
 /// poem would read a JSON body of any size, for any length of time.

@@ -16,7 +16,7 @@ use output::Output;
 
 use crate::{
     api,
-    dodo::api::Api,
+    dodo::api::{Api, budget::Purpose},
     http,
     ingest::Ingest,
     local,
@@ -130,6 +130,11 @@ impl Project {
     }
 
     fn dodo(&self) -> Option<Api> {
-        Some(Api::paced(self.http.clone(), self.settings.dodo.clone()?))
+        Some(self.uncounted_dodo()?.counted_by(self.store.clone()))
+    }
+
+    /// For a few calls that must work while the database does not.
+    fn uncounted_dodo(&self) -> Option<Api> {
+        Some(Api::new(self.http.clone(), self.settings.dodo.clone()?, Purpose::Bulk))
     }
 }

@@ -46,7 +46,7 @@ pub async fn link(
     if !store.is_known_customer(&customer_id).await? {
         eprintln!("No event has named this customer yet. Check the id, or import them with `sync --customer`.");
     }
-    let tier = store.tier_of(&user_id).await?;
+    let tier = store.access_of(&user_id).await?.tier;
     output.show(&json!({"user_id": user_id, "customer_id": customer_id, "tier": tier}), || {
         table(["USER", "CUSTOMER", "TIER"], [[user_id.clone(), customer_id.clone(), tier.clone()]])
     })
@@ -73,7 +73,7 @@ pub async fn move_purchase(
         assign(Object::Subscription).await? || assign(Object::Payment).await?,
         "there is no subscription or payment {purchase_id}. The purchase's id comes first; `sync` imports a missing one"
     );
-    let tier = store.tier_of(&user_id).await?;
+    let tier = store.access_of(&user_id).await?.tier;
     output.show(&json!({"purchase_id": purchase_id, "user_id": user_id, "tier": tier}), || {
         table(["PURCHASE", "USER", "TIER"], [[purchase_id.clone(), user_id.clone(), tier.clone()]])
     })

@@ -13,7 +13,7 @@ use super::{
 use crate::{
     dodo::{
         Object,
-        api::{Api, ApiError, Fetched},
+        api::{Api, ApiError, Fetched, calls::PAGE_SIZE},
     },
     store::{Fault, StoreError},
 };
@@ -57,12 +57,13 @@ impl Import<'_> {
             return Ok(());
         }
         for number in 0.. {
-            let page = self.dodo.page(object, customer_id, number).await?;
-            if page.value.is_empty() {
-                break;
-            }
+            let page = self.dodo.page(object.plural(), customer_id.map(|id| ("customer_id", id)), number).await?;
+            let is_last = page.value.len() < PAGE_SIZE;
             for (id, change) in self.store_page(object, page).await? {
                 report(&id, change);
+            }
+            if is_last {
+                break;
             }
         }
         Ok(())

@@ -3,9 +3,9 @@
 use chrono::{DateTime, Months, SecondsFormat, TimeDelta, Utc};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 
 use crate::{
+    digest::digest,
     dodo::{MIRRORED_EVENTS, Object},
     ingest::status,
 };
@@ -119,8 +119,7 @@ impl Sample {
     }
 
     fn id(&self, prefix: &str, given: &Option<String>) -> String {
-        let digest = |user| Sha256::digest(user).iter().take(6).map(|byte| format!("{byte:02x}")).collect();
-        let story: String = self.user.as_ref().map_or("demo".into(), digest);
+        let story = self.user.as_ref().map_or("demo".into(), |user| digest(user)[..12].to_owned());
         given.clone().unwrap_or_else(|| format!("{prefix}_{story}"))
     }
 

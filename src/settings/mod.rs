@@ -79,6 +79,7 @@ impl Settings {
             .get("DODO_PAYMENTS_BASE_URL", values::base_url)
             .or(dodo_mode)
             .or_else(|| values::dodo_environment("live_mode").ok());
+        let calls_a_minute = read.get("DODO_CALLS_A_MINUTE", values::calls).unwrap_or(240);
 
         let schema = read.get("SUPABASE_SCHEMA", values::schema).unwrap_or_default();
         let app_url = read.get("APP_URL", values::url);
@@ -114,7 +115,11 @@ impl Settings {
                 },
                 webhook_secrets,
                 user_id_key: source.get("USER_ID_METADATA_KEY").unwrap_or(DEFAULT_USER_ID_KEY).to_owned(),
-                dodo: dodo_key.zip(dodo_url).map(|(key, base_url)| dodo::api::Credentials { key, base_url }),
+                dodo: dodo_key.zip(dodo_url).map(|(key, base_url)| dodo::api::Credentials {
+                    key,
+                    base_url,
+                    calls_a_minute,
+                }),
                 app_url,
                 cors_origins,
                 address: SocketAddr::new(host, port),

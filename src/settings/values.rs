@@ -97,6 +97,11 @@ pub fn port(value: &str) -> Parsed<u16> {
     value.parse().map_err(|_| "must be a whole number up to 65535".into())
 }
 
+pub fn calls(value: &str) -> Parsed<u32> {
+    let calls = value.parse().ok().filter(|calls| (10..=100_000).contains(calls));
+    calls.ok_or_else(|| "must be a whole number from 10 to 100000, such as 240".into())
+}
+
 pub fn is_json_format(value: &str) -> Parsed<bool> {
     match value.to_ascii_lowercase().as_str() {
         "json" => Ok(true),

@@ -3,10 +3,7 @@
 use std::collections::BTreeMap;
 
 use chrono::{DateTime, Utc};
-use serde::{
-    Deserialize,
-    de::{DeserializeOwned, IgnoredAny},
-};
+use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use super::{Result, Store, StoreError};
@@ -84,20 +81,14 @@ fn time<'de, D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Resul
     Ok(text.and_then(|text| DateTime::parse_from_rfc3339(text).ok()).map(|time| time.to_utc()))
 }
 
-#[derive(Deserialize)]
-struct Link {
-    supabase_user_id: String,
-    dodo_customer_id: Option<String>,
-}
-
 impl Store {
     /// A row for each id.
     pub async fn access(&self, user_ids: &[&str]) -> Result<Vec<Access>> {
         self.call("billing_access", json!({"user_ids": user_ids})).await
     }
 
-    pub async fn tier_of(&self, user_id: &str) -> Result<String> {
-        self.access(&[user_id]).await?.pop().map(|access| access.tier).ok_or_else(StoreError::no_settings)
+    pub async fn access_of(&self, user_id: &str) -> Result<Access> {
+        self.access(&[user_id]).await?.pop().ok_or_else(StoreError::no_settings)
     }
 
     /// Newest first.
@@ -145,51 +136,18 @@ impl Store {
         Ok(could_be && self.any(self.rest.from("plans").eq("product_id", product_id)).await?)
     }
 
+    /// Those of the user's subscriptions to a product that have not ended.
+    pub async fn open_statuses(&self, user_id: &str, product_id: &str) -> Result<Vec<String>> {
+        #[derive(Deserialize)]
+        struct Row {
+            status: String,
+        }
+        let open = self.rest.from("subscription_access").select("status").is("is_open", "true");
+        let rows: Vec<Row> = self.fetch(open.eq("user_id", user_id).eq("product_id", product_id)).await?;
+        Ok(rows.into_iter().map(|row| row.status).collect())
+    }
+
     pub async fn has_product(&self, user_id: &str, product_id: &str) -> Result<bool> {
         self.any(self.rest.from("active_grants").eq("user_id", user_id).eq("product_id", product_id)).await
-    }
-
-    pub async fn is_known_customer(&self, customer_id: &str) -> Result<bool> {
-        let known = |table, column| self.any(self.rest.from(table).select(column).eq(column, customer_id));
-        Ok(known("customers", "dodo_customer_id").await? || known("subscriptions", "customer_id").await?)
-    }
-
-    async fn any(&self, query: postgrest::Builder) -> Result<bool> {
-        self.fetch::<Vec<IgnoredAny>>(query.limit(1)).await.map(|rows| !rows.is_empty())
-    }
-
-    pub async fn customer_of(&self, user_id: &str) -> Result<Option<String>> {
-        let mut links: Vec<Link> = self.fetch(self.links().eq("supabase_user_id", user_id)).await?;
-        Ok(links.pop().and_then(|link| link.dodo_customer_id).filter(|id| !id.is_empty()))
-    }
-
-    pub async fn users_of(&self, customer_id: &str) -> Result<Vec<String>> {
-        let links: Vec<Link> =
-            self.all_rows(self.links().eq("dodo_customer_id", customer_id).order("supabase_user_id")).await?;
-        Ok(links.into_iter().map(|link| link.supabase_user_id).collect())
-    }
-
-    /// Replaces any link the user has, and takes the customer from any other user.
-    pub async fn link(&self, user_id: &str, customer_id: &str) -> Result<()> {
-        self.run("billing_link", json!({"user_id": user_id, "customer_id": customer_id})).await
-    }
-
-    /// Links the user unless someone else just did. Returns the customer that they end up with.
-    pub async fn link_if_unlinked(&self, user_id: &str, customer_id: &str) -> Result<String> {
-        self.upsert_user(json!({"supabase_user_id": user_id})).await?;
-        let unlinked =
-            self.links().eq("supabase_user_id", user_id).or(r#"dodo_customer_id.is.null,dodo_customer_id.eq."""#);
-        let link = json!({"dodo_customer_id": customer_id, "updated_at": "now"}).to_string();
-        // PostgREST 12 filters the returned rows again, so the reply cannot tell who won.
-        self.fetch::<IgnoredAny>(unlinked.update(link)).await?;
-        Ok(self.customer_of(user_id).await?.unwrap_or_else(|| customer_id.to_owned()))
-    }
-
-    async fn upsert_user(&self, row: Value) -> Result<()> {
-        self.fetch::<IgnoredAny>(self.links().upsert(row.to_string()).on_conflict("supabase_user_id")).await.map(drop)
-    }
-
-    fn links(&self) -> postgrest::Builder {
-        self.rest.from("users").select("supabase_user_id,dodo_customer_id")
     }
 }

@@ -27,7 +27,7 @@ impl Store {
     /// Whether a delivery could start and a read could be answered.
     pub async fn check_ready(&self) -> Result<()> {
         let log = self.fetch::<IgnoredAny>(self.rest.from("webhook_events").select("last_attempt_at").limit(1));
-        tokio::try_join!(self.check_schema_version(), log, self.tier_of("")).map(drop)
+        tokio::try_join!(self.check_schema_version(), log, self.access_of("")).map(drop)
     }
 
     pub async fn checkup(&self) -> Result<Vec<Trouble>> {

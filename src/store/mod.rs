@@ -3,10 +3,12 @@
 //! This file sends requests; its siblings hold the queries. Every call is safe to repeat.
 
 pub mod accounts;
+mod budget;
 mod error;
 pub mod events;
 mod filter;
 pub mod health;
+mod links;
 mod mirror;
 mod upsert;
 
@@ -17,7 +19,7 @@ pub use error::{Fault, NO_SETTINGS, StoreError};
 use postgrest::{Builder, Postgrest};
 use reqwest::{StatusCode, header::HeaderValue};
 use secrecy::ExposeSecret;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 use tokio::time::Instant;
 
@@ -90,6 +92,10 @@ impl Store {
 
     async fn all_rows<T: DeserializeOwned>(&self, query: Builder) -> Result<Vec<T>> {
         self.rows(query, 0..i32::MAX as usize).await
+    }
+
+    async fn any(&self, query: postgrest::Builder) -> Result<bool> {
+        self.fetch::<Vec<IgnoredAny>>(query.limit(1)).await.map(|rows| !rows.is_empty())
     }
 
     /// Calls a SQL function. Its arguments travel in the body, so none is too long or needs quoting.

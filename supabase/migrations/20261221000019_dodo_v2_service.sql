@@ -23,8 +23,29 @@ begin
   where customer_id = customer and user_id = any (others);
 end $$;
 
-revoke all on function public.billing_link from public, anon, authenticated;
-grant execute on function public.billing_link to service_role;
+-- Links the user to a new customer if their link is still `old_id`, and returns the one that they
+-- end up with. What they own through the old link stays theirs.
+create function public.billing_replace_customer(user_id text, old_id text, new_id text) returns text
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_column
+declare
+  buyer text := user_id;
+begin
+  if old_id is not null then
+    update public.subscriptions set assigned_user_id = buyer
+    where customer_id = old_id and user_id = buyer and claimed_user_id is null;
+    update public.payments set assigned_user_id = buyer
+    where customer_id = old_id and user_id = buyer and claimed_user_id is null
+      and not exists (select from public.subscriptions s where s.subscription_id = payments.subscription_id);
+  end if;
+  insert into public.users as u (supabase_user_id, dodo_customer_id) values (buyer, new_id)
+  on conflict (supabase_user_id) do update set dodo_customer_id = new_id, updated_at = now()
+  where coalesce(nullif(u.dodo_customer_id, ''), old_id) is not distinct from old_id;
+  return (select dodo_customer_id from public.users where supabase_user_id = buyer);
+end $$;
+
+revoke all on function public.billing_link, public.billing_replace_customer from public, anon, authenticated;
+grant execute on function public.billing_link, public.billing_replace_customer to service_role;
 
 -- Subscriptions of which Dodo should have told us more by now.
 create view dodo_internal.overdue_subscriptions as
@@ -72,6 +93,31 @@ return (
 revoke all on function public.billing_catalog from public, anon, authenticated;
 grant execute on function public.billing_catalog to service_role;
 
+create unlogged table dodo_internal.dodo_calls (made_at timestamptz not null);
+
+-- Counts the calls and returns 0 if they stay under both ceilings, or else the seconds until they would.
+create function public.billing_take_dodo_calls(calls integer, a_minute integer, a_second integer) returns float8
+language plpgsql security definer set search_path = '' as $$
+declare
+  wait interval;
+begin
+  perform pg_advisory_xact_lock(hashtextextended('dodo_internal.dodo_calls', 0));
+  delete from dodo_internal.dodo_calls where made_at < clock_timestamp() - interval '61 seconds';
+  -- Each span has a margin, since a call reaches Dodo a little after it is counted.
+  select max(span + (
+    select made_at from dodo_internal.dodo_calls order by made_at desc offset greatest(most - calls, 0) limit 1
+  ) - clock_timestamp()) into wait
+  from (values (interval '61 seconds', a_minute), (interval '1.1 seconds', a_second)) limits (span, most);
+  if wait > '0' then
+    return extract(epoch from wait);
+  end if;
+  insert into dodo_internal.dodo_calls select clock_timestamp() from generate_series(1, calls);
+  return 0;
+end $$;
+
+revoke all on function public.billing_take_dodo_calls from public, anon, authenticated;
+grant execute on function public.billing_take_dodo_calls to service_role;
+
 -- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
 create or replace view public.monthly_recurring_revenue with (security_invoker) as
 select currency, count(*) as subscriptions,
@@ -93,7 +139,7 @@ return case kind
     'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
-    'billing_catalog']
+    'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer']
 end;
 
 create view dodo_internal.relations as

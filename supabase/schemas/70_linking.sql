@@ -23,5 +23,26 @@ begin
   where customer_id = customer and user_id = any (others);
 end $$;
 
-revoke all on function public.billing_link from public, anon, authenticated;
-grant execute on function public.billing_link to service_role;
+-- Links the user to a new customer if their link is still `old_id`, and returns the one that they
+-- end up with. What they own through the old link stays theirs.
+create function public.billing_replace_customer(user_id text, old_id text, new_id text) returns text
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_column
+declare
+  buyer text := user_id;
+begin
+  if old_id is not null then
+    update public.subscriptions set assigned_user_id = buyer
+    where customer_id = old_id and user_id = buyer and claimed_user_id is null;
+    update public.payments set assigned_user_id = buyer
+    where customer_id = old_id and user_id = buyer and claimed_user_id is null
+      and not exists (select from public.subscriptions s where s.subscription_id = payments.subscription_id);
+  end if;
+  insert into public.users as u (supabase_user_id, dodo_customer_id) values (buyer, new_id)
+  on conflict (supabase_user_id) do update set dodo_customer_id = new_id, updated_at = now()
+  where coalesce(nullif(u.dodo_customer_id, ''), old_id) is not distinct from old_id;
+  return (select dodo_customer_id from public.users where supabase_user_id = buyer);
+end $$;
+
+revoke all on function public.billing_link, public.billing_replace_customer from public, anon, authenticated;
+grant execute on function public.billing_link, public.billing_replace_customer to service_role;

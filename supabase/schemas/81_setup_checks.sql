@@ -11,7 +11,7 @@ return case kind
     'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
-    'billing_catalog']
+    'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer']
 end;
 
 create view dodo_internal.relations as

@@ -12,7 +12,7 @@ fn activations(count: usize) -> Vec<Event> {
 async fn a_lone_delivery_makes_four_upserts() {
     let project = Project::start().await;
     project.apply(activations(1)).await;
-    assert_eq!(project.gateway.count(|call| call.route.starts_with("POST")), 4);
+    assert_eq!(project.gateway.count(|call| call.query.contains("on_conflict")), 4);
     for step in ["log", "customers", "subscriptions", "mark"] {
         assert_eq!(project.gateway.count(|call| call.step() == step), 1, "{step}");
     }

@@ -94,6 +94,14 @@ async fn a_hang_ends_in_503_and_service_resumes() {
 }
 
 #[tokio::test]
+async fn a_checkout_that_a_slow_database_holds_up_blames_the_database() {
+    let (project, _dodo) = Project::with_dodo().await;
+    project.gateway.fail(|_| Some(Fault::Slow(Duration::from_millis(3200))));
+    let reply = project.post("/me/checkout", "a", json!({"product_id": "pdt_pro"})).await;
+    assert_eq!(reply.error(), (503, "database_unavailable"));
+}
+
+#[tokio::test]
 async fn service_resumes_by_itself_when_postgres_restarts() {
     let dir = scratch();
     let cluster = cluster(dir.path(), &["fsync=off"]);

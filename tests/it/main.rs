@@ -7,6 +7,7 @@ mod commands;
 mod deliveries;
 mod dev;
 mod doctor;
+mod dodo_limits;
 mod faults;
 mod fields;
 mod healing;

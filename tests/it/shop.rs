@@ -76,10 +76,16 @@ async fn two_instances_that_race_agree_on_one_customer() {
 async fn a_checkout_that_should_not_happen_never_reaches_dodo() {
     let (project, dodo) = Project::with_dodo().await;
     project.apply([Event::subscription("active", "a").by("a"), Event::purchase("pdt_team", "a").by("a")]).await;
+    for (status, ago) in [("on_hold", HOUR), ("paused", HOUR), ("past_due", 60 * DAY)] {
+        project.apply([Event::subscription(status, status).by(status).at(-ago)]).await;
+    }
     let returning_to = |url: &str| json!({"product_id": "pdt_pro", "return_url": url});
     for (user, order, refusal) in [
         ("a", pro(), (409, "already_owned")),
         ("a", json!({"product_id": "pdt_team"}), (409, "already_owned")),
+        ("on_hold", pro(), (409, "subscription_on_hold")),
+        ("past_due", pro(), (409, "subscription_on_hold")),
+        ("paused", pro(), (409, "subscription_paused")),
         ("b", json!({"product_id": "pdt_unmapped"}), (422, "unknown_product")),
         ("b", json!({"product_id": "pdt_pro\u{0}x"}), (422, "unknown_product")),
         ("b", json!({"product_id": "é".repeat(5000)}), (422, "unknown_product")),
@@ -111,19 +117,44 @@ async fn a_failure_at_dodo_is_a_502_and_links_nothing_halfway() {
     assert_eq!(project.post("/me/checkout", "a", pro()).await.error(), (502, "dodo_failed"));
     assert_eq!(project.db.count("users").await, 0);
 
-    dodo.fail(|call| (call.route != "POST /customers").then_some(422));
+    dodo.fail(|call| (call.route != "POST /customers").then_some(400));
     for path in ROUTES {
         let reply = project.post(path, "a", pro()).await;
-        assert_eq!(
-            (reply.error(), reply.message()),
-            ((502, "dodo_failed"), "Dodo answered 422 Unprocessable Entity (REFUSED)")
-        );
+        assert_eq!((reply.error(), reply.message()), ((502, "dodo_failed"), "Dodo answered 400 Bad Request (REFUSED)"));
     }
     dodo.recover();
     assert_eq!(
         project.post("/me/checkout", "a", pro()).await.ok()["checkout_url"],
         "https://checkout.example.com/cus_new0"
     );
+}
+
+#[tokio::test]
+async fn a_customer_that_dodo_does_not_know_is_replaced_once_it_takes_the_checkout() {
+    let (project, dodo) = Project::with_dodo().await;
+    project.db.link("a", "cus_a").await;
+    project
+        .apply([
+            Event::subscription("active", "a"),
+            Event::payment("succeeded", "a"),
+            Event::purchase("pdt_pro", "a").with(json!({"payment_id": "pay_2"})),
+        ])
+        .await;
+    assert_eq!(project.post("/me/portal", "a", json!({})).await.error(), (404, "no_customer"));
+
+    let team = || project.post("/me/checkout", "a", json!({"product_id": "pdt_team"}));
+    dodo.fail(|call| (call.route == "POST /checkouts").then_some(404));
+    assert_eq!((team().await.status, customer_of(&project, "a").await), (502, json!("cus_a")));
+    dodo.recover();
+    team().await.ok();
+    assert_eq!(
+        customer_of(&project, "a").await,
+        dodo.calls("POST /checkouts").pop().unwrap().body["customer"]["customer_id"]
+    );
+    assert_ne!(customer_of(&project, "a").await, "cus_a");
+
+    project.apply([Event::subscription("renewed", "a").at(HOUR)]).await;
+    assert_eq!((project.tier("a").await, project.db.count("payments where user_id = 'a'").await), (json!("pro"), 2));
 }
 
 #[tokio::test]

@@ -50,6 +50,7 @@ impl Dodo {
         vec![
             ("DODO_PAYMENTS_API_KEY", API_KEY.into()),
             ("DODO_PAYMENTS_BASE_URL", self.url.clone()),
+            ("DODO_CALLS_A_MINUTE", "100000".into()),
             ("APP_URL", "https://app.example.com".into()),
         ]
     }
@@ -76,6 +77,10 @@ impl Dodo {
 
     pub fn recover(&self) {
         self.state().rule = None;
+    }
+
+    pub fn count(&self, matches: impl Fn(&Call) -> bool) -> usize {
+        self.state().calls.iter().filter(|call| matches(call)).count()
     }
 
     pub fn calls(&self, route: &str) -> Vec<Call> {

@@ -1,6 +1,9 @@
 //! A stand-in for Supabase's gateway: it checks API keys, serves the JWKS, and fails on demand.
 
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::{
+    sync::{Arc, Mutex, MutexGuard},
+    time::Duration,
+};
 
 use poem::{Request, Response, endpoint::make, http::StatusCode};
 use serde_json::{Value, json};
@@ -39,6 +42,7 @@ pub enum Fault {
     /// An HTML 502, after PostgREST has committed.
     LostAfter,
     Answer(u16, &'static str),
+    Slow(Duration),
     HeldBefore(Gate),
     HeldAfter(Gate),
 }
@@ -145,6 +149,7 @@ async fn answer(
     match &fault {
         Some(Fault::LostBefore) => return lost(),
         Some(Fault::Answer(status, body)) => return reply(*status, body),
+        Some(Fault::Slow(delay)) => tokio::time::sleep(*delay).await,
         Some(Fault::HeldBefore(gate)) => gate.pass().await,
         _ => {}
     }

@@ -1,7 +1,7 @@
 //! `doctor`: checks everything that the service depends on. Each finding names its remedy.
 
 mod database;
-mod endpoint;
+mod dodo;
 
 use anyhow::ensure;
 use secrecy::ExposeSecret;
@@ -59,7 +59,7 @@ pub async fn run(source: &Source, output: Output) -> anyhow::Result<()> {
         Ok(settings) => {
             let (project, progress) = (Project::new(settings)?, progress("Checking"));
             let (database, tokens, endpoint) =
-                tokio::join!(database::check(&project), tokens(&project), endpoint::check(&project));
+                tokio::join!(database::check(&project), tokens(&project), dodo::check(&project));
             drop(progress);
             [settings_in_use(&project.settings), database, vec![tokens], endpoint].into_iter().flatten().collect()
         }

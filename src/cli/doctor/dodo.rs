@@ -1,17 +1,34 @@
-//! What `doctor` asks Dodo: is an endpoint with our secret registered, enabled and complete?
+//! What `doctor` asks Dodo: what may the key do, and is an endpoint with our secret enabled and complete?
 
 use super::{Finding, Project};
 use crate::dodo::{
     MIRRORED_EVENTS,
-    api::{Api, ApiError, Endpoint},
+    api::{Api, ApiError, calls::Endpoint},
     signature::Secret,
 };
 
 pub async fn check(project: &Project) -> Vec<Finding> {
-    let Some(dodo) = project.dodo() else {
+    let Some(dodo) = project.uncounted_dodo() else {
         return vec![Finding::ok("endpoint", "Not checked: that needs DODO_PAYMENTS_API_KEY")];
     };
-    inspect(&dodo, &project.settings.webhook_secrets).await.unwrap_or_else(|error| {
+    let findings = async {
+        let mut missing = dodo.missing_permissions().await?;
+        let mut findings = match inspect(&dodo, &project.settings.webhook_secrets).await {
+            Err(ApiError::Forbidden { permission, .. }) => {
+                missing.push(permission);
+                Vec::new()
+            }
+            findings => findings?,
+        };
+        missing.dedup();
+        let remedy = "Give it that in Dodo's dashboard. `sync` needs to read; selling and erasure need to write";
+        findings.push(match missing.as_slice() {
+            [] => Finding::ok("api_key", "It has every permission that we use"),
+            _ => Finding::warning("api_key", format!("DODO_PAYMENTS_API_KEY lacks {}", missing.join(", ")), remedy),
+        });
+        Ok(findings)
+    };
+    findings.await.unwrap_or_else(|error: ApiError| {
         let remedy = "Check DODO_PAYMENTS_API_KEY, and that DODO_PAYMENTS_ENVIRONMENT is the key's mode";
         vec![Finding::error("endpoint", error, remedy)]
     })

@@ -1,7 +1,5 @@
 //! What a user has. Concurrent reads share one query, and nothing is cached.
 
-pub mod shop;
-
 use std::{
     collections::{BTreeSet, HashMap},
     sync::Arc,

@@ -1,0 +1,81 @@
+//! Starting a checkout.
+
+use serde_json::{Value, json};
+
+use super::{Refusal, Result, Visit};
+use crate::dodo::api::ApiError;
+
+pub struct Order {
+    pub product_id: String,
+    pub quantity: i32,
+    pub return_url: Option<String>,
+}
+
+impl Visit {
+    /// Returns the checkout's URL.
+    pub async fn checkout(self, order: Order) -> Result<String> {
+        if self.user.is_anonymous {
+            return Err(Refusal::Anonymous);
+        }
+        let mut session = json!({
+            "product_cart": [{"product_id": order.product_id, "quantity": order.quantity}],
+            "metadata": self.metadata(),
+        });
+        if let Some(url) = self.return_url(order.return_url.as_deref())? {
+            session["return_url"] = url.as_str().into();
+        }
+        self.check_may_buy(&order.product_id).await?;
+        self.admit()?;
+
+        let _turn = self.take_turn().await?;
+        let Some(linked) = self.store.customer_of(&self.user.id).await? else {
+            return self.open(&mut session, &self.link_new_customer().await?).await;
+        };
+        match self.open(&mut session, &linked).await {
+            // It may be the product that Dodo does not know.
+            Err(Refusal::Dodo(ApiError::Refused { status, .. }))
+                if matches!(status.as_u16(), 404 | 422) && self.dodo.customer(&linked).await?.is_none() =>
+            {
+                self.open_for_successor(&mut session, &linked).await
+            }
+            opened => opened,
+        }
+    }
+
+    async fn check_may_buy(&self, product_id: &str) -> Result<()> {
+        if !self.store.is_plan(product_id).await? {
+            return Err(Refusal::UnknownProduct);
+        }
+        let (statuses, is_granted) = tokio::try_join!(
+            self.store.open_statuses(&self.user.id, product_id),
+            self.store.has_product(&self.user.id, product_id)
+        )?;
+        let has = |status: &str| statuses.iter().any(|it| it == status);
+        // Each of these can come back to life, and the user would then pay twice.
+        if has("on_hold") || has("past_due") && !is_granted {
+            Err(Refusal::OnHold)
+        } else if is_granted {
+            Err(Refusal::AlreadyOwned)
+        } else if has("paused") {
+            Err(Refusal::Paused)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// For a customer that Dodo does not know, as after test mode. The link changes only once Dodo
+    /// has taken the checkout, so a key for the wrong mode unlinks nobody.
+    async fn open_for_successor(&self, session: &mut Value, unknown: &str) -> Result<String> {
+        let created = self.create_customer(Some(unknown)).await?;
+        let url = self.open(session, &created).await?;
+        match self.store.replace_customer(&self.user.id, Some(unknown), &created).await? {
+            linked if linked == created => Ok(url),
+            another_instances => self.open(session, &another_instances).await,
+        }
+    }
+
+    async fn open(&self, session: &mut Value, customer_id: &str) -> Result<String> {
+        session["customer"] = json!({"customer_id": customer_id});
+        Ok(self.dodo.create_checkout(session).await?)
+    }
+}

@@ -1,0 +1,123 @@
+//! What a user does through Dodo, a file to each action. This one admits them.
+
+pub mod checkout;
+mod customer;
+mod portal;
+mod refresh;
+mod refusal;
+
+use std::{
+    collections::HashMap,
+    num::NonZeroU32,
+    sync::{Arc, Mutex, PoisonError, Weak},
+};
+
+use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter, clock::Clock};
+pub use refusal::Refusal;
+use tokio::sync::OwnedMutexGuard;
+use url::Url;
+
+use crate::{
+    auth::User,
+    batch::PATIENCE,
+    dodo::api::{Api, Credentials, budget::Purpose},
+    ingest::{Ingest, import::Import},
+    settings::Settings,
+    store::{Store, accounts::Access},
+};
+
+/// For each user and action.
+const RATE: Quota = Quota::per_minute(NonZeroU32::new(10).unwrap());
+
+pub type Result<T> = std::result::Result<T, Refusal>;
+
+pub struct Shop {
+    store: Store,
+    http: reqwest::Client,
+    credentials: Credentials,
+    app_url: Option<Url>,
+    user_id_key: String,
+    rates: DefaultKeyedRateLimiter<(&'static str, String)>,
+    /// Users who are in the middle of something that a double click must not do twice.
+    turns: Mutex<HashMap<String, Weak<tokio::sync::Mutex<()>>>>,
+}
+
+/// One request of one user, with its own limits on waiting for the database and for Dodo.
+pub struct Visit {
+    shop: Arc<Shop>,
+    user: Arc<User>,
+    action: &'static str,
+    store: Store,
+    ingest: Ingest,
+    dodo: Api,
+}
+
+impl Shop {
+    /// `None` without an API key.
+    pub fn new(store: Store, http: reqwest::Client, settings: &Settings) -> Option<Arc<Self>> {
+        Some(Arc::new(Self {
+            store,
+            http,
+            credentials: settings.dodo.clone()?,
+            app_url: settings.app_url.clone(),
+            user_id_key: settings.user_id_key.clone(),
+            rates: RateLimiter::keyed(RATE),
+            turns: Mutex::default(),
+        }))
+    }
+
+    /// Runs `work` in a task of its own, so that a user who hangs up leaves nothing half done.
+    pub async fn serve<T: Send + 'static, Work: Future<Output = Result<T>> + Send + 'static>(
+        self: Arc<Self>,
+        user: Arc<User>,
+        (action, purpose): (&'static str, Purpose),
+        work: impl FnOnce(Visit) -> Work,
+    ) -> Result<T> {
+        let store = self.store.within(PATIENCE);
+        let dodo = Api::new(self.http.clone(), self.credentials.clone(), purpose).counted_by(store.clone());
+        let ingest = Ingest::new(store.clone(), &self.user_id_key);
+        let visit = Visit { shop: self, user, action, store, ingest, dodo };
+        tokio::spawn(work(visit)).await.expect("the task is never aborted")
+    }
+}
+
+impl Visit {
+    /// Comes after the checks that need no call to Dodo, so that a refusal costs the user nothing.
+    fn admit(&self) -> Result<()> {
+        let rates = &self.shop.rates;
+        if rates.len() > 1000 {
+            rates.retain_recent();
+        }
+        let admitted = rates.check_key(&(self.action, self.user.id.clone()));
+        admitted.map_err(|until| Refusal::TooFast { wait: until.wait_time_from(rates.clock().now()) })
+    }
+
+    /// Waits for the user's other requests to this instance.
+    async fn take_turn(&self) -> Result<OwnedMutexGuard<()>> {
+        let lock = {
+            let mut turns = self.shop.turns.lock().unwrap_or_else(PoisonError::into_inner);
+            turns.retain(|_, lock| lock.strong_count() > 0);
+            let lock = turns.get(&self.user.id).and_then(Weak::upgrade).unwrap_or_default();
+            turns.insert(self.user.id.clone(), Arc::downgrade(&lock));
+            lock
+        };
+        tokio::time::timeout(PATIENCE, lock.lock_owned()).await.map_err(|_| Refusal::TooFast { wait: PATIENCE })
+    }
+
+    fn import(&self) -> Import<'_> {
+        Import { ingest: &self.ingest, dodo: &self.dodo, dry_run: false }
+    }
+
+    async fn account(&self) -> Result<Access> {
+        Ok(self.store.access_of(&self.user.id).await?)
+    }
+
+    /// Dodo gets the parsed URL, so it cannot read another host into it than we did.
+    fn return_url(&self, asked: Option<&str>) -> Result<Option<Url>> {
+        let Some(asked) = asked else { return Ok(self.shop.app_url.clone()) };
+        let app = self.shop.app_url.as_ref().ok_or(Refusal::NoAppUrl)?;
+        // The scheme too, because a `blob:` URL has the origin of the one inside it.
+        let is_ours = |url: &Url| url.origin() == app.origin() && url.scheme() == app.scheme();
+        Url::parse(asked).ok().filter(is_ours).map(Some).ok_or(Refusal::ForeignReturnUrl)
+    }
+}

@@ -1,0 +1,15 @@
+//! Opening Dodo's customer portal.
+
+use url::Url;
+
+use super::{Refusal, Result, Visit};
+
+impl Visit {
+    /// Returns the portal's URL.
+    pub async fn portal(self) -> Result<String> {
+        let customer_id = self.linked_customer().await?;
+        self.admit()?;
+        let portal = self.dodo.create_portal(&customer_id, self.shop.app_url.as_ref().map(Url::as_str)).await;
+        portal.map_err(|error| if error.is_not_found() { Refusal::NoCustomer } else { error.into() })
+    }
+}
