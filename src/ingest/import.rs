@@ -59,7 +59,7 @@ impl Import<'_> {
         for number in 0.. {
             let page = self.dodo.page(object.plural(), customer_id.map(|id| ("customer_id", id)), number).await?;
             let is_last = page.value.len() < PAGE_SIZE;
-            for (id, change) in self.store_page(object, page).await? {
+            for (id, change) in self.store_page(object, page, true).await? {
                 report(&id, change);
             }
             if is_last {
@@ -71,7 +71,7 @@ impl Import<'_> {
 
     pub async fn one(&self, object: Object, id: &str) -> Result<Change, ImportError> {
         let Fetched { value, at } = self.dodo.get(object, id).await?;
-        let mut changes = self.store_page(object, Fetched { value: vec![value], at }).await?;
+        let mut changes = self.store_page(object, Fetched { value: vec![value], at }, false).await?;
         Ok(changes.pop().map_or(Change::Unchanged, |(_, change)| change))
     }
 
@@ -79,6 +79,7 @@ impl Import<'_> {
         &self,
         object: Object,
         page: Fetched<Vec<Box<RawValue>>>,
+        is_list: bool,
     ) -> Result<Vec<(String, Change)>, ImportError> {
         let Ingest { store, user_id_key } = self.ingest;
         let (mut rows, mut customers, mut unmappable) = (Vec::new(), Vec::new(), Vec::new());
@@ -98,7 +99,7 @@ impl Import<'_> {
         let mut changes = Vec::new();
         for row in &mut rows {
             let stored = stored.get(row.key()).copied();
-            let completed = self.complete(row, stored).await?;
+            let completed = if is_list { self.complete(row, stored).await? } else { Ok(()) };
             changes.push((row.key().to_owned(), completed.map_or_else(Change::Failed, |()| compare(row, stored))));
         }
 
@@ -117,20 +118,35 @@ impl Import<'_> {
         Ok(changes)
     }
 
-    /// Adds what access depends on and a list does not tell.
+    /// Replaces a list's item with the whole object, where that may tell something that matters.
     async fn complete(&self, row: &mut Row, stored: Option<&Stored>) -> Result<Result<(), Failure>, ApiError> {
-        let stored_value = |column| stored.and_then(|stored| stored.get(column)).filter(|value| !value.is_null());
-        // A lifetime purchase is known by its cart, which only the full payment has.
-        let is_one_time =
-            row.object == Object::Payment && row.get("status") == "succeeded" && row.get("subscription_id").is_null();
-        if is_one_time && row.get("product_cart").is_null() && stored_value("product_cart").is_none() {
-            let full = self.dodo.get(Object::Payment, row.key()).await?;
-            match Row::from_api(Object::Payment, &full.value, full.at, &self.ingest.user_id_key) {
+        if lacks_something(row, stored) {
+            let full = self.dodo.get(row.object, row.key()).await?;
+            match Row::from_api(row.object, &full.value, full.at, &self.ingest.user_id_key) {
                 Ok((complete, _)) => *row = complete,
                 Err(error) => return Ok(Err(error.into())),
             }
         }
         Ok(Ok(()))
+    }
+}
+
+fn lacks_something(row: &Row, stored: Option<&Stored>) -> bool {
+    let stored_value = |column| stored.and_then(|stored| stored.get(column)).filter(|value| !value.is_null());
+    let is_listed = |column| row.column_names().any(|name| name == column);
+    match row.object {
+        // A lifetime purchase is known by its cart.
+        Object::Payment => {
+            let is_one_time = row.get("status") == "succeeded" && row.get("subscription_id").is_null();
+            is_one_time && !is_listed("product_cart") && stored_value("product_cart").is_none()
+        }
+        // A call for each would take hours. A first addon shows in the price or the billing date.
+        Object::Subscription if !is_listed("addons") => {
+            let has_addons = stored_value("addons").and_then(Value::as_array).is_some_and(|addons| !addons.is_empty());
+            let has_ended = matches!(row.get("status").as_str(), Some("cancelled" | "expired" | "failed"));
+            has_addons && !has_ended || matches!(compare(row, stored), Change::Corrected(_))
+        }
+        _ => false,
     }
 }
 

@@ -172,6 +172,12 @@ begin
     where key = any (unlisted) and to_jsonb(stored) -> key = 'null'));
 end $$;
 
+-- The API leaves the deadline of a grace period out, so the stored one stays while it is about the same renewal.
+create function dodo_internal.deadline_after_import(merged public.subscriptions, stored public.subscriptions)
+returns timestamptz language sql stable set search_path = ''
+return case when merged.status = 'past_due' and (merged.next_billing_date <> stored.next_billing_date) is not true
+  then merged.past_due_ends_at end;
+
 -- Keeps the newest claim of the metadata, whether or not its event wins, and the operator's word:
 -- writing user_id by hand assigns the purchase, and clearing it withdraws everything.
 create function dodo_internal.merge_claims(winner anyelement, stored anyelement, incoming anyelement) returns anyelement
@@ -326,6 +332,9 @@ declare
 begin
   if outdated then
     merged := dodo_internal.fill_import(old, new, '{past_due_ends_at, expires_at, addons}');
+  end if;
+  if merged.event_tiebreak = '' and merged.past_due_ends_at is not null then
+    merged.past_due_ends_at := dodo_internal.deadline_after_import(merged, old);
   end if;
   if new.event_at = old.event_at or old.is_tied then
     merged := dodo_internal.merge_tie(merged, old, new);

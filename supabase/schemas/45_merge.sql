@@ -13,6 +13,9 @@ begin
   if outdated then
     merged := dodo_internal.fill_import(old, new, '{past_due_ends_at, expires_at, addons}');
   end if;
+  if merged.event_tiebreak = '' and merged.past_due_ends_at is not null then
+    merged.past_due_ends_at := dodo_internal.deadline_after_import(merged, old);
+  end if;
   if new.event_at = old.event_at or old.is_tied then
     merged := dodo_internal.merge_tie(merged, old, new);
   end if;

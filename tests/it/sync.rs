@@ -73,6 +73,30 @@ async fn it_corrects_what_a_webhook_missed_and_blanks_nothing() {
 }
 
 #[tokio::test]
+async fn it_corrects_addons_and_drops_a_deadline_that_is_over() {
+    let (project, dodo) = Project::with_dodo().await;
+    let with_addons = |who, quantity: i64| {
+        let addons = Vec::from_iter((quantity > 0).then(|| json!({"addon_id": "adn_1", "quantity": quantity})));
+        Event::subscription("active", who).with(json!({"addons": addons}))
+    };
+    let late = |who| Event::subscription("past_due", who).with(json!({"past_due_ends_at": at(-DAY)}));
+    project.apply([with_addons("a", 1), with_addons("b", 0), with_addons("c", 0), late("d"), late("e")]).await;
+    dodo.knows([
+        with_addons("a", 2),
+        with_addons("b", 3).with(json!({"recurring_pre_tax_amount": 2400})),
+        with_addons("c", 0),
+        Event::subscription("active", "d"),
+        Event::subscription("past_due", "e").with(json!({"next_billing_date": at(50 * DAY)})),
+    ]);
+    assert_eq!(counts(&sync(&project).await, "subscriptions"), [0, 4, 1, 0]);
+    let quantities =
+        project.db.column("select addons #> '{0,quantity}' from subscriptions order by subscription_id").await;
+    assert_eq!(quantities, json!([2, 3, null, null, null]));
+    assert_eq!(project.db.count("subscriptions where past_due_ends_at is not null").await, 0);
+    assert_eq!(dodo.calls("GET /subscriptions/sub_c").len(), 0);
+}
+
+#[tokio::test]
 async fn it_never_beats_a_webhook_that_comes_while_it_reads() {
     let (project, dodo) = Project::with_dodo().await;
     let gate = Gate::shut();
