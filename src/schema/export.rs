@@ -26,7 +26,23 @@ pub fn write_missing(dir: &Path, schema: &SchemaName, migrations: &[Migration]) 
         }
     }
 
-    for path in migrations.iter().filter_map(|migration| present.get(&migration.name)) {
+    // A squash leaves one dump of the schema, and none of our files' names.
+    let mut squashed = 0;
+    if !present.contains_key(&migrations[0].name) {
+        for path in present.values() {
+            let sql = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+            let Some((written_for, version)) = defined_version(&String::from_utf8_lossy(&sql)) else { continue };
+            ensure!(
+                written_for == schema.0,
+                "{} has billing in {written_for}. Pass --schema {written_for}",
+                path.display()
+            );
+            squashed = squashed.max(version);
+        }
+    }
+
+    let unsquashed = || migrations.iter().filter(|migration| migration.schema_version() > squashed);
+    for path in unsquashed().filter_map(|migration| present.get(&migration.name)) {
         let sql = fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
         let written_for =
             sql.lines().find_map(|line| line.split_once(HEADER)).map_or("public", |(_, name)| name.trim());
@@ -40,7 +56,7 @@ pub fn write_missing(dir: &Path, schema: &SchemaName, migrations: &[Migration]) 
 
     let now = Utc::now().format("%Y%m%d%H%M%S").to_string();
     let mut written = Vec::new();
-    for migration in migrations.iter().filter(|migration| !present.contains_key(&migration.name)) {
+    for migration in unsquashed().filter(|migration| !present.contains_key(&migration.name)) {
         last_version = version_after(&last_version, &now);
         let path = dir.join(format!("{last_version}_{}.sql", migration.name));
         // Whole or absent: a later run would take half a file for done.
@@ -51,6 +67,15 @@ pub fn write_missing(dir: &Path, schema: &SchemaName, migrations: &[Migration]) 
         written.push(path);
     }
     Ok(written)
+}
+
+/// The schema in which a dump defines `billing_schema_version()`, and the number that it returns.
+fn defined_version(dump: &str) -> Option<(String, i32)> {
+    let dump = dump.replace('"', "").to_lowercase();
+    let (before, after) = dump.split_once(".billing_schema_version()")?;
+    let words: Vec<_> = after.split(';').next()?.split_whitespace().collect();
+    let [.., "return", version] = words[..] else { return None };
+    Some((before.rsplit(char::is_whitespace).next()?.to_owned(), version.parse().ok()?))
 }
 
 /// Versions sort as text, whatever their length.

@@ -17,6 +17,13 @@ pub struct Migration {
     pub sql: String,
 }
 
+impl Migration {
+    /// From version 2 on, a name says which one it builds: `dodo_v2_tables`.
+    fn schema_version(&self) -> i32 {
+        self.name.strip_prefix("dodo_v").and_then(|rest| rest.split('_').next()?.parse().ok()).unwrap_or(1)
+    }
+}
+
 /// `plain` adds the roles that a Postgres without Supabase lacks.
 pub fn migrations(schema: &SchemaName, plain: bool) -> Vec<Migration> {
     let mut migrations: Vec<_> = FILES

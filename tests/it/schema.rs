@@ -6,7 +6,7 @@ use itertools::Itertools;
 
 use crate::{
     prelude::*,
-    support::database::{PROJECT_DIR, cluster, scratch, sql_files},
+    support::database::{PROJECT_DIR, app_folder, cluster, scratch, sql_files},
 };
 
 async fn assert_main_job(project: &Project) {
@@ -64,10 +64,7 @@ async fn the_schema_passes_the_advisors_rules() {
 
 #[tokio::test]
 async fn another_schema_goes_in_beside_an_apps_own_migrations() {
-    let (app, db) = (scratch(), Database::empty().await);
-    let migrations = app.path().join("supabase/migrations");
-    fs::create_dir_all(&migrations).unwrap();
-    fs::write(app.path().join("supabase/config.toml"), "project_id = \"app\"").unwrap();
+    let ((app, migrations), db) = (app_folder(), Database::empty().await);
     fs::write(migrations.join("20990101000000_users.sql"), "create table users (id uuid primary key)").unwrap();
     db.push(app.path()).unwrap();
 
@@ -95,4 +92,20 @@ async fn plain_postgres_gets_its_roles() {
     db.run(&Ran::of(&["schema", "--plain"], &[]).await.ok().stdout).await;
     db.run(&format!("alter role authenticator password '{}'", postgres.address.password)).await;
     assert_main_job(&Project::on(db, &[]).await).await;
+}
+
+#[tokio::test]
+async fn a_first_install_stops_at_once_at_a_name_that_any_version_needs() {
+    let ((app, _), db) = (app_folder(), Database::empty().await);
+    db.run("create table products (id integer)").await;
+    Ran::in_dir(app.path(), &["schema", "--out", "supabase/migrations"], &[]).await.ok();
+    assert!(db.push(app.path()).unwrap_err().contains("public.products"));
+    assert_eq!(db.value("to_regnamespace('dodo_internal')").await, Value::Null);
+}
+
+#[test]
+fn pushing_our_config_would_change_only_the_hook() {
+    let config = include_str!("../../supabase/config.toml");
+    let sections: Vec<_> = config.lines().filter(|line| line.starts_with('[')).collect();
+    assert_eq!(sections, ["[db]", "[db.seed]", "[auth.hook.custom_access_token]"], "the first two are local only");
 }

@@ -6,7 +6,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{
     prelude::*,
-    support::database::{PROJECT_DIR, scratch, sql_files},
+    support::database::{PROJECT_DIR, app_folder, sql_files},
 };
 
 /// For each released schema version: how many migrations it has, and the SHA-256 of them all.
@@ -24,10 +24,7 @@ fn no_released_migration_has_changed() {
 }
 
 async fn version_1_with_rows() -> Database {
-    let (release, db) = (scratch(), Database::empty().await);
-    let migrations = release.path().join("supabase/migrations");
-    fs::create_dir_all(&migrations).unwrap();
-    fs::write(release.path().join("supabase/config.toml"), "project_id = \"app\"").unwrap();
+    let ((release, migrations), db) = (app_folder(), Database::empty().await);
     for file in &sql_files("migrations")[..RELEASES[0].0] {
         fs::copy(file, migrations.join(file.file_name().unwrap())).unwrap();
     }
@@ -89,4 +86,38 @@ async fn a_name_that_the_app_has_taken_stops_the_upgrade_until_it_is_free() {
         db.row("select name, billing_schema_version() from my_products").await,
         json!({"name": "mine", "billing_schema_version": 2})
     );
+}
+
+const EXPORT: [&str; 3] = ["schema", "--out", "supabase/migrations"];
+
+#[tokio::test]
+async fn who_pushed_from_our_checkout_gets_the_history_into_the_apps_folder() {
+    let ((app, migrations), db) = (app_folder(), version_1_with_rows().await);
+    fs::write(migrations.join("20250101000000_notes.sql"), "create table notes (id integer)").unwrap();
+    assert!(db.push(app.path()).is_err());
+
+    db.cli(app.path(), &["migration", "fetch"]).unwrap();
+    let written = Ran::in_dir(app.path(), &EXPORT, &[]).await.ok().stdout;
+    assert!(written.lines().all(|file| file.contains("_dodo_v")), "{written}");
+    db.cli(app.path(), &["db", "push", "--include-all"]).unwrap();
+    assert_eq!((db.count("notes").await, db.value("billing_schema_version()").await), (0, json!(2)));
+}
+
+#[tokio::test]
+async fn a_squashed_history_gets_only_what_came_after_it() {
+    let ((app, migrations), db) = (app_folder(), version_1_with_rows().await);
+    // The part of pg_dump's output that tells, under the name of the last file squashed.
+    let dump = r#"CREATE OR REPLACE FUNCTION "public"."billing_schema_version"() RETURNS integer
+        LANGUAGE "sql" STABLE SET "search_path" TO '' RETURN 1;"#;
+    fs::write(migrations.join("20261221000014_dodo_reports.sql"), dump).unwrap();
+    db.run("delete from supabase_migrations.schema_migrations where version < '20261221000014'").await;
+
+    Ran::in_dir(app.path(), &[&EXPORT[..], &["--schema", "billing"]].concat(), &[])
+        .await
+        .failed_with("--schema public");
+    let written = Ran::in_dir(app.path(), &EXPORT, &[]).await.ok().stdout;
+    assert_eq!(written.lines().count(), sql_files("migrations").len() - RELEASES[0].0);
+    assert!(Ran::in_dir(app.path(), &EXPORT, &[]).await.ok().stdout.contains("has every migration"));
+    db.push(app.path()).unwrap();
+    assert_eq!(db.value("billing_schema_version()").await, 2);
 }

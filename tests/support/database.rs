@@ -72,6 +72,15 @@ pub fn scratch() -> TempDir {
     dir
 }
 
+/// An app's repository, and its empty folder of migrations.
+pub fn app_folder() -> (TempDir, PathBuf) {
+    let app = scratch();
+    let migrations = app.path().join("supabase/migrations");
+    fs::create_dir_all(&migrations).unwrap();
+    fs::write(app.path().join("supabase/config.toml"), "project_id = \"app\"").unwrap();
+    (app, migrations)
+}
+
 /// The files in a folder of `supabase`, in the order in which they are applied.
 pub fn sql_files(folder: &str) -> Vec<PathBuf> {
     let entries = fs::read_dir(Path::new(PROJECT_DIR).join("supabase").join(folder)).unwrap();
@@ -121,9 +130,14 @@ impl Database {
     pub fn push(&self, project: &Path) -> Result<(), String> {
         let dir = scratch();
         output_of(Command::new("cp").arg("-R").arg(project.join("supabase")).arg(dir.path())).unwrap();
+        self.cli(dir.path(), &["db", "push"])
+    }
+
+    /// Supabase's CLI, in `dir` and on this database.
+    pub fn cli(&self, dir: &Path, args: &[&str]) -> Result<(), String> {
         let mut cli = Command::new(&*CLI);
-        cli.args(["db", "push", "--yes", &format!("--remote={}", self.address.url("postgres", &self.name))]);
-        cli.env_clear().env("HOME", dir.path()).current_dir(&dir).stdin(Stdio::null());
+        cli.args(args).args(["--yes", &format!("--remote={}", self.address.url("postgres", &self.name))]);
+        cli.env_clear().env("HOME", dir).current_dir(dir).stdin(Stdio::null());
         cli.envs(
             ["DO_NOT_TRACK", "SUPABASE_TELEMETRY_DISABLED", "SUPABASE_NO_UPDATE_NOTIFIER"].map(|name| (name, "1")),
         );
