@@ -19,6 +19,7 @@ mod neighbours;
 mod ordering;
 mod owners;
 mod random_histories;
+mod random_purchases;
 mod schema;
 mod security;
 mod shop;

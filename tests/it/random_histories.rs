@@ -1,12 +1,8 @@
 //! Random histories, shuffled and repeated, end as a plain model says.
 
-use proptest::{
-    prelude::*,
-    strategy::ValueTree,
-    test_runner::{Config, RngSeed, TestRunner},
-};
+use proptest::prelude::*;
 
-use crate::prelude::*;
+use crate::{prelude::*, support::draw};
 
 /// In the order in which they win a tie.
 const STATUSES: [&str; 8] = ["pending", "past_due", "on_hold", "paused", "active", "failed", "cancelled", "expired"];
@@ -79,13 +75,12 @@ pub fn histories(seed: u64, count: usize) -> Vec<History> {
         let order: Vec<_> = (0..steps.len()).chain(0..steps.len() / 2).collect();
         (Just(steps), Just(order).prop_shuffle())
     });
-    let mut runner = TestRunner::new(Config { rng_seed: RngSeed::Fixed(seed), ..Config::default() });
-    let draw = |n| {
-        let ((steps, order), who) = (history.new_tree(&mut runner).unwrap().current(), format!("user{n}"));
+    let tell = |(n, (steps, order)): (usize, (Vec<Step>, Vec<usize>))| {
+        let who = format!("user{n}");
         let events: Vec<_> = steps.iter().map(|step| step.event(&who)).collect();
         History { deliveries: order.into_iter().map(|index| events[index].clone()).collect(), who, steps }
     };
-    (0..count).map(draw).collect()
+    draw(seed, history).take(count).enumerate().map(tell).collect()
 }
 
 impl History {
@@ -127,8 +122,8 @@ impl History {
 }
 
 #[tokio::test]
-async fn one_by_one_or_all_at_once_they_end_as_the_model_says() {
-    let project = Project::start().await;
+async fn one_by_one_or_all_at_once_they_end_as_the_model_says_also_after_replay_and_sync() {
+    let (project, dodo) = (Project::start().await, Dodo::start().await);
     let histories = histories(1, 200);
     for (n, some) in histories.chunks(25).enumerate() {
         join_all(some.iter().map(async |history| {
@@ -142,4 +137,13 @@ async fn one_by_one_or_all_at_once_they_end_as_the_model_says() {
         }))
         .await;
     }
+
+    for history in &histories {
+        let last_steps = (0..2).filter_map(|subscription| history.play(subscription));
+        dodo.knows(last_steps.map(|end| end.last.event(&history.who)));
+    }
+    project.replay_all().await;
+    join_all(histories.iter().map(|history| history.assert_end(&project))).await;
+    project.command_with(&["sync"], &dodo.settings()).await.ok();
+    join_all(histories.iter().map(|history| history.assert_end(&project))).await;
 }

@@ -17,6 +17,10 @@ pub mod tokens;
 use std::time::{Duration, Instant};
 
 use poem::{Endpoint, Server, listener::TcpAcceptor};
+use proptest::{
+    strategy::{Strategy, ValueTree},
+    test_runner::{Config, RngSeed, TestRunner},
+};
 
 /// Waits for something that another process does. The limit only keeps a failure from hanging.
 pub async fn until(what: &str, mut is_done: impl AsyncFnMut() -> bool) {
@@ -25,6 +29,12 @@ pub async fn until(what: &str, mut is_done: impl AsyncFnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
+}
+
+/// Endless values, the same for the same seed.
+pub fn draw<S: Strategy>(seed: u64, strategy: S) -> impl Iterator<Item = S::Value> {
+    let mut runner = TestRunner::new(Config { rng_seed: RngSeed::Fixed(seed), ..Config::default() });
+    std::iter::repeat_with(move || strategy.new_tree(&mut runner).unwrap().current())
 }
 
 pub fn http() -> reqwest::Client {

@@ -76,6 +76,12 @@ impl Project {
         Ran::of(args, &[&self.settings, changes].concat()).await
     }
 
+    pub async fn replay_all(&self) {
+        let ids: Vec<String> =
+            serde_json::from_value(self.db.column("select webhook_id from webhook_events").await).unwrap();
+        self.command(&Vec::from_iter(["replay"].into_iter().chain(ids.iter().map(String::as_str)))).await.ok();
+    }
+
     pub async fn deliver(&self, event: &Event) -> Reply {
         send(self.service.delivery(event)).await
     }
