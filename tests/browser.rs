@@ -179,7 +179,7 @@ async fn a_page_on_another_origin_reads_the_api_and_its_errors() {
 
     let post = |body: Value| json!({"method": "POST", "headers": {"Authorization": bearer, "Content-Type": "application/json"}, "body": body.to_string()});
     let checkout = visit.fetch("/me/checkout", post(json!({"product_id": "pdt_pro"}))).await;
-    assert_eq!(json!([checkout[0], checkout[1]["code"]]), json!([501, "not_configured"]));
+    assert_eq!(json!([checkout[0], checkout[1]["checkout_url"].is_string()]), json!([200, true]));
 
     assert_eq!(visit.fetch("/demo/session", json!({})).await, "blocked");
     assert_eq!(visit.fetch("/demo/events", post(json!({"type": "subscription.active"}))).await, "blocked");
@@ -195,9 +195,9 @@ async fn only_listed_origins_and_the_services_own_pages_get_in() {
         let answer = visit.fetch("/me/portal", json!({"method": "POST", "headers": {"Authorization": bearer}})).await;
         answer.get(0).unwrap_or(&answer).clone()
     };
-    assert_eq!(status_from(&listed).await, 501);
+    assert_eq!(status_from(&listed).await, 404);
     assert_eq!(status_from(&unlisted).await, "blocked");
-    assert_eq!(status_from(&format!("{}/docs", visit.dev.url)).await, 501);
+    assert_eq!(status_from(&format!("{}/docs", visit.dev.url)).await, 404);
 }
 
 #[tokio::test]

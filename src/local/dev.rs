@@ -12,19 +12,19 @@ use rand::distr::{Alphanumeric, SampleString};
 use serde_json::json;
 
 use super::{
-    demo,
+    demo, dodo,
+    migrate::migrate,
     sample::DEMO_USER,
     send::Sender,
     stack::{
         binaries::{Binaries, on_path},
-        postgres::{Address, Cluster, Postgres, SUPABASE_ROLES},
+        postgres::{Cluster, Postgres, SUPABASE_ROLES},
         postgrest::{Postgrest, sign_token},
     },
     state::State,
 };
 use crate::{
     api::server,
-    schema::{self, Migration, SchemaName},
     settings::{Settings, Source},
 };
 
@@ -50,6 +50,7 @@ const DELIBERATE: &[&str] = &[
     "DODO_PAYMENTS_API_KEY",
     "DODO_PAYMENTS_ENVIRONMENT",
     "DODO_PAYMENTS_BASE_URL",
+    "DODO_CALLS_A_MINUTE",
 ];
 
 /// `source` is the environment and `.env` together.
@@ -83,6 +84,14 @@ pub async fn run(source: Source, reset: bool, start_logs: impl FnOnce(&Settings)
     own = secrets.settings(&postgrest.url)?;
     own.extend([("DEV_URL", url.clone()), ("DEV_DATABASE_URL", database_url.clone())]);
     own.extend(chosen.get("USER_ID_METADATA_KEY").map(|key| ("USER_ID_METADATA_KEY", key.to_owned())));
+    let mut dodo_url = "the account of DODO_PAYMENTS_API_KEY".to_owned();
+    if chosen.get("DODO_PAYMENTS_API_KEY").is_none() {
+        let (simulator, address) = dodo::start(&state, &secrets.simulator_key, &postgres.address).await?;
+        simulator.register(format!("{url}/webhook"), &secrets.webhook)?;
+        dodo_url = format!("{address} (simulated)");
+        own.extend([("DODO_PAYMENTS_API_KEY", simulator.api_key.clone()), ("DODO_PAYMENTS_BASE_URL", address)]);
+    }
+    own.push(("APP_URL", chosen.get("APP_URL").map_or_else(|| format!("{url}/demo"), str::to_owned)));
     state.save_settings(&own)?;
     let settings = Settings::parse(&Source::from_iter(own).or(chosen.clone()))?;
 
@@ -95,11 +104,12 @@ pub async fn run(source: Source, reset: bool, start_logs: impl FnOnce(&Settings)
 
   Account page     {url}/demo
   API docs         {url}/docs
+  Dodo             {dodo_url}
   Postgres         {database_url}
   Settings         {env_file} (for --env-file)
   Webhook secret   {secret}
 
-Buy a subscription as the demo user, then ask what they have:
+Buy a subscription on the account page. Or send its event, then ask what the demo user has:
 
   {me} send subscription.active
   curl {url}/me/subscription -H 'Authorization: Bearer {token}'
@@ -119,6 +129,7 @@ struct Secrets {
     webhook: String,
     jwt: String,
     database_password: String,
+    simulator_key: String,
 }
 
 impl Secrets {
@@ -133,6 +144,7 @@ impl Secrets {
             webhook: saved_or_new("DODO_PAYMENTS_WEBHOOK_KEY", "whsec_"),
             jwt: saved_or_new("SUPABASE_JWT_SECRET", ""),
             database_password: saved_or_new("DEV_DATABASE_PASSWORD", ""),
+            simulator_key: saved_or_new("DEV_SIMULATOR_KEY", "simulated_"),
         }
     }
 
@@ -144,6 +156,7 @@ impl Secrets {
             ("SUPABASE_JWT_ISSUER", ISSUER.into()),
             ("DODO_PAYMENTS_WEBHOOK_KEY", self.webhook.clone()),
             ("DEV_DATABASE_PASSWORD", self.database_password.clone()),
+            ("DEV_SIMULATOR_KEY", self.simulator_key.clone()),
         ])
     }
 
@@ -154,31 +167,6 @@ impl Secrets {
         });
         sign_token(&self.jwt, &claims)
     }
-}
-
-/// Applies what the database lacks, and records it where `supabase db push` does.
-async fn migrate(address: &Address) -> anyhow::Result<()> {
-    let mut client = address.connect("postgres", "postgres").await?;
-    let database = client.transaction().await?;
-    let history = "create schema if not exists supabase_migrations;
-        create table if not exists supabase_migrations.schema_migrations (version text primary key, name text)";
-    database.batch_execute(history).await?;
-    let is_new = database.query("select from supabase_migrations.schema_migrations", &[]).await?.is_empty();
-
-    for Migration { version, name, sql } in schema::migrations(&SchemaName::default(), false) {
-        let record =
-            "insert into supabase_migrations.schema_migrations (version, name) values ($1, $2) on conflict do nothing";
-        if database.execute(record, &[&version, &name]).await? == 1 {
-            database
-                .batch_execute(&sql)
-                .await
-                .with_context(|| format!("migration {name} failed; `dev --reset` starts afresh"))?;
-        }
-    }
-    if is_new {
-        database.batch_execute(include_str!("seed.sql")).await?;
-    }
-    Ok(database.commit().await?)
 }
 
 async fn watch(postgres: &mut Postgres, postgrest: &mut Postgrest) -> anyhow::Result<()> {

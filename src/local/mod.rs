@@ -2,7 +2,10 @@
 
 mod demo;
 pub mod dev;
+mod dodo;
+mod migrate;
 pub mod sample;
 pub mod send;
+mod simulator;
 mod stack;
 pub mod state;

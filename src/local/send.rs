@@ -2,11 +2,10 @@
 
 use anyhow::{Context, anyhow};
 use chrono::Utc;
-use rand::distr::{Alphanumeric, SampleString};
 use reqwest::StatusCode;
 use url::Url;
 
-use super::{sample::Sample, state::State};
+use super::{sample::Sample, simulator::objects::new_id, state::State};
 use crate::{dodo::signature::Secret, http, settings::DEFAULT_USER_ID_KEY};
 
 pub struct Sender {
@@ -14,28 +13,42 @@ pub struct Sender {
     url: Url,
     secret: Secret,
     user_id_key: String,
+    /// The address and API key of a simulator that should know what was sent.
+    simulator: Option<(String, String)>,
 }
 
 impl Sender {
     pub fn new(url: Url, secret: &str, user_id_key: Option<&str>) -> anyhow::Result<Self> {
         let secret = Secret::parse(secret).context("the secret is not whsec_ followed by base64")?;
         let user_id_key = user_id_key.unwrap_or(DEFAULT_USER_ID_KEY).to_owned();
-        Ok(Self { http: http::client(&url)?, url, secret, user_id_key })
+        Ok(Self { http: http::client(&url)?, url, secret, user_id_key, simulator: None })
     }
 
     pub fn to_dev(state: &State) -> anyhow::Result<Self> {
         let dev = state.settings()?;
         let (url, secret) = Option::zip(dev.get("DEV_URL"), dev.get("DODO_PAYMENTS_WEBHOOK_KEY"))
             .context("start `dodo-supabase dev` first, or give --url and --secret")?;
-        Self::new(format!("{url}/webhook").parse()?, secret, dev.get("USER_ID_METADATA_KEY"))
+        let saved = |name| dev.get(name).map(str::to_owned);
+        let simulator = Option::zip(saved("DODO_PAYMENTS_BASE_URL"), saved("DODO_PAYMENTS_API_KEY"));
+        Ok(Self { simulator, ..Self::new(format!("{url}/webhook").parse()?, secret, dev.get("USER_ID_METADATA_KEY"))? })
     }
 
     /// Returns the receiver's answer.
     pub async fn send(&self, sample: &Sample) -> anyhow::Result<(StatusCode, String)> {
         let now = Utc::now();
         let body = sample.event(&self.user_id_key, now).context("that type of event is not mirrored")?.to_string();
-        let (id, timestamp) =
-            (format!("msg_{}", Alphanumeric.sample_string(&mut rand::rng(), 24)), now.timestamp().to_string());
+        let unreachable = |error| anyhow!("cannot reach {}: {}. Is it running?", self.url, http::root_cause(error));
+        if let Some((url, key)) = &self.simulator {
+            self.http
+                .post(format!("{url}/sent"))
+                .bearer_auth(key)
+                .body(body.clone())
+                .send()
+                .await
+                .map_err(unreachable)?;
+        }
+
+        let (id, timestamp) = (new_id("msg"), now.timestamp().to_string());
         let request = self
             .http
             .post(self.url.clone())
@@ -43,7 +56,6 @@ impl Sender {
             .header("webhook-signature", self.secret.sign(&id, &timestamp, body.as_bytes()))
             .header("webhook-id", id)
             .header("webhook-timestamp", timestamp);
-        let unreachable = |error| anyhow!("cannot reach {}: {}. Is it running?", self.url, http::root_cause(error));
         let response = request.body(body).send().await.map_err(unreachable)?;
         Ok((response.status(), response.text().await.map_err(unreachable)?))
     }

@@ -55,11 +55,18 @@ impl State {
 
     /// Removes only what `dev` put there, since the user may have named any folder.
     pub fn reset(&self) -> anyhow::Result<()> {
-        let database = self.path("dev-postgres");
-        match fs::remove_dir_all(&database) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            removed => removed.with_context(|| format!("cannot remove {}", database.display())),
+        let (database, simulated) = (self.path("dev-postgres"), self.simulator_file());
+        for (removed, path) in [(fs::remove_dir_all(&database), database), (fs::remove_file(&simulated), simulated)] {
+            match removed {
+                Err(error) if error.kind() == ErrorKind::NotFound => {}
+                removed => removed.with_context(|| format!("cannot remove {}", path.display()))?,
+            }
         }
+        Ok(())
+    }
+
+    pub fn simulator_file(&self) -> PathBuf {
+        self.path("dev-dodo.json")
     }
 
     /// What the last `dev` ran with. Empty if none ever has.

@@ -74,11 +74,59 @@ async fn it_never_touches_the_project_in_an_env_file() {
     Ran::of(&["send", "subscription.active", "--env-file", file.to_str().unwrap()], &[]).await.ok();
     let token = printed(&dev, "Bearer ");
     assert_eq!(account(&dev, &token).await["tier"], "pro");
-    assert_eq!(send(dev.post("/me/portal").bearer_auth(&token)).await.status, 501);
-    assert_eq!(real.db.count("webhook_events").await, 0);
+    send(dev.post("/me/checkout").bearer_auth(&token).json(&json!({"product_id": "pdt_team"}))).await.ok();
+    assert_eq!((real.db.count("webhook_events").await, dodo.state().calls.len()), (0, 0));
 
     let dev_env = data.path().join("dev.env");
     Ran::of(&["doctor", "--env-file", dev_env.to_str().unwrap()], &[]).await.ok();
+    stop(dev, Signal::SIGTERM, data.path()).await;
+}
+
+#[tokio::test]
+async fn the_simulator_sells_outlasts_a_restart_and_agrees_with_sync_and_doctor() {
+    let data = scratch();
+    let (settings, dev_env) = (dev_settings(data.path()), data.path().join("dev.env"));
+    let dev = Service::start(&["dev"], &settings).await;
+    let token = printed(&dev, "Bearer ");
+    for (form, status, tier) in [(1, "failed", "hobby"), (0, "active", "team")] {
+        let checkout =
+            send(dev.post("/me/checkout").bearer_auth(&token).json(&json!({"product_id": "pdt_team"}))).await.ok();
+        let landing = submit_form(&checkout["checkout_url"], form).await;
+        assert!(
+            landing.starts_with(&format!("{}/demo?subscription_id=", dev.url)) && landing.ends_with(status),
+            "{landing}"
+        );
+        assert_eq!(account(&dev, &token).await["tier"], tier);
+    }
+    for event_type in ["subscription.past_due", "payment.succeeded"] {
+        Ran::of(&["send", event_type, "--user", "other"], &settings).await.ok();
+    }
+    stop(dev, Signal::SIGKILL, data.path()).await;
+
+    // The second time as for data from a release that had no simulator.
+    for _ in 0..2 {
+        let dev = Service::start(&["dev"], &settings).await;
+        let command =
+            async |name| Ran::of(&[name, "--json", "--env-file", dev_env.to_str().unwrap()], &[]).await.ok().json();
+        let (counts, findings) = (command("sync").await["counts"].take(), command("doctor").await["findings"].take());
+        let all_unchanged = json!({"added": 0, "corrected": 0, "unchanged": 3, "failed": 0});
+        assert_eq!([&counts["subscriptions"], &counts["payments"]], [&all_unchanged; 2]);
+        assert!(findings.as_array().unwrap().iter().all(|finding| finding["level"] == "ok"), "{findings}");
+        stop(dev, Signal::SIGTERM, data.path()).await;
+        fs::remove_file(data.path().join("dev-dodo.json")).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn with_an_api_key_in_the_environment_there_is_no_simulator() {
+    let (dodo, data) = (Dodo::start().await, scratch());
+    let dev = Service::start(&["dev"], &[dev_settings(data.path()), dodo.settings()].concat()).await;
+    send(dev.post("/me/checkout").bearer_auth(printed(&dev, "Bearer ")).json(&json!({"product_id": "pdt_pro"})))
+        .await
+        .ok();
+    assert_eq!(dodo.calls("POST /checkouts").len(), 1);
+    assert!(!data.path().join("dev-dodo.json").exists());
+    assert!(!fs::read_to_string(data.path().join("dev.env")).unwrap().contains(&dodo.simulator.api_key));
     stop(dev, Signal::SIGTERM, data.path()).await;
 }
 

@@ -97,7 +97,7 @@ async fn with_an_api_key_it_checks_the_endpoint() {
         (vec![other.clone(), ours(false, json!(["subscription.active"]))], 0, "does not send subscription.renewed"),
         (vec![other, ours(false, Value::Null)], 0, "is enabled and has our secret"),
     ] {
-        dodo.state().endpoints = endpoints;
+        dodo.simulator.change(|world| world.objects.insert("webhooks".into(), endpoints));
         let ran = project.command(&["doctor"]).await;
         assert!(ran.code == code && ran.stdout.contains(words) && !ran.stdout.contains("whsec_"), "{}", ran.stdout);
     }

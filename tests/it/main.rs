@@ -36,7 +36,7 @@ mod prelude {
 
     pub use crate::support::{
         database::Database,
-        dodo::Dodo,
+        dodo::{Dodo, submit_form},
         events::{DAY, Event, HOUR, at},
         gateway::{Fault, Gate},
         project::Project,

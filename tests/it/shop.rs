@@ -8,6 +8,11 @@ fn pro() -> Value {
     json!({"product_id": "pdt_pro"})
 }
 
+/// The customer to whom a reply's checkout is pinned.
+fn buyer(dodo: &Dodo, reply: &Value) -> Value {
+    dodo.get("checkouts", reply["checkout_url"].as_str().unwrap().rsplit('/').next())["customer"]["customer_id"].take()
+}
+
 async fn customer_of(project: &Project, user: &str) -> Value {
     project.db.value(&format!("select dodo_customer_id from users where supabase_user_id = '{user}'")).await
 }
@@ -30,10 +35,10 @@ async fn checkout_creates_a_customer_of_the_users_own_and_pins_it() {
     let order = json!({"product_id": "pdt_pro", "quantity": 3, "return_url": "https://app.example.com/done?x=1", "user_id": "b"});
     let reply = project.post("/me/checkout", "a", order).await.ok();
 
-    assert_eq!(reply, json!({"checkout_url": "https://checkout.example.com/cus_new1"}));
-    assert_eq!(customer_of(&project, "a").await, "cus_new1");
+    let created = dodo.all("customers")[1]["customer_id"].take();
+    assert_eq!([buyer(&dodo, &reply), customer_of(&project, "a").await], [created.clone(), created.clone()]);
     let session = json!({
-        "product_cart": [{"product_id": "pdt_pro", "quantity": 3}], "customer": {"customer_id": "cus_new1"},
+        "product_cart": [{"product_id": "pdt_pro", "quantity": 3}], "customer": {"customer_id": created},
         "metadata": {"supabase_user_id": "a"}, "return_url": "https://app.example.com/done?x=1",
     });
     assert_eq!(dodo.calls("POST /checkouts")[0].body, session);
@@ -48,7 +53,7 @@ async fn a_double_click_creates_one_customer() {
     let (project, dodo) = Project::with_dodo().await;
     project.db.link("a", "").await;
     for reply in join_all((0..5).map(|_| project.post("/me/checkout", "a", pro()))).await {
-        assert_eq!(reply.ok()["checkout_url"], "https://checkout.example.com/cus_new0");
+        assert_eq!(buyer(&dodo, &reply.ok()), customer_of(&project, "a").await);
     }
     assert_eq!(dodo.calls("POST /customers").len(), 1);
 }
@@ -68,7 +73,7 @@ async fn two_instances_that_race_agree_on_one_customer() {
 
     let linked = customer_of(&project, "a").await;
     for reply in replies {
-        assert_eq!(reply.ok()["checkout_url"], format!("https://checkout.example.com/{}", linked.as_str().unwrap()));
+        assert_eq!(buyer(&dodo, &reply.ok()), linked);
     }
 }
 
@@ -124,8 +129,8 @@ async fn a_failure_at_dodo_is_a_502_and_links_nothing_halfway() {
     }
     dodo.recover();
     assert_eq!(
-        project.post("/me/checkout", "a", pro()).await.ok()["checkout_url"],
-        "https://checkout.example.com/cus_new0"
+        buyer(&dodo, &project.post("/me/checkout", "a", pro()).await.ok()),
+        dodo.all("customers")[0]["customer_id"]
     );
 }
 
@@ -165,10 +170,9 @@ async fn the_portal_is_for_the_users_own_linked_customer() {
     project.apply([bought_for_b]).await;
     project.db.link("a", "cus_a").await;
 
-    assert_eq!(
-        project.post("/me/portal", "a", json!({})).await.ok(),
-        json!({"portal_url": "https://portal.example.com/cus_a"})
-    );
+    let portal = project.post("/me/portal", "a", json!({})).await.ok();
+    submit_form(&portal["portal_url"], 0).await;
+    assert_eq!(dodo.get("subscriptions", "sub_a")["cancel_at_next_billing_date"], true);
     assert_eq!(project.post("/me/portal", "b", json!({"customer_id": "cus_a"})).await.error(), (404, "no_customer"));
 }
 

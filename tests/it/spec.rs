@@ -35,7 +35,7 @@ async fn every_field_is_required_and_what_can_be_null_is_nullable() {
 #[tokio::test]
 async fn unknown_routes_and_methods_answer_in_json_and_serve_has_no_demo() {
     let project = Project::start().await;
-    for path in ["/nowhere", "/demo", "/demo/session"] {
+    for path in ["/nowhere", "/demo", "/demo/session", "/simulated/checkout/1", "/products"] {
         assert_eq!(send(project.service.get(path)).await.error(), (404, "not_found"));
     }
     let service = &project.service;

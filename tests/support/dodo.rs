@@ -1,16 +1,19 @@
-//! A stand-in for Dodo's REST API: pages count from 0, and list items are thinner than objects.
+//! The simulator of `dev`, behind a layer that records its calls and fails them on demand.
 
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex, MutexGuard},
 };
 
-use poem::{IntoResponse, Request, Response, endpoint::make, http::StatusCode, web::Json};
-use serde_json::{Value, json};
+use poem::{Endpoint, EndpointExt, IntoResponse, Request, Response, http::StatusCode};
+use serde_json::Value;
 
-use super::{events::Event, gateway::Gate};
-
-const API_KEY: &str = "dodo_test_key";
+use super::{
+    events::{Event, SECRET},
+    gateway::Gate,
+    service::Service,
+    simulator::{Simulator, world::Refusal},
+};
 
 #[derive(Clone, Debug)]
 pub struct Call {
@@ -24,35 +27,43 @@ type Rule = Box<dyn FnMut(&Call) -> Option<u16> + Send>;
 
 #[derive(Default)]
 pub struct State {
-    /// By the plural in their path.
-    pub objects: HashMap<String, Vec<Value>>,
-    /// Each with its `secret`.
-    pub endpoints: Vec<Value>,
+    /// All but those for prices, which `serve` makes whenever it likes.
     pub calls: Vec<Call>,
     /// Holds the replies of one route, once they are made.
     pub hold: Option<(&'static str, Gate)>,
+    /// The next call to a route that ends like this is carried out, and its reply lost.
+    pub lose_reply: Option<&'static str>,
     rule: Option<Rule>,
 }
 
 pub struct Dodo {
+    pub simulator: Arc<Simulator>,
     url: String,
     state: Arc<Mutex<State>>,
 }
 
 impl Dodo {
+    /// It sends no events until [`Self::send_events_to`].
     pub async fn start() -> Self {
-        let state = Arc::<Mutex<State>>::default();
+        let (simulator, state) =
+            (Simulator::open("dodo_test_key".into(), None).unwrap(), Arc::<Mutex<State>>::default());
         let shared = state.clone();
-        Self { url: super::serve(make(move |request| answer(shared.clone(), request))).await, state }
+        let watched = simulator.clone().endpoint().around(move |inner, request| answer(shared.clone(), inner, request));
+        Self { simulator, url: super::serve(watched).await, state }
     }
 
     pub fn settings(&self) -> Vec<(&'static str, String)> {
         vec![
-            ("DODO_PAYMENTS_API_KEY", API_KEY.into()),
+            ("DODO_PAYMENTS_API_KEY", self.simulator.api_key.clone()),
             ("DODO_PAYMENTS_BASE_URL", self.url.clone()),
             ("DODO_CALLS_A_MINUTE", "100000".into()),
             ("APP_URL", "https://app.example.com".into()),
         ]
+    }
+
+    pub async fn send_events_to(&self, service: &Service) {
+        self.simulator.register(format!("{}/webhook", service.url), SECRET).unwrap();
+        self.simulator.deliver().await;
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -62,12 +73,20 @@ impl Dodo {
     /// Makes Dodo's state what these events say, without sending them.
     pub fn knows(&self, events: impl IntoIterator<Item = Event>) {
         for event in events {
-            let (data, kind) = (event.data(), event.body["type"].as_str().unwrap().split('.').next().unwrap());
-            if data["customer"].is_object() {
-                self.state().put("customers", data["customer"].clone());
-            }
-            self.state().put(&format!("{kind}s"), data);
+            self.simulator.change(|world| world.remember(event.body["type"].as_str().unwrap(), &event.body["data"]));
         }
+    }
+
+    pub fn all(&self, kind: &str) -> Vec<Value> {
+        self.simulator.read(|world| world.all(kind).to_vec())
+    }
+
+    pub fn get(&self, kind: &str, id: impl Into<Value>) -> Value {
+        self.simulator.read(|world| world.get(kind, &id.into())).unwrap()
+    }
+
+    pub fn put(&self, kind: &str, object: Value) {
+        self.simulator.change(|world| world.put(kind, object));
     }
 
     /// `rule` gives the status with which a call fails.
@@ -88,110 +107,47 @@ impl Dodo {
     }
 }
 
-async fn answer(state: Arc<Mutex<State>>, mut request: Request) -> Response {
-    let body = request.take_body().into_json().await.unwrap_or_default();
-    let call = Call {
-        route: format!("{} {}", request.method(), request.uri().path()),
-        query: request.params().unwrap(),
-        body,
-    };
-    let (result, hold) = {
+async fn answer(
+    state: Arc<Mutex<State>>,
+    simulator: impl Endpoint<Output = Response>,
+    mut request: Request,
+) -> poem::Result<Response> {
+    let body = request.take_body().into_vec().await?;
+    let route = format!("{} {}", request.method(), request.uri().path());
+    let call =
+        Call { route, query: request.params().unwrap(), body: serde_json::from_slice(&body).unwrap_or_default() };
+    request.set_body(body);
+
+    let (failure, hold, is_lost) = {
         let mut state = state.lock().unwrap();
-        state.calls.push(call.clone());
-        let result = match state.rule.as_mut().and_then(|rule| rule(&call)) {
-            _ if request.header("authorization") != Some(&format!("Bearer {API_KEY}")) => Err(401),
-            Some(status) => Err(status),
-            None => state.route(&call).ok_or(404),
-        };
-        (result, state.hold.clone().filter(|(route, _)| *route == call.route))
+        state.calls.extend((call.route != "GET /products").then(|| call.clone()));
+        let hold = state.hold.clone().filter(|(route, _)| *route == call.route);
+        (
+            state.rule.as_mut().and_then(|rule| rule(&call)),
+            hold,
+            state.lose_reply.take_if(|end| call.route.ends_with(*end)),
+        )
+    };
+    let response = match failure {
+        Some(status) => Refusal { status, code: "REFUSED".into(), message: "refused for secret@example.com".into() }
+            .with_header("x-ratelimit-reset", "0.05")
+            .into_response(),
+        None => simulator.call(request).await?,
     };
     if let Some((_, gate)) = hold {
         gate.pass().await;
     }
-    match result {
-        Ok(value) => Json(value).into_response(),
-        Err(status) => Json(json!({"code": "REFUSED", "message": "refused for secret@example.com"}))
-            .with_status(StatusCode::from_u16(status).unwrap())
-            .with_header("x-ratelimit-reset", "0.05")
-            .into_response(),
-    }
+    Ok(if is_lost.is_some() { StatusCode::GATEWAY_TIMEOUT.into_response() } else { response })
 }
 
-impl State {
-    fn put(&mut self, kind: &str, object: Value) {
-        let (objects, key) = (self.objects.entry(kind.into()).or_default(), id_field(kind));
-        match objects.iter_mut().find(|known| known[&key] == object[&key]) {
-            Some(known) => *known = object,
-            None => objects.push(object),
-        }
-    }
-
-    fn find(&self, kind: &str, id: &str) -> Option<&Value> {
-        self.objects.get(kind)?.iter().find(|object| object[id_field(kind)] == id)
-    }
-
-    fn route(&mut self, call: &Call) -> Option<Value> {
-        match call.route.split('/').collect::<Vec<_>>()[..] {
-            ["GET ", "webhooks"] => {
-                let at: usize = call.query.get("iterator").map_or(0, |at| at.parse().unwrap());
-                let data = Vec::from_iter(self.endpoints.get(at).map(|endpoint| thinned(endpoint, "secret")));
-                Some(json!({"data": data, "iterator": (at + 1).to_string(), "done": at + 1 >= self.endpoints.len()}))
-            }
-            ["GET ", "webhooks", id, "secret"] => {
-                Some(json!({"secret": self.endpoints.iter().find(|endpoint| endpoint["id"] == id)?["secret"]}))
-            }
-            ["GET ", kind] => Some(self.page(kind, &call.query)),
-            ["GET ", kind, id] => Some(thinned(self.find(kind, id)?, "past_due_ends_at")),
-            ["POST ", "customers"] => {
-                let mut customer = call.body.clone();
-                customer["name"].as_str().and(customer["email"].as_str())?;
-                customer["customer_id"] =
-                    format!("cus_new{}", self.objects.get("customers").map_or(0, Vec::len)).into();
-                self.put("customers", customer.clone());
-                Some(customer)
-            }
-            ["POST ", "checkouts"] => {
-                let customer = self.find("customers", call.body["customer"]["customer_id"].as_str()?)?;
-                let url = format!("https://checkout.example.com/{}", customer["customer_id"].as_str()?);
-                Some(json!({"session_id": "cks_1", "checkout_url": url}))
-            }
-            ["POST ", "customers", id, "customer-portal", "session"] => {
-                self.find("customers", id).map(|_| json!({"link": format!("https://portal.example.com/{id}")}))
-            }
-            _ => None,
-        }
-    }
-
-    fn page(&self, kind: &str, query: &HashMap<String, String>) -> Value {
-        let lacks = match kind {
-            "subscriptions" => "past_due_ends_at expires_at addons",
-            "payments" => {
-                "business_id billing tax settlement_amount settlement_tax settlement_currency product_cart refunds \
-                 disputes error_code error_message updated_at payment_link discount_id card_type card_issuing_country"
-            }
-            "refunds" => "customer metadata brand_id",
-            "disputes" => "remarks",
-            _ => "",
-        };
-        let number = |name, default| query.get(name).map_or(default, |text| text.parse().unwrap());
-        let size = number("page_size", 10).min(100);
-        let is_wanted = |object: &&Value| {
-            let payment = object["payment_id"].as_str().and_then(|id| self.find("payments", id));
-            query.get("customer_id").is_none_or(|id| payment.unwrap_or(object)["customer"]["customer_id"] == **id)
-        };
-        let wanted = self.objects.get(kind).into_iter().flatten().filter(is_wanted);
-        let items: Vec<_> =
-            wanted.skip(number("page_number", 0) * size).take(size).map(|it| thinned(it, lacks)).collect();
-        json!({"items": items})
-    }
-}
-
-fn id_field(kind: &str) -> String {
-    format!("{}_id", kind.trim_end_matches('s'))
-}
-
-fn thinned(object: &Value, lacks: &str) -> Value {
-    let mut fields = object.as_object().unwrap().clone();
-    fields.retain(|name, _| name != "payload_type" && !lacks.split(' ').any(|lacking| lacking == name));
-    fields.into()
+/// Submits a page's form as a browser without script would, and returns where that leads.
+pub async fn submit_form(page_url: &Value, number: usize) -> String {
+    let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).redirect(reqwest::redirect::Policy::none());
+    let (http, page_url) = (http.build().unwrap(), url::Url::parse(page_url.as_str().unwrap()).unwrap());
+    let page = http.get(page_url.clone()).send().await.unwrap().text().await.unwrap();
+    assert!(page.contains("simulated") && !page.contains("<script") && !page.contains("<input"), "{page}");
+    let action = page.split(r#"<form method="post" action=""#).nth(number + 1).expect(&page).split('"').next().unwrap();
+    let response = http.post(page_url.join(action).unwrap()).send().await.unwrap();
+    assert_eq!(response.status(), 303);
+    response.headers()["location"].to_str().unwrap().to_owned()
 }

@@ -1,6 +1,6 @@
 //! A Supabase project for each test: real Postgres and PostgREST, and the real binary.
 //!
-//! Only Dodo's API and Supabase's gateway are stand-ins.
+//! Only Dodo and Supabase's gateway are stand-ins.
 
 #![allow(dead_code, reason = "the tests and the benchmark each use a part")]
 
@@ -10,6 +10,8 @@ pub mod events;
 pub mod gateway;
 pub mod project;
 pub mod service;
+#[path = "../../src/local/simulator/mod.rs"]
+pub mod simulator;
 #[path = "../../src/local/stack/mod.rs"]
 pub mod stack;
 pub mod tokens;

@@ -1,0 +1,136 @@
+//! The routes of Dodo's API that the service calls.
+
+use std::sync::Arc;
+
+use poem::{IntoResponse, Request, Response, http::StatusCode, web::Json};
+use serde_json::{Value, json};
+
+use super::{
+    Simulator,
+    lists::{Query, shown},
+    objects::{self, new_id, text, with},
+    pages::PREFIX,
+    world::{Answer, Refusal, World, invalid, refuse},
+};
+
+const LISTED: [&str; 6] = ["customers", "subscriptions", "payments", "refunds", "disputes", "products"];
+
+struct Call {
+    method: String,
+    path: Vec<String>,
+    query: Query,
+    body: Value,
+    /// Where the simulator's pages are.
+    pages: String,
+}
+
+pub async fn answer(simulator: Arc<Simulator>, mut request: Request) -> Response {
+    let decode = |segment: &str| percent_encoding::percent_decode_str(segment).decode_utf8_lossy().into_owned();
+    let body = request.take_body().into_bytes_limit(1 << 20).await.unwrap_or_default();
+    let call = Call {
+        method: request.method().to_string(),
+        path: request.uri().path().split('/').skip(1).map(decode).collect(),
+        query: request.params().unwrap_or_default(),
+        body: serde_json::from_slice(&body).ok().filter(Value::is_object).unwrap_or_else(|| json!({})),
+        pages: format!("http://{}{PREFIX}", request.header("host").unwrap_or_default()),
+    };
+    let answer = if request.header("authorization") != Some(&format!("Bearer {}", simulator.api_key)) {
+        refuse(401, "UNAUTHORIZED", "the API key is missing or wrong")
+    } else if call.method == "GET" {
+        simulator.read(|world| read(world, &call))
+    } else {
+        let answer = simulator.change(|world| match request.header("idempotency-key") {
+            None => write(world, &call),
+            Some(key) => world.replies.get(key).cloned().unwrap_or_else(|| {
+                let first = write(world, &call);
+                world.replies.insert(key.to_owned(), first.clone());
+                first
+            }),
+        });
+        // As Dodo's do, the events race the reply.
+        tokio::spawn(async move { simulator.deliver().await });
+        answer
+    };
+    match answer {
+        Ok(Value::Null) => StatusCode::NO_CONTENT.into_response(),
+        Ok(value) => Json(value).into_response(),
+        Err(refusal) => refusal.into_response(),
+    }
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::BAD_REQUEST);
+        Json(json!({"code": self.code, "message": self.message})).with_status(status).into_response()
+    }
+}
+
+fn read(world: &World, call: &Call) -> Answer {
+    match Vec::from_iter(call.path.iter().map(String::as_str))[..] {
+        ["webhooks"] => world.list_endpoints(&call.query),
+        ["webhooks", id, "secret"] => Ok(json!({"secret": world.get("webhooks", &id.into())?["secret"]})),
+        [kind] if LISTED.contains(&kind) => world.list(kind, &call.query),
+        [kind, id] if LISTED.contains(&kind) => world.get(kind, &id.into()).map(shown),
+        _ => unknown_route(),
+    }
+}
+
+fn write(world: &mut World, Call { method, path, query, body, pages }: &Call) -> Answer {
+    let id = json!(path.get(1));
+    let open_page = |world: &mut World, kind: &str, return_url: Value| {
+        let page = new_id(kind);
+        world.put("pages", json!({"id": page, "about": id, "return_url": return_url}));
+        format!("{pages}{kind}/{page}")
+    };
+    match (method.as_str(), &Vec::from_iter(path.iter().map(String::as_str))[..]) {
+        ("POST", ["checkouts"]) => {
+            let session = world.open_checkout(body)?;
+            Ok(json!({"session_id": session, "checkout_url": format!("{pages}checkout/{session}")}))
+        }
+        ("POST", ["customers"]) => save_customer(world, objects::customer(body, world.now)),
+        ("PATCH", ["customers", _]) => {
+            let changes = objects::without(body.clone(), "customer_id business_id created_at");
+            save_customer(world, with(world.get("customers", &id)?, changes))
+        }
+        ("POST", ["customers", _, "customer-portal", "session"]) => {
+            world.get("customers", &id)?;
+            Ok(json!({"link": open_page(world, "portal", json!(query.get("return_url")))}))
+        }
+        ("PATCH", ["subscriptions", _]) => world.update_subscription(&id, body).map(shown),
+        ("POST", ["subscriptions", _, "change-plan"]) => world.change_plan(&id, body),
+        ("POST", ["subscriptions", _, "change-plan", "preview"]) => world.preview_change(&id, body),
+        ("DELETE", ["subscriptions", _, "change-plan", "scheduled"]) => world.drop_scheduled_change(&id),
+        ("POST", ["subscriptions", _, "update-payment-method"]) if body["type"] != "new" => invalid("type must be new"),
+        ("POST", ["subscriptions", _, "update-payment-method"]) => {
+            world.live_subscription(&id)?;
+            let link = open_page(world, "card", body["return_url"].clone());
+            Ok(json!({"payment_link": link, "payment_id": null, "client_secret": null, "expires_on": null}))
+        }
+        ("POST", ["refunds"]) => world.refund(&body["payment_id"]),
+        // Not Dodo's: `send` tells us what it sent.
+        ("POST", ["sent"]) => {
+            world.remember(text(&body["type"]), &body["data"]);
+            Ok(Value::Null)
+        }
+        _ => unknown_route(),
+    }
+}
+
+/// Their purchases show the new details too.
+fn save_customer(world: &mut World, customer: Value) -> Answer {
+    if !text(&customer["email"]).contains('@') || !customer["name"].is_string() {
+        return invalid("a customer needs an email and a name");
+    }
+    let details = objects::without(customer.clone(), "business_id created_at metadata");
+    for purchase in world.objects.values_mut().flatten() {
+        if purchase["customer"]["customer_id"] == customer["customer_id"] && purchase.get("status").is_some() {
+            purchase["customer"] = details.clone();
+        }
+    }
+    world.put("customers", customer.clone());
+    Ok(customer)
+}
+
+fn unknown_route() -> Answer {
+    refuse(404, "NOT_FOUND", "the simulator has only the routes that dodo-supabase calls")
+}

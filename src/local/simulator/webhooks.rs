@@ -1,0 +1,83 @@
+//! Delivers the outbox as Dodo would: signed, in no order, some twice, and again after a failure.
+
+use std::{sync::OnceLock, time::Duration};
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use chrono::Utc;
+use futures_util::future::join_all;
+use hmac::{Hmac, KeyInit, Mac};
+use rand::seq::SliceRandom;
+use serde_json::{Value, json};
+use sha2::Sha256;
+
+use super::{Simulator, objects::time};
+
+pub struct Courier {
+    http: reqwest::Client,
+    receiver: OnceLock<(String, Hmac<Sha256>)>,
+    /// Held during a round, so that whoever asks for the next also waits for this one.
+    round: tokio::sync::Mutex<()>,
+}
+
+impl Courier {
+    pub fn new() -> reqwest::Result<Self> {
+        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).timeout(Duration::from_secs(15)).build()?;
+        Ok(Self { http, receiver: OnceLock::new(), round: tokio::sync::Mutex::default() })
+    }
+
+    /// Whether it was taken.
+    async fn send(&self, (url, key): &(String, Hmac<Sha256>), id: &str, event: &Value) -> bool {
+        let (body, sent_at) = (event.to_string(), Utc::now().timestamp());
+        let signature =
+            STANDARD.encode(key.clone().chain_update(format!("{id}.{sent_at}.{body}")).finalize().into_bytes());
+        let request = self.http.post(url).header("content-type", "application/json").header("webhook-id", id);
+        let request =
+            request.header("webhook-timestamp", sent_at).header("webhook-signature", format!("v1,{signature}"));
+        request.body(body).send().await.is_ok_and(|response| response.status().is_success())
+    }
+}
+
+impl Simulator {
+    /// Until this is called, events stay in the outbox.
+    pub fn register(&self, url: String, secret: &str) -> anyhow::Result<()> {
+        let key = Hmac::new_from_slice(&STANDARD.decode(secret.trim_start_matches("whsec_"))?)?;
+        self.change(|world| {
+            let now = time(world.now);
+            let endpoint = json!({
+                "id": "ep_dev", "url": url, "secret": secret, "description": "", "metadata": {}, "disabled": false,
+                "created_at": now, "updated_at": now,
+            });
+            world.put("webhooks", endpoint);
+        });
+        self.courier.receiver.get_or_init(|| (url, key));
+        Ok(())
+    }
+
+    /// Tries each waiting event. Returns the types of those that were taken.
+    pub async fn deliver(&self) -> Vec<String> {
+        let Some(receiver) = self.courier.receiver.get() else { return Vec::new() };
+        let _round = self.courier.round.lock().await;
+        let waiting = self.read(|world| world.outbox.clone());
+        let mut copies: Vec<_> = waiting.iter().chain(waiting.iter().filter(|_| rand::random_bool(0.2))).collect();
+        copies.shuffle(&mut rand::rng());
+
+        let send =
+            async |(id, event): &(String, Value)| self.courier.send(receiver, id, event).await.then(|| id.clone());
+        let taken: Vec<_> = join_all(copies.into_iter().map(send)).await.into_iter().flatten().collect();
+        if taken.is_empty() {
+            return Vec::new();
+        }
+        self.change(|world| {
+            let delivered = world.outbox.extract_if(.., |(id, _)| taken.contains(id));
+            delivered.map(|(_, event)| super::objects::text(&event["type"]).to_owned()).collect()
+        })
+    }
+
+    /// Runs until dropped.
+    pub async fn keep_delivering(&self) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(5)).await;
+            self.deliver().await;
+        }
+    }
+}
