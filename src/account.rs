@@ -6,14 +6,14 @@ use std::{
     time::{Duration, Instant},
 };
 
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+
 use crate::{
     auth::User,
     batch::{Batcher, Limits, Unserved},
     metrics::METRICS,
-    store::{
-        self, Store, StoreError,
-        accounts::{Access, Tier},
-    },
+    store::{self, Store, StoreError, accounts::Access},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -26,7 +26,7 @@ pub enum Unavailable {
 
 pub struct Accounts {
     access: Batcher<Arc<User>, store::Result<Arc<Access>>>,
-    tiers: Batcher<(), store::Result<Arc<Vec<Tier>>>>,
+    catalog: Batcher<(), store::Result<Arc<RawValue>>>,
     readiness: Batcher<(), store::Result<()>>,
 }
 
@@ -47,7 +47,11 @@ impl Accounts {
         Self {
             access: Batcher::spawn(limits, move |users| look_up(reader.clone(), users)),
             // These two need no token, so sharing also caps what a stranger can ask of the database.
-            tiers: shared("plans", store, |store| async move { store.tiers().await.map(Arc::new) }),
+            catalog: shared(
+                "plans",
+                store,
+                |store| async move { store.catalog::<Box<RawValue>>().await.map(Arc::from) },
+            ),
             readiness: shared("readiness", store, |store| async move { store.check_ready().await }),
         }
     }
@@ -59,8 +63,8 @@ impl Accounts {
         Ok(Arc::unwrap_or_clone(access??))
     }
 
-    pub async fn tiers(&self) -> Result<Arc<Vec<Tier>>, Unavailable> {
-        Ok(self.tiers.submit(()).await??)
+    pub async fn catalog<T: DeserializeOwned>(&self) -> Result<T, Unavailable> {
+        Ok(store::parse(self.catalog.submit(()).await??.get().as_bytes())?)
     }
 
     pub async fn check_ready(&self) -> Result<(), Unavailable> {

@@ -20,5 +20,6 @@ mod schema;
 mod selling;
 mod settings;
 mod store;
+mod upkeep;
 
 pub use cli::run;

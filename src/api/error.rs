@@ -195,8 +195,8 @@ pub fn documented(status: u16, description: &'static str) -> MetaResponse {
 
 /// Declares an [`ApiError`] that tells the OpenAPI spec which statuses a route can fail with.
 macro_rules! errors {
-    ($name:ident { $($status:literal => $description:expr,)+ }) => {
-        struct $name($crate::api::error::ApiError);
+    ($visibility:vis $name:ident { $($status:literal => $description:expr,)+ }) => {
+        $visibility struct $name($crate::api::error::ApiError);
 
         impl<E: Into<$crate::api::error::ApiError>> From<E> for $name {
             fn from(error: E) -> Self {

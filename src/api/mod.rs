@@ -4,6 +4,7 @@ mod body;
 pub mod error;
 mod json;
 mod me;
+mod plans;
 mod public;
 mod replies;
 pub mod server;
@@ -58,10 +59,10 @@ enum Tag {
     Health,
 }
 
-type Routes = (me::MeApi, shop::ShopApi, public::PublicApi, webhook::WebhookApi);
+type Routes = (me::MeApi, shop::ShopApi, plans::PlansApi, public::PublicApi, webhook::WebhookApi);
 
 fn openapi() -> OpenApiService<Routes, ()> {
-    let routes = (me::MeApi, shop::ShopApi, public::PublicApi, webhook::WebhookApi);
+    let routes = (me::MeApi, shop::ShopApi, plans::PlansApi, public::PublicApi, webhook::WebhookApi);
     OpenApiService::new(routes, env!("CARGO_PKG_NAME"), env!("CARGO_PKG_VERSION"))
         .description(env!("CARGO_PKG_DESCRIPTION"))
 }

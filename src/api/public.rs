@@ -1,4 +1,4 @@
-//! The routes that need no token.
+//! The routes for the host, and the spec.
 
 use std::sync::LazyLock;
 
@@ -10,14 +10,9 @@ use poem_openapi::{
 };
 use serde::Serialize;
 
-use super::{
-    State, Tag,
-    error::errors,
-    json::Json,
-    replies::{Plans, Tier},
-};
+use super::{State, Tag, error::errors, json::Json};
 
-errors!(Down {
+errors!(pub Down {
     503 => "`database_unavailable` or `overloaded`.",
 });
 
@@ -25,12 +20,6 @@ pub struct PublicApi;
 
 #[OpenApi]
 impl PublicApi {
-    /// The tiers, their features and their products
-    #[oai(path = "/plans", method = "get", operation_id = "listPlans", tag = "Tag::Billing")]
-    async fn plans(&self, state: State<'_>) -> Result<Json<Plans>, Down> {
-        Ok(Json(Plans { tiers: state.accounts.tiers().await?.iter().map(Tier::from).collect() }))
-    }
-
     /// Whether the process is up
     #[oai(path = "/healthz", method = "get", operation_id = "checkHealth", tag = "Tag::Health")]
     async fn health(&self) -> Json<Health> {

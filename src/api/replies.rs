@@ -121,22 +121,6 @@ pub struct PaymentPage {
     pub next_offset: Option<i64>,
 }
 
-#[derive(Object, Serialize)]
-pub struct Plans {
-    /// Lowest rank first.
-    pub tiers: Vec<Tier>,
-}
-
-#[derive(Object, Serialize)]
-#[oai(example)]
-pub struct Tier {
-    name: String,
-    rank: i32,
-    features: JsonObject,
-    /// The products that buy this tier.
-    product_ids: Vec<String>,
-}
-
 impl From<stored::Access> for Account {
     fn from(stored::Access { user_id, tier, active, features, subscription }: stored::Access) -> Self {
         Self { user_id, tier, active, features, subscription: subscription.map(Subscription::from) }
@@ -189,20 +173,13 @@ impl From<stored::Payment> for Payment {
     }
 }
 
-impl From<&stored::Tier> for Tier {
-    fn from(row: &stored::Tier) -> Self {
-        let product_ids = row.product_ids.clone();
-        Self { name: row.name.clone(), rank: row.rank, features: row.features.clone(), product_ids }
-    }
-}
-
 fn example_day(day: i64) -> Option<DateTime<Utc>> {
     DateTime::from_timestamp(1_800_000_000 + day * 86_400, 0)
 }
 
 impl Example for Account {
     fn example() -> Self {
-        let Tier { name: tier, features, .. } = Tier::example();
+        let (tier, features) = ("pro".into(), [("projects".into(), 50.into())].into());
         let user_id = "7c9e6679-7425-40de-944b-e07fc1f90ae7".into();
         Self { user_id, tier, active: true, features, subscription: Some(Subscription::example()) }
     }
@@ -240,12 +217,5 @@ impl Example for Payment {
             created_at: example_day(0),
             ..Default::default()
         })
-    }
-}
-
-impl Example for Tier {
-    fn example() -> Self {
-        let features = [("projects".into(), 50.into())].into();
-        Self { name: "pro".into(), rank: 2, features, product_ids: vec!["pdt_pro".into()] }
     }
 }

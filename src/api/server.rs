@@ -1,4 +1,4 @@
-//! Runs the API, the metrics and the healer until a signal says to stop.
+//! Runs the API, the metrics and the upkeep until a signal says to stop.
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
@@ -14,10 +14,11 @@ use tokio::{
 use crate::{
     dodo::api::{Api, budget::Purpose},
     http,
-    ingest::{Ingest, heal},
+    ingest::Ingest,
     metrics::METRICS,
     settings::Settings,
     store::Store,
+    upkeep,
 };
 
 /// Longer than any request may take, and shorter than `kill_timeout` in `fly.toml`.
@@ -75,7 +76,7 @@ pub async fn run(
         None => None,
     };
     let dodo = settings.dodo.clone().map(|credentials| Api::new(http, credentials, Purpose::Bulk).counted_by(store));
-    background.spawn(heal::run(ingest, dodo));
+    background.spawn(upkeep::run(ingest, dodo));
 
     if settings.webhook_secrets.is_empty() {
         tracing::warn!("DODO_PAYMENTS_WEBHOOK_KEY is not set, so webhooks are answered 503");

@@ -11,7 +11,10 @@ use super::{
 };
 use crate::{
     dodo::Object,
-    ingest::import::{Change, Import},
+    ingest::{
+        import::{Change, Import, ImportError},
+        prices,
+    },
 };
 
 /// Corrections and failures are each listed up to this many, so that memory stays flat.
@@ -38,6 +41,8 @@ struct Report {
     complete: bool,
     counts: BTreeMap<&'static str, Tally>,
     details: Vec<Detail>,
+    /// How many were read.
+    products: Option<usize>,
 }
 
 #[derive(Clone, Copy, Default, Serialize)]
@@ -63,6 +68,19 @@ pub async fn run(args: Args, project: Project) -> anyhow::Result<()> {
 
     let mut report = Report { dry_run: args.dry_run, ..Report::default() };
     let imported = async {
+        // First, since a cart is read by them. An older key may lack this permission alone.
+        if args.customer.is_none() {
+            eprintln!("Reading products");
+            let fetched = match args.dry_run {
+                true => prices::fetch(&dodo, &[]).await.map_err(ImportError::from),
+                false => prices::import(&dodo, &project.store).await,
+            };
+            match fetched {
+                Ok(products) => report.products = Some(products.values().filter(|it| it.status != "unknown").count()),
+                Err(ImportError::Dodo(error)) if !error.may_pass() => eprintln!("No prices were read. {error}"),
+                Err(error) => Err(error).context("stopped while importing products; it is safe to run again")?,
+            }
+        }
         for object in ORDER {
             eprintln!("Reading {}", object.plural());
             let progress = progress(object.plural());
@@ -112,6 +130,7 @@ impl Report {
             [name.to_string(), added, corrected, unchanged, failed]
         });
         parts.push(table(["", "ADDED", "CORRECTED", "UNCHANGED", "FAILED"], rows));
+        parts.extend(self.products.map(|count| format!("Read the prices of {count} products.")));
         parts.extend(self.dry_run.then(|| "A dry run: nothing was written.".into()));
         parts.join("\n\n")
     }

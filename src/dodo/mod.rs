@@ -2,7 +2,7 @@
 
 pub mod api;
 pub mod event;
-mod json;
+pub mod json;
 pub mod signature;
 
 /// The kinds of object that we mirror.

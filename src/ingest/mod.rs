@@ -1,8 +1,8 @@
 //! From Dodo into the tables: deliveries, replays and imports, all through one mapping.
 
 mod columns;
-pub mod heal;
 pub mod import;
+pub mod prices;
 mod row;
 pub mod status;
 mod write;
@@ -19,7 +19,7 @@ use crate::{
 
 #[derive(Clone)]
 pub struct Ingest {
-    store: Store,
+    pub store: Store,
     user_id_key: Arc<str>,
 }
 

@@ -7,7 +7,6 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use super::{Result, Store, StoreError};
-use crate::dodo::event::MAX_ID_BYTES;
 
 /// A row of `billing_access`.
 #[derive(Clone, Deserialize)]
@@ -66,14 +65,6 @@ pub struct Payment {
     pub dispute_status: Option<String>,
 }
 
-#[derive(Deserialize)]
-pub struct Tier {
-    pub name: String,
-    pub rank: i32,
-    pub features: BTreeMap<String, Value>,
-    pub product_ids: Vec<String>,
-}
-
 /// Postgres has times that RFC 3339 lacks. An `infinity` set by hand reads as none, and does not
 /// fail the other users of a shared query.
 fn time<'de, D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Result<Option<DateTime<Utc>>, D::Error> {
@@ -123,17 +114,6 @@ impl Store {
         let owned = self.rest.from("subscriptions").eq("user_id", user_id);
         let query = customer_id.into_iter().fold(owned, |query, id| query.neq("customer_id", id));
         self.subscription_ids(query.order("created_at.desc.nullslast").limit(limit)).await
-    }
-
-    /// Lowest rank first.
-    pub async fn tiers(&self) -> Result<Vec<Tier>> {
-        self.call("billing_catalog", json!({})).await
-    }
-
-    pub async fn is_plan(&self, product_id: &str) -> Result<bool> {
-        // PostgREST cuts a filter short at a NUL, and a gateway refuses a long URL.
-        let could_be = product_id.len() <= MAX_ID_BYTES && !product_id.contains('\0');
-        Ok(could_be && self.any(self.rest.from("plans").eq("product_id", product_id)).await?)
     }
 
     /// Those of the user's subscriptions to a product that have not ended.

@@ -4,6 +4,7 @@
 
 pub mod accounts;
 mod budget;
+pub mod catalog;
 mod error;
 pub mod events;
 mod filter;
@@ -161,6 +162,6 @@ struct Reply {
     total: Option<usize>,
 }
 
-fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
+pub fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
     serde_json::from_slice(body).map_err(|error| StoreError::setup("unexpected reply", error))
 }

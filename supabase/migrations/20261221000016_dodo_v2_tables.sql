@@ -27,6 +27,21 @@ alter table public.payments
   add overruled_user_id text,
   add overruled_at timestamptz;
 
+create table public.products (
+  product_id text primary key,
+  -- `listed`, `archived`, or `unknown` for a product of ours that Dodo does not have.
+  status text not null default 'listed',
+  name text,
+  is_recurring boolean,
+  price bigint,
+  currency text,
+  "interval" text,
+  interval_count integer,
+  trial_period_days integer,
+  fetched_at timestamptz not null default now()
+);
+call dodo_internal.lock_down('public.products');
+
 alter table public.billing_settings alter unmapped_tier drop not null;
 
 notify pgrst, 'reload schema';

@@ -81,14 +81,28 @@ end $$;
 revoke all on function public.billing_claim_refetches from public, anon, authenticated;
 grant execute on function public.billing_claim_refetches to service_role;
 
+-- Each product that the app sells, with what is known of its price.
+create view dodo_internal.offers as
+select sold.product_id, p.status, p.price, p.fetched_at, jsonb_build_object(
+  'product_id', sold.product_id, 'name', p.name, 'price', p.price, 'currency', p.currency, 'interval', p."interval",
+  'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days) as shown
+from (select product_id from public.plans) sold
+left join public.products p using (product_id);
+
 create function public.billing_catalog() returns json
-language sql stable set search_path = ''
-return (
-  select coalesce(json_agg(json_build_object(
-    'name', t.name, 'rank', t.rank, 'features', t.features,
-    'product_ids', array(select product_id from public.plans where tier = t.name order by product_id collate "C"))
-    order by t.rank, t.name), '[]')
-  from public.tiers t);
+language sql stable security definer set search_path = '' set jit = off
+return json_build_object(
+  'tiers', array(
+    select json_build_object(
+      'name', t.name, 'rank', t.rank, 'features', t.features,
+      'product_ids', array(select product_id from public.plans where tier = t.name order by product_id collate "C"),
+      'products', array(
+        select shown from public.plans join dodo_internal.offers using (product_id)
+        where tier = t.name and status is distinct from 'archived' order by price, product_id collate "C"))
+    from public.tiers t order by t.rank, t.name),
+  -- For the service: what to fetch, and whether it is time to.
+  'sold', array(select product_id from dodo_internal.offers order by product_id),
+  'is_stale', exists (select from dodo_internal.offers where fetched_at is null or fetched_at < now() - interval '1 minute'));
 
 revoke all on function public.billing_catalog from public, anon, authenticated;
 grant execute on function public.billing_catalog to service_role;
@@ -136,6 +150,7 @@ return case kind
   when 'open' then array['tiers', 'plans']
   when 'private' then array[
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
+    'products',
     'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',

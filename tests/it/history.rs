@@ -1,19 +1,6 @@
-//! `/plans`, `/me/subscriptions` and `/me/payments`.
+//! `/me/subscriptions` and `/me/payments`.
 
 use crate::prelude::*;
-
-#[tokio::test]
-async fn plans_need_no_token() {
-    let project = Project::start().await;
-    project.db.run("insert into plans values ('pdt_annual', 'pro')").await;
-    let expected = json!({"tiers": [
-        {"name": "hobby", "rank": 0, "features": {}, "product_ids": []},
-        {"name": "paid", "rank": 1, "features": {}, "product_ids": []},
-        {"name": "pro", "rank": 2, "features": {"projects": 50}, "product_ids": ["pdt_annual", "pdt_pro"]},
-        {"name": "team", "rank": 3, "features": {}, "product_ids": ["pdt_team"]},
-    ]});
-    assert_eq!(send(project.service.get("/plans")).await.ok(), expected);
-}
 
 #[tokio::test]
 async fn history_is_the_users_own_newest_first_and_paged() {

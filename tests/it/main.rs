@@ -18,6 +18,7 @@ mod monitoring;
 mod neighbours;
 mod ordering;
 mod owners;
+mod prices;
 mod random_histories;
 mod random_purchases;
 mod schema;

@@ -14,6 +14,7 @@ use super::{
     service::{Ran, Reply, Service, send},
     stack::postgrest::Postgrest,
     tokens::{JWT_SECRET, SECRET_KEY, SigningKey, hs256},
+    until,
 };
 
 pub struct Project {
@@ -38,10 +39,12 @@ impl Project {
         Self::on(db, settings).await
     }
 
-    /// With an API key for a stand-in of its own.
+    /// With an API key for a simulator of its own.
     pub async fn with_dodo() -> (Self, Dodo) {
         let dodo = Dodo::start().await;
-        (Self::with(&dodo.settings()).await, dodo)
+        let project = Self::with(&dodo.settings()).await;
+        until("it has the prices", async || project.db.count("products").await > 0).await;
+        (project, dodo)
     }
 
     pub async fn on(db: Database, more: &[(&'static str, String)]) -> Self {

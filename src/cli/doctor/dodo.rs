@@ -1,10 +1,14 @@
 //! What `doctor` asks Dodo: what may the key do, and is an endpoint with our secret enabled and complete?
 
 use super::{Finding, Project};
-use crate::dodo::{
-    MIRRORED_EVENTS,
-    api::{Api, ApiError, calls::Endpoint},
-    signature::Secret,
+use crate::{
+    dodo::{
+        MIRRORED_EVENTS,
+        api::{Api, ApiError, calls::Endpoint},
+        signature::Secret,
+    },
+    ingest::prices,
+    store::{Store, catalog::Sold},
 };
 
 pub async fn check(project: &Project) -> Vec<Finding> {
@@ -20,6 +24,7 @@ pub async fn check(project: &Project) -> Vec<Finding> {
             }
             findings => findings?,
         };
+        findings.extend(products(&dodo, &project.store).await);
         missing.dedup();
         let remedy = "Give it that in Dodo's dashboard. `sync` needs to read; selling and erasure need to write";
         findings.push(match missing.as_slice() {
@@ -32,6 +37,26 @@ pub async fn check(project: &Project) -> Vec<Finding> {
         let remedy = "Check DODO_PAYMENTS_API_KEY, and that DODO_PAYMENTS_ENVIRONMENT is the key's mode";
         vec![Finding::error("endpoint", error, remedy)]
     })
+}
+
+/// If either side does not answer, another finding says so.
+async fn products(dodo: &Api, store: &Store) -> Vec<Finding> {
+    let Ok(Sold { product_ids: sold, .. }) = store.catalog().await else { return Vec::new() };
+    let Ok(products) = prices::fetch(dodo, &sold).await else { return Vec::new() };
+    let troubles = [
+        (
+            "unknown",
+            "Dodo does not know",
+            "Correct the id, or check that DODO_PAYMENTS_ENVIRONMENT is the products' mode",
+        ),
+        ("archived", "Dodo has archived", "Nobody can buy them. Keep each in `plans` while it has subscribers"),
+    ];
+    let describe = |(status, what, remedy): (&str, &str, &str)| {
+        let ids = Vec::from_iter(sold.iter().filter(|id| products[*id].status == status).map(String::as_str));
+        (!ids.is_empty())
+            .then(|| Finding::warning(&format!("{status}_products"), format!("{what} {}", ids.join(", ")), remedy))
+    };
+    troubles.into_iter().filter_map(describe).collect()
 }
 
 /// We do not know our public URL, so an endpoint is ours if it has our secret.

@@ -1,14 +1,20 @@
-//! Repairs that `serve` makes by itself. Work is claimed in the database, so instances never double it.
+//! What `serve` does by itself. Work is claimed in the database, so instances never double it.
 
-use std::time::Duration;
-
-use super::{
-    Ingest,
-    import::{Change, Import, ImportError},
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
 };
+
+use tokio::time::sleep;
+
 use crate::{
     dodo::{Object, api::Api},
-    store,
+    ingest::{
+        Ingest,
+        import::{Change, Import, ImportError},
+        prices,
+    },
+    store::{self, Store, catalog::Sold},
 };
 
 const SWEEP_EVERY: Duration = Duration::from_secs(15);
@@ -17,15 +23,18 @@ const MAX_ATTEMPTS: u32 = 20;
 const EVENTS_AT_ONCE: usize = 25;
 const EVENTS_A_SWEEP: usize = 500;
 const REFETCHES_A_SWEEP: usize = 10;
+const AFTER_A_REFUSAL: Duration = Duration::from_secs(300);
 
 /// Runs until dropped.
 pub async fn run(ingest: Ingest, dodo: Option<Api>) {
     let retry = sweep("retry unprocessed events", || retry_events(&ingest));
-    match &dodo {
-        // Apart, so that a slow Dodo holds up no retry.
-        Some(dodo) => tokio::join!(retry, sweep("refetch subscriptions", || refetch(&ingest, dodo))).0,
-        None => retry.await,
-    }
+    // Apart, so that a slow Dodo holds up no retry.
+    let ask_dodo = async {
+        if let Some(dodo) = &dodo {
+            tokio::join!(sweep("refetch subscriptions", || refetch(&ingest, dodo)), keep_prices(&ingest.store, dodo));
+        }
+    };
+    tokio::join!(retry, ask_dodo);
 }
 
 async fn sweep<Work: Future<Output = store::Result<()>>>(task: &str, work: impl Fn() -> Work) {
@@ -33,7 +42,7 @@ async fn sweep<Work: Future<Output = store::Result<()>>>(task: &str, work: impl 
         if let Err(error) = work().await {
             tracing::warn!(cause = error.code, "cannot {task}; `dodo-supabase doctor` says why");
         }
-        tokio::time::sleep(SWEEP_EVERY).await;
+        sleep(SWEEP_EVERY).await;
     }
 }
 
@@ -76,4 +85,26 @@ async fn refetch(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
         }
     }
     Ok(())
+}
+
+/// Fetches them at the start, and then whenever no instance has lately.
+async fn keep_prices(store: &Store, dodo: &Api) {
+    let is_first = AtomicBool::new(true);
+    let fetch_if_stale = || async {
+        let sold: Sold = store.catalog().await?;
+        if is_first.swap(false, Relaxed) && !sold.product_ids.is_empty() || sold.is_stale {
+            match prices::import(dodo, store).await {
+                Ok(_) => tracing::debug!("prices fetched"),
+                Err(ImportError::Store(error)) => return Err(error),
+                Err(ImportError::Dodo(error)) => {
+                    tracing::warn!(cause = error.to_string(), "cannot fetch prices; the known ones stay");
+                    if !error.may_pass() {
+                        sleep(AFTER_A_REFUSAL).await;
+                    }
+                }
+            }
+        }
+        Ok(())
+    };
+    sweep("keep prices fresh", fetch_if_stale).await;
 }

@@ -1,0 +1,71 @@
+//! `GET /plans`: all that a pricing page shows. It needs no token.
+
+use poem_openapi::{Object, OpenApi, types::Example};
+use serde::{Deserialize, Serialize};
+
+use super::{State, Tag, json::Json, public::Down, replies::JsonObject};
+
+pub struct PlansApi;
+
+#[OpenApi(tag = "Tag::Billing")]
+impl PlansApi {
+    /// What is for sale
+    ///
+    /// It never calls Dodo. Prices are about a minute old at most, and stay while Dodo is down.
+    #[oai(path = "/plans", method = "get", operation_id = "listPlans")]
+    async fn plans(&self, state: State<'_>) -> Result<Json<Plans>, Down> {
+        Ok(Json(state.accounts.catalog().await?))
+    }
+}
+
+#[derive(Object, Serialize, Deserialize)]
+struct Plans {
+    /// Lowest rank first.
+    tiers: Vec<Tier>,
+}
+
+#[derive(Object, Serialize, Deserialize)]
+struct Tier {
+    name: String,
+    rank: i32,
+    features: JsonObject,
+    /// The products that buy this tier.
+    product_ids: Vec<String>,
+    /// The same without those that Dodo has archived, cheapest first.
+    products: Vec<Product>,
+}
+
+/// All but the id is null until it is fetched, which needs `DODO_PAYMENTS_API_KEY`.
+#[derive(Object, Serialize, Deserialize)]
+#[oai(example)]
+struct Product {
+    product_id: String,
+    #[oai(nullable)]
+    name: Option<String>,
+    /// As listed, before any discount, in the currency's smallest unit.
+    #[oai(nullable)]
+    price: Option<i64>,
+    #[oai(nullable)]
+    currency: Option<String>,
+    /// `day`, `week`, `month` or `year`. Null for a one-time product.
+    #[oai(nullable)]
+    interval: Option<String>,
+    #[oai(nullable)]
+    interval_count: Option<i32>,
+    #[oai(nullable)]
+    trial_period_days: Option<i32>,
+}
+
+impl Example for Product {
+    fn example() -> Self {
+        Self {
+            product_id: "pdt_pro".into(),
+            name: Some("Pro".into()),
+            price: Some(1900),
+            currency: Some("USD".into()),
+            interval: Some("month".into()),
+            interval_count: Some(1),
+            trial_period_days: Some(14),
+        }
+    }
+}

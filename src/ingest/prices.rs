@@ -1,0 +1,80 @@
+//! Fetches Dodo's products, for which it has no webhook.
+
+use std::collections::BTreeMap;
+
+use chrono::Utc;
+use serde_json::{Value, value::RawValue};
+
+use super::{columns::Kind, import::ImportError};
+use crate::{
+    dodo::{
+        api::{Api, ApiError, calls::PAGE_SIZE},
+        json::Fields,
+    },
+    store::{
+        Store,
+        catalog::{Product, Sold},
+    },
+};
+
+const PRODUCT: [&str; 6] = ["product_id", "name", "is_recurring", "price", "currency", "price_detail"];
+const PRICE: [&str; 6] =
+    ["price", "fixed_price", "currency", "payment_frequency_interval", "payment_frequency_count", "trial_period_days"];
+
+/// Dodo's products by id, and as `unknown` each of `sold` that is not among them.
+pub async fn fetch(dodo: &Api, sold: &[String]) -> Result<BTreeMap<String, Product>, ApiError> {
+    let (mut products, fetched_at) = (BTreeMap::new(), Utc::now().to_rfc3339());
+    for (status, filter) in [("listed", None), ("archived", Some(("archived", "true")))] {
+        for number in 0.. {
+            let page: Vec<Box<RawValue>> = dodo.page("products", filter, number).await?.value;
+            for product in page.iter().filter_map(|item| read(item)) {
+                let product = Product { status: status.into(), fetched_at: fetched_at.clone(), ..product };
+                products.entry(product.product_id.clone()).or_insert(product);
+            }
+            if page.len() < PAGE_SIZE {
+                break;
+            }
+        }
+    }
+    for id in sold {
+        let unknown = Product {
+            product_id: id.clone(),
+            status: "unknown".into(),
+            fetched_at: fetched_at.clone(),
+            ..Product::default()
+        };
+        products.entry(id.clone()).or_insert(unknown);
+    }
+    Ok(products)
+}
+
+/// Fetches and stores them.
+pub async fn import(dodo: &Api, store: &Store) -> Result<BTreeMap<String, Product>, ImportError> {
+    let products = fetch(dodo, &store.catalog::<Sold>().await?.product_ids).await?;
+    store.save_products(&Vec::from_iter(products.values())).await?;
+    Ok(products)
+}
+
+/// A list's item. What cannot be read is left null.
+fn read(item: &RawValue) -> Option<Product> {
+    let fields = Fields::of(item, |name| PRODUCT.contains(&name));
+    let detail = Fields::of(fields.raw("price_detail").unwrap_or(RawValue::NULL), |name| PRICE.contains(&name));
+    let value = |kind: Kind, names: &[&str]| {
+        let candidates = [&detail, &fields].into_iter().flat_map(|object| names.iter().map(|name| object.scalar(name)));
+        candidates.filter_map(|value| kind.read(&value)).find(|value| !value.is_null()).unwrap_or(Value::Null)
+    };
+    let text = |name| value(Kind::Text, &[name]).as_str().map(str::to_owned);
+    let count = |name| value(Kind::Count, &[name]).as_i64().map(|count| count as i32);
+    Some(Product {
+        product_id: value(Kind::Id, &["product_id"]).as_str()?.to_owned(),
+        name: text("name"),
+        is_recurring: value(Kind::Flag, &["is_recurring"]).as_bool(),
+        // A usage-based product has only the second.
+        price: value(Kind::Money, &["price", "fixed_price"]).as_i64(),
+        currency: text("currency"),
+        interval: text("payment_frequency_interval").map(|interval| interval.to_lowercase()),
+        interval_count: count("payment_frequency_count"),
+        trial_period_days: count("trial_period_days"),
+        ..Product::default()
+    })
+}

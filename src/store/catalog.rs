@@ -1,0 +1,53 @@
+//! Queries about what is for sale.
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned, de::IgnoredAny};
+use serde_json::json;
+
+use super::{Result, Store, filter::could_be_id, upsert::Upsert};
+
+/// A row of `products`.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Product {
+    pub product_id: String,
+    pub status: String,
+    pub name: Option<String>,
+    pub is_recurring: Option<bool>,
+    pub price: Option<i64>,
+    pub currency: Option<String>,
+    pub interval: Option<String>,
+    pub interval_count: Option<i32>,
+    pub trial_period_days: Option<i32>,
+    pub fetched_at: String,
+}
+
+#[derive(Deserialize)]
+pub struct Sold {
+    #[serde(rename = "sold")]
+    pub product_ids: Vec<String>,
+    /// Whether one of their prices is missing or old.
+    pub is_stale: bool,
+}
+
+impl Store {
+    /// The parts of `billing_catalog()` that `T` names.
+    pub async fn catalog<T: DeserializeOwned>(&self) -> Result<T> {
+        self.call("billing_catalog", json!({})).await
+    }
+
+    pub async fn is_plan(&self, product_id: &str) -> Result<bool> {
+        Ok(could_be_id(product_id) && self.any(self.rest.from("plans").eq("product_id", product_id)).await?)
+    }
+
+    /// They must be in the order of their ids, which must differ.
+    pub async fn save_products(&self, products: &[&Product]) -> Result<()> {
+        let (known, unknown): (Vec<&Product>, Vec<_>) =
+            products.iter().partition(|product| product.status != "unknown");
+        let described = "product_id,status,name,price,currency,interval,interval_count,trial_period_days,fetched_at";
+        // Access rests on a product's kind, so a key for the wrong mode must not blank it.
+        for (columns, rows) in [(&format!("{described},is_recurring")[..], known), (described, unknown)] {
+            let upsert = Upsert { table: "products", on_conflict: "product_id", columns, returning: None };
+            self.upsert::<IgnoredAny>(&upsert, &rows).await.results.into_iter().collect::<Result<()>>()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,16 @@
+-- Dodo's products, as `sync` and `serve` last fetched them. It has no webhook for these.
+
+create table public.products (
+  product_id text primary key,
+  -- `listed`, `archived`, or `unknown` for a product of ours that Dodo does not have.
+  status text not null default 'listed',
+  name text,
+  is_recurring boolean,
+  price bigint,
+  currency text,
+  "interval" text,
+  interval_count integer,
+  trial_period_days integer,
+  fetched_at timestamptz not null default now()
+);
+call dodo_internal.lock_down('public.products');

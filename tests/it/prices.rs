@@ -1,0 +1,71 @@
+//! `/plans`, and the prices behind it.
+
+use crate::{
+    prelude::*,
+    support::simulator::objects::{product, with},
+};
+
+async fn products(project: &Project, tier: usize) -> Value {
+    send(project.service.get("/plans")).await.ok()["tiers"][tier]["products"].take()
+}
+
+#[tokio::test]
+async fn plans_need_no_token_and_without_a_key_have_only_ids() {
+    let project = Project::start().await;
+    project.db.run("insert into plans values ('pdt_annual', 'pro')").await;
+    let unpriced = |id| json!({"product_id": id, "name": null, "price": null, "currency": null, "interval": null, "interval_count": null, "trial_period_days": null});
+    let tier = |name, rank, features, ids: &[&'static str]| json!({"name": name, "rank": rank, "features": features, "product_ids": ids, "products": Vec::from_iter(ids.iter().copied().map(unpriced))});
+    let tiers = [
+        tier("hobby", 0, json!({}), &[]),
+        tier("paid", 1, json!({}), &[]),
+        tier("pro", 2, json!({"projects": 50}), &["pdt_annual", "pdt_pro"]),
+        tier("team", 3, json!({}), &["pdt_team"]),
+    ];
+    assert_eq!(send(project.service.get("/plans")).await.ok(), json!({"tiers": tiers}));
+}
+
+#[tokio::test]
+async fn serve_and_sync_fetch_prices_which_outlast_an_outage() {
+    let (project, dodo) = Project::with_dodo().await;
+    let pro = json!({
+        "product_id": "pdt_pro", "name": "Pro", "price": 1900, "currency": "USD",
+        "interval": "month", "interval_count": 1, "trial_period_days": 0,
+    });
+    assert_eq!(products(&project, 2).await, json!([pro]));
+
+    let mut metered = product("pdt_team", "Metered", 0, Some("Year"));
+    metered["price"] =
+        with(metered["price"].take(), json!({"type": "usage_based_price", "price": null, "fixed_price": 500}));
+    (0..150).for_each(|n| dodo.put("products", product(&format!("pdt_{n}"), "Other", n, None)));
+    dodo.put("products", metered);
+    project.db.run("insert into plans values ('pdt_149', 'team')").await;
+    assert_eq!(project.command(&["sync", "--json"]).await.ok().json()["products"], dodo.all("products").len());
+
+    dodo.fail(|_| Some(500));
+    let team = products(&project, 3).await;
+    assert_eq!(
+        json!([team[0]["price"], team[0]["interval"], team[1]["price"], team[1]["interval"]]),
+        json!([149, null, 500, "year"])
+    );
+
+    dodo.recover();
+    dodo.put("products", product("pdt_pro", "Pro", 2500, Some("Month")));
+    project.db.run("update products set fetched_at = now() - interval '2 minutes'").await;
+    until("a sweep finds the new price", async || products(&project, 2).await[0]["price"] == 2500).await;
+}
+
+#[tokio::test]
+async fn doctor_names_plans_that_dodo_lacks_or_has_archived() {
+    let (project, dodo) = Project::with_dodo().await;
+    dodo.send_events_to(&project.service).await;
+    dodo.put("products", with(dodo.get("products", "pdt_team"), json!({"archived": true})));
+    project.db.run("insert into plans values ('pdt_typo', 'pro')").await;
+    let report = project.command(&["doctor"]).await.ok().stdout;
+    assert!(
+        report.contains("Dodo does not know pdt_typo\n") && report.contains("Dodo has archived pdt_team\n"),
+        "{report}"
+    );
+
+    project.command(&["sync"]).await.ok();
+    assert_eq!(products(&project, 3).await, json!([]));
+}
