@@ -65,7 +65,7 @@ async fn retry_events(ingest: &Ingest) -> store::Result<()> {
 }
 
 async fn refetch(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
-    let import = Import { ingest, dodo, dry_run: false };
+    let import = Import::new(ingest, dodo);
     let claimed = ingest.store.claim_refetches(REFETCHES_A_SWEEP).await?;
     for (done, subscription_id) in claimed.iter().enumerate() {
         match import.one(Object::Subscription, subscription_id).await {

@@ -16,9 +16,9 @@ pub type JsonObject = BTreeMap<String, Value>;
 #[oai(example)]
 pub struct Account {
     user_id: String,
-    /// The highest tier that a purchase grants, or else the free tier.
+    /// The highest tier that a purchase or a grant by hand gives, or else the free tier.
     tier: String,
-    /// Whether a purchase grants the tier.
+    /// Whether one of those gives it.
     active: bool,
     /// The tier's `features`.
     features: JsonObject,
@@ -76,7 +76,7 @@ pub struct Payment {
     status: Option<String>,
     #[oai(nullable)]
     subscription_id: Option<String>,
-    /// What a one-time payment bought. Empty for a subscription's.
+    /// What its cart held. Empty for a renewal.
     product_ids: Vec<String>,
     /// With tax, in the currency's smallest unit.
     #[oai(nullable)]

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{
-    Project,
+    Project, length_of_time,
     output::{Output, progress, table},
 };
 use crate::store::{Store, events::Summary};
@@ -142,14 +142,10 @@ async fn webhook_ids(store: &Store, given: Vec<String>) -> anyhow::Result<Vec<St
 #[derive(clap::Args)]
 pub struct PruneArgs {
     /// An age, such as 90d or 12h
-    #[arg(long, value_name = "AGE", value_parser = age)]
+    #[arg(long, value_name = "AGE", value_parser = length_of_time)]
     older_than: Duration,
     #[command(flatten)]
     output: Output,
-}
-
-fn age(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text).map_err(|_| "give a number and its unit, such as 90d or 12h".into())
 }
 
 pub async fn prune(args: PruneArgs, Project { store, .. }: Project) -> anyhow::Result<()> {

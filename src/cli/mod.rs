@@ -2,6 +2,7 @@
 
 mod doctor;
 mod events;
+mod grants;
 mod output;
 mod owners;
 mod schema;
@@ -9,7 +10,7 @@ mod send;
 mod serve;
 mod sync;
 
-use std::{io, path::PathBuf, process::ExitCode};
+use std::{io, path::PathBuf, process::ExitCode, time::Duration};
 
 use clap::{Parser, Subcommand};
 use output::Output;
@@ -60,6 +61,10 @@ enum Command {
     Link(owners::LinkArgs),
     /// Give one subscription or payment to a user
     Move(owners::MoveArgs),
+    /// Give a user a tier that they did not pay for
+    Grant(grants::GrantArgs),
+    /// Take such grants back
+    Revoke(grants::RevokeArgs),
     /// Print the migrations, or add them to an app's own
     Schema(schema::Args),
     /// Print the OpenAPI spec
@@ -106,10 +111,16 @@ impl Cli {
             Command::Prune(args) => events::prune(args, project()?).await,
             Command::Link(args) => owners::link(args, project()?).await,
             Command::Move(args) => owners::move_purchase(args, project()?).await,
+            Command::Grant(args) => grants::grant(args, project()?).await,
+            Command::Revoke(args) => grants::revoke(args, project()?).await,
             Command::Schema(args) => schema::run(args),
             Command::Openapi => output::print(&api::spec()),
         }
     }
+}
+
+fn length_of_time(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text).map_err(|_| "give a number and its unit, such as 90d or 12h".into())
 }
 
 /// What an operator's command works on.

@@ -64,7 +64,8 @@ struct Detail {
 pub async fn run(args: Args, project: Project) -> anyhow::Result<()> {
     let dodo = project.dodo().context("DODO_PAYMENTS_API_KEY is not set. `sync` needs one; a read-only key will do")?;
     project.store.check_schema_version().await?;
-    let import = Import { ingest: &project.ingest(), dodo: &dodo, dry_run: args.dry_run };
+    let ingest = project.ingest();
+    let import = Import::new(&ingest, &dodo).dry_run(args.dry_run);
 
     let mut report = Report { dry_run: args.dry_run, ..Report::default() };
     let imported = async {

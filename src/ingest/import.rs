@@ -2,7 +2,9 @@
 
 use std::collections::HashMap;
 
+use chrono::TimeDelta;
 use serde_json::{Map, Value, value::RawValue};
+use tokio::sync::OnceCell;
 
 use super::{
     Failure, Ingest,
@@ -39,12 +41,21 @@ pub enum Change {
 }
 
 pub struct Import<'a> {
-    pub ingest: &'a Ingest,
-    pub dodo: &'a Api,
-    pub dry_run: bool,
+    ingest: &'a Ingest,
+    dodo: &'a Api,
+    dry_run: bool,
+    sells_once: OnceCell<bool>,
 }
 
-impl Import<'_> {
+impl<'a> Import<'a> {
+    pub fn new(ingest: &'a Ingest, dodo: &'a Api) -> Self {
+        Self { ingest, dodo, dry_run: false, sells_once: OnceCell::new() }
+    }
+
+    pub fn dry_run(self, dry_run: bool) -> Self {
+        Self { dry_run, ..self }
+    }
+
     /// Imports every object of a kind, or one customer's, a page at a time.
     pub async fn list(
         &self,
@@ -119,8 +130,8 @@ impl Import<'_> {
     }
 
     /// Replaces a list's item with the whole object, where that may tell something that matters.
-    async fn complete(&self, row: &mut Row, stored: Option<&Stored>) -> Result<Result<(), Failure>, ApiError> {
-        if lacks_something(row, stored) {
+    async fn complete(&self, row: &mut Row, stored: Option<&Stored>) -> Result<Result<(), Failure>, ImportError> {
+        if lacks_something(row, stored) || self.may_hide_a_cart(row, stored).await? {
             let full = self.dodo.get(row.object, row.key()).await?;
             match Row::from_api(row.object, &full.value, full.at, &self.ingest.user_id_key) {
                 Ok((complete, _)) => *row = complete,
@@ -128,6 +139,20 @@ impl Import<'_> {
             }
         }
         Ok(Ok(()))
+    }
+
+    /// A subscription's first payment may have bought one-time products too.
+    async fn may_hide_a_cart(&self, row: &Row, stored: Option<&Stored>) -> Result<bool, StoreError> {
+        // Only the whole object has a business_id.
+        let was_seen_whole = stored.is_some_and(|stored| stored.get("business_id").is_some_and(|id| !id.is_null()));
+        match (row.object, row.get("subscription_id").as_str(), time(row.get("created_at"))) {
+            (Object::Payment, Some(id), Some(paid_at)) if !was_seen_whole && row.get("status") == "succeeded" => {
+                let store = &self.ingest.store;
+                let sells_once = self.sells_once.get_or_try_init(|| store.sells_one_time_products()).await?;
+                Ok(*sells_once && !store.began_before(id, paid_at - TimeDelta::days(1)).await?)
+            }
+            _ => Ok(false),
+        }
     }
 }
 

@@ -105,7 +105,7 @@ impl Visit {
     }
 
     fn import(&self) -> Import<'_> {
-        Import { ingest: &self.ingest, dodo: &self.dodo, dry_run: false }
+        Import::new(&self.ingest, &self.dodo)
     }
 
     async fn account(&self) -> Result<Access> {

@@ -26,12 +26,17 @@ pub struct Sold {
     pub product_ids: Vec<String>,
     /// Whether one of their prices is missing or old.
     pub is_stale: bool,
+    has_one_time: bool,
 }
 
 impl Store {
     /// The parts of `billing_catalog()` that `T` names.
     pub async fn catalog<T: DeserializeOwned>(&self) -> Result<T> {
         self.call("billing_catalog", json!({})).await
+    }
+
+    pub async fn sells_one_time_products(&self) -> Result<bool> {
+        self.catalog().await.map(|sold: Sold| sold.has_one_time)
     }
 
     pub async fn is_plan(&self, product_id: &str) -> Result<bool> {

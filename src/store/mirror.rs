@@ -1,5 +1,6 @@
 //! Queries on the tables that mirror Dodo's objects.
 
+use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{Map, Value, json};
 
@@ -32,6 +33,13 @@ impl Store {
             rows.extend(self.all_rows(query.order(object.key_column())).await?);
         }
         Ok(rows)
+    }
+
+    /// False for a subscription that is not stored.
+    pub async fn began_before(&self, subscription_id: &str, moment: DateTime<Utc>) -> Result<bool> {
+        let subscription =
+            self.rest.from("subscriptions").select("subscription_id").eq("subscription_id", subscription_id);
+        self.any(subscription.lt("created_at", moment.to_rfc3339())).await
     }
 
     /// Gives a subscription or a payment to a user. False if there is no such purchase.

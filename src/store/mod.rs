@@ -8,6 +8,7 @@ pub mod catalog;
 mod error;
 pub mod events;
 mod filter;
+mod grants;
 pub mod health;
 mod links;
 mod mirror;

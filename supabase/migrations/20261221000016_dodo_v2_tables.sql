@@ -1,5 +1,18 @@
 -- The tables and columns of schema version 2. It only adds, so the rules of version 1 go on working.
 
+-- A tier that nobody paid for: a gift, staff, or a trial with no card. A null `ends_at` is for good.
+create table public.manual_grants (
+  user_id text not null,
+  tier text not null references public.tiers on update cascade,
+  ends_at timestamptz,
+  note text,
+  created_at timestamptz not null default now(),
+  id uuid primary key default gen_random_uuid()
+);
+create index dodo_manual_grants_by_user on public.manual_grants (user_id);
+create index dodo_manual_grants_by_tier on public.manual_grants (tier);
+call dodo_internal.lock_down('public.manual_grants');
+
 -- A customer that the operator took from one user for another. Metadata that names the first, on
 -- what the customer had bought by then, means the second.
 create table dodo_internal.handovers (
@@ -26,6 +39,7 @@ alter table public.payments
   add assigned_at timestamptz,
   add overruled_user_id text,
   add overruled_at timestamptz;
+create index dodo_carts_by_user on public.payments (user_id) where product_cart is not null;
 
 create table public.products (
   product_id text primary key,

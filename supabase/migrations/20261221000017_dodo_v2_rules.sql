@@ -95,23 +95,42 @@ cross join lateral (
   end as until
 ) access;
 
+-- Whether a product in a payment's cart is owned for life. A function, since few payments get this
+-- far and the plan of `payment_history` is costly to start.
+create function dodo_internal.is_owned_for_life(payment text, product text) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return exists (
+    select from public.payment_history h
+    where h.payment_id = payment and h.status = 'succeeded' and h.refund_status is distinct from 'full' and not h.charged_back
+      -- A subscription's cart may list its recurring product too.
+      and (h.is_one_time or exists (select from public.products where product_id = product and not is_recurring)));
+end $$;
+
+grant execute on function dodo_internal.is_owned_for_life to service_role;
+
+-- Everything that grants a tier right now.
+create or replace view public.active_grants with (security_invoker) as
+select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at, trial_ends_at
+from public.subscription_access where grants_access
+union all
+select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null
+from public.payments p
+join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
+join public.tiers t on t.name = l.tier
+where p.product_cart is not null and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
+union all
+select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null
+from public.manual_grants g
+join public.tiers t on t.name = g.tier
+where coalesce(g.ends_at, 'infinity') > now();
+
 -- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
 create or replace function public.billing_access(user_ids text[])
 returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
 language plpgsql stable
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
-declare
-  lifetime_tiers jsonb;
 begin
-  -- Apart, because its plan is costly to start and most calls have no use for it.
-  if exists (select from public.payments p where p.user_id = any (user_ids) and p.subscription_id is null) then
-    select jsonb_object_agg(best.user_id, best.tier) into lifetime_tiers from (
-      select distinct on (g.user_id) g.user_id, g.tier from public.active_grants g
-      where g.user_id = any (user_ids) and g.payment_id is not null
-      order by g.user_id, g.rank desc, g.tier
-    ) best;
-  end if;
-
   return query
   select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
   from unnest(user_ids) asked (id)
@@ -127,10 +146,12 @@ begin
     order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
     limit 1
   ) shown on true
-  left join public.tiers lifetime on lifetime.name = lifetime_tiers ->> asked.id
+  left join lateral (
+    select g.tier, g.rank from public.active_grants g
+    where g.user_id = asked.id and g.source <> 'subscription' order by g.rank desc, g.tier limit 1
+  ) other on true
   cross join lateral (
-    select case when shown.grants_access and shown.rank >= coalesce(lifetime.rank, shown.rank)
-      then shown.tier else lifetime.name end
+    select case when shown.grants_access and shown.rank >= coalesce(other.rank, shown.rank) then shown.tier else other.tier end
   ) best (tier)
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
@@ -414,6 +435,8 @@ begin
     end loop;
   end loop;
 end $$;
+
+drop index public.dodo_one_time_payments_by_user;
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

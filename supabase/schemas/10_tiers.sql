@@ -31,3 +31,16 @@ revoke delete on public.billing_settings from service_role;
 grant select on public.tiers, public.plans to anon, authenticated;
 create policy dodo_read_all on public.tiers for select to anon, authenticated using (true);
 create policy dodo_read_all on public.plans for select to anon, authenticated using (true);
+
+-- A tier that nobody paid for: a gift, staff, or a trial with no card. A null `ends_at` is for good.
+create table public.manual_grants (
+  user_id text not null,
+  tier text not null references public.tiers on update cascade,
+  ends_at timestamptz,
+  note text,
+  created_at timestamptz not null default now(),
+  id uuid primary key default gen_random_uuid()
+);
+create index dodo_manual_grants_by_user on public.manual_grants (user_id);
+create index dodo_manual_grants_by_tier on public.manual_grants (tier);
+call dodo_internal.lock_down('public.manual_grants');

@@ -3,7 +3,7 @@
 
 -- Each product that the app sells, with what is known of its price.
 create view dodo_internal.offers as
-select sold.product_id, p.status, p.price, p.fetched_at, jsonb_build_object(
+select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_build_object(
   'product_id', sold.product_id, 'name', p.name, 'price', p.price, 'currency', p.currency, 'interval', p."interval",
   'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days) as shown
 from (select product_id from public.plans) sold
@@ -22,6 +22,7 @@ return json_build_object(
     from public.tiers t order by t.rank, t.name),
   -- For the service: what to fetch, and whether it is time to.
   'sold', array(select product_id from dodo_internal.offers order by product_id),
+  'has_one_time', exists (select from dodo_internal.offers where not is_recurring),
   'is_stale', exists (select from dodo_internal.offers where fetched_at is null or fetched_at < now() - interval '1 minute'));
 
 revoke all on function public.billing_catalog from public, anon, authenticated;

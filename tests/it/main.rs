@@ -10,6 +10,7 @@ mod doctor;
 mod dodo_limits;
 mod faults;
 mod fields;
+mod grants;
 mod healing;
 mod history;
 mod issuers;

@@ -69,3 +69,24 @@ async fn doctor_names_plans_that_dodo_lacks_or_has_archived() {
     project.command(&["sync"]).await.ok();
     assert_eq!(products(&project, 3).await, json!([]));
 }
+
+#[tokio::test]
+async fn in_a_subscriptions_cart_only_a_one_time_product_is_owned_for_life() {
+    let (project, dodo) = Project::with_dodo().await;
+    project.db.run("insert into plans values ('pdt_lifetime', 'paid')").await;
+    let cart = |products: &[&str]| json!({"product_cart": Vec::from_iter(products.iter().map(|id| json!({"product_id": id, "quantity": 1})))});
+    let first_payment = |who, products| {
+        Event::payment("succeeded", who).with(cart(products)).with(json!({"created_at": at(-40 * DAY)}))
+    };
+    let ended = |who| Event::subscription("expired", who).by(who);
+    // The last changed plans, so its subscription no longer names what the cart does.
+    project.apply([ended("both"), first_payment("both", &["pdt_pro", "pdt_lifetime"])]).await;
+    project.apply([ended("changed"), first_payment("changed", &["pdt_team"])]).await;
+    let renewal = Event::payment("succeeded", "synced").with(json!({"payment_id": "pay_renewal"}));
+    dodo.knows([ended("synced"), first_payment("synced", &["pdt_lifetime"]), renewal]);
+    project.command(&["sync"]).await.ok();
+    project.command(&["sync"]).await.ok();
+
+    assert_eq!(join_all(["both", "changed", "synced"].map(|user| project.tier(user))).await, ["paid", "hobby", "paid"]);
+    assert_eq!(dodo.count(|call| call.route.starts_with("GET /payments/")), 1);
+}

@@ -1,0 +1,49 @@
+-- What a subscription grants, and until when. It reads the clock, so nothing stored can go stale.
+
+-- The lower of the tiers that two products buy. Null if the first buys none.
+create function dodo_internal.lower_tier(product text, earlier_product text) returns text
+language plpgsql stable set search_path = '' as $$
+begin
+  return (
+    select t.name from unnest(array[product, earlier_product]) with ordinality bought (product_id, place)
+    left join public.plans p using (product_id)
+    left join public.tiers t on t.name = coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
+    where t.name is not null or bought.place = 1
+    order by t.rank nulls first, bought.place limit 1);
+end $$;
+
+grant execute on function dodo_internal.lower_tier to service_role;
+
+create view public.subscription_access with (security_invoker) as
+select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
+       lower(s.payment_period_interval) as payment_frequency_interval, s.payment_frequency_count,
+       s.trial_period_days, s.created_at, s.previous_billing_date, s.next_billing_date,
+       coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
+       t.name as tier, t.rank,
+       s.status in ('active', 'past_due') as is_running,
+       s.status in ('active', 'past_due', 'on_hold', 'paused') as is_open,
+       coalesce(access.until > now(), false) as grants_access,
+       nullif(access.until, 'infinity') as access_ends_at,
+       least(s.trial_cut_at, case when s.trial_period_days > 0 then
+         s.created_at + least(s.trial_period_days, 100000) * interval '24 hours' end) as trial_ends_at,
+       s.on_demand, s.customer_id, s.scheduled_change
+from public.subscriptions s
+left join public.plans p on p.product_id = s.product_id
+-- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
+join public.tiers t on t.name = case
+  when s.before_hold is null then coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
+  else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
+cross join lateral (
+  select case
+    when s.status = 'active' then coalesce(case when s.cancel_at_next_billing_date then s.next_billing_date end, 'infinity')
+    when s.status = 'cancelled' and s.cancel_at_next_billing_date then s.next_billing_date
+    -- A hold never grants more than the user had before it.
+    when s.paused_at is not null or s.before_hold ->> 'status' <> 'active' then null
+    -- Dodo's API leaves the deadline out, and its longest grace is 30 days.
+    when s.status = 'past_due' then
+      coalesce(s.past_due_ends_at, least(coalesce(s.on_hold_since, nullif(s.event_at, 'epoch')), s.next_billing_date) + interval '720 hours')
+    when s.status = 'on_hold' then s.on_hold_since + (select on_hold_grace from public.billing_settings where id)
+  end as until
+) access;
+
+call dodo_internal.lock_down('public.subscription_access');

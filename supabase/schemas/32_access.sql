@@ -1,0 +1,67 @@
+-- Who has which tier, defined once.
+
+-- Whether a product in a payment's cart is owned for life. A function, since few payments get this
+-- far and the plan of `payment_history` is costly to start.
+create function dodo_internal.is_owned_for_life(payment text, product text) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return exists (
+    select from public.payment_history h
+    where h.payment_id = payment and h.status = 'succeeded' and h.refund_status is distinct from 'full' and not h.charged_back
+      -- A subscription's cart may list its recurring product too.
+      and (h.is_one_time or exists (select from public.products where product_id = product and not is_recurring)));
+end $$;
+
+grant execute on function dodo_internal.is_owned_for_life to service_role;
+
+-- Everything that grants a tier right now.
+create view public.active_grants with (security_invoker) as
+select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at, trial_ends_at
+from public.subscription_access where grants_access
+union all
+select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null
+from public.payments p
+join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
+join public.tiers t on t.name = l.tier
+where p.product_cart is not null and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
+union all
+select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null
+from public.manual_grants g
+join public.tiers t on t.name = g.tier
+where coalesce(g.ends_at, 'infinity') > now();
+
+call dodo_internal.lock_down('public.active_grants');
+
+-- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
+create function public.billing_access(user_ids text[])
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
+language plpgsql stable
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+begin
+  return query
+  select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
+  from unnest(user_ids) asked (id)
+  left join lateral (
+    select s.grants_access, s.tier, s.rank, row_to_json(fields) as subscription
+    from public.subscription_access s, lateral (
+      select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
+             s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
+             s.previous_billing_date, s.next_billing_date, s.cancel_at_next_billing_date, s.cancelled_at,
+             s.access_ends_at, s.trial_ends_at, s.scheduled_change
+    ) fields
+    where s.user_id = asked.id and (s.grants_access or s.is_open)
+    order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
+    limit 1
+  ) shown on true
+  left join lateral (
+    select g.tier, g.rank from public.active_grants g
+    where g.user_id = asked.id and g.source <> 'subscription' order by g.rank desc, g.tier limit 1
+  ) other on true
+  cross join lateral (
+    select case when shown.grants_access and shown.rank >= coalesce(other.rank, shown.rank) then shown.tier else other.tier end
+  ) best (tier)
+  join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
+end $$;
+
+revoke all on function public.billing_access from public, anon, authenticated;
+grant execute on function public.billing_access to service_role;
