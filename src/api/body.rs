@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::{Stream, StreamExt};
 use poem::{
-    Body,
+    Body, Endpoint, EndpointExt, Request,
     http::{HeaderMap, StatusCode},
     web::headers::{ContentLength, HeaderMapExt},
 };
@@ -37,6 +37,16 @@ pub async fn read(headers: &HeaderMap, body: Body, limit: usize) -> Result<(Vec<
         tokio::spawn(timeout(Duration::from_secs(1), discard));
     }
     read
+}
+
+/// For a JSON route: poem would read a body of any size, for any length of time.
+pub fn small_body(endpoint: impl Endpoint) -> impl Endpoint {
+    endpoint.before(async |mut request: Request| {
+        let body = request.take_body();
+        let (bytes, _) = read(request.headers(), body, FREE_BYTES).await?;
+        request.set_body(bytes);
+        Ok(request)
+    })
 }
 
 async fn collect(

@@ -7,11 +7,7 @@ use poem::{
     error::ResponseError,
     http::{HeaderValue, StatusCode, header},
 };
-use poem_openapi::{
-    Object,
-    registry::{MetaHeader, MetaMediaType, MetaResponse},
-    types::{Example, Type},
-};
+use poem_openapi::{Object, types::Example};
 use serde::Serialize;
 
 use super::json::Json;
@@ -20,7 +16,7 @@ use crate::{
     auth::TokenError,
     batch::Unserved,
     dodo::api::ApiError as DodoError,
-    selling::Refusal,
+    selling::refusal::Refusal,
     store::{Fault, NO_SETTINGS, StoreError},
 };
 
@@ -148,78 +144,20 @@ impl From<TokenError> for ApiError {
 
 impl From<Refusal> for ApiError {
     fn from(refusal: Refusal) -> Self {
-        let (status, code) = match refusal {
-            Refusal::Anonymous => (StatusCode::FORBIDDEN, "anonymous_user"),
-            Refusal::UnknownProduct => (StatusCode::UNPROCESSABLE_ENTITY, "unknown_product"),
-            Refusal::ForeignReturnUrl | Refusal::NoAppUrl => (StatusCode::UNPROCESSABLE_ENTITY, "invalid_return_url"),
-            Refusal::NoEmail => (StatusCode::UNPROCESSABLE_ENTITY, "email_required"),
-            Refusal::AlreadyOwned => (StatusCode::CONFLICT, "already_owned"),
-            Refusal::OnHold => (StatusCode::CONFLICT, "subscription_on_hold"),
-            Refusal::Paused => (StatusCode::CONFLICT, "subscription_paused"),
-            Refusal::NoCustomer => (StatusCode::NOT_FOUND, "no_customer"),
+        match refusal {
+            Refusal::Rule(rule) => Self::new(StatusCode::from_u16(rule.status).unwrap_or_default(), rule.code, refusal),
             Refusal::TooFast { wait } => {
-                return Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", refusal).retry_after(wait);
+                Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", refusal).retry_after(wait)
             }
             Refusal::Dodo(DodoError::Busy { wait }) => {
-                return Self::unavailable("dodo_busy", refusal).retry_after(wait.unwrap_or(RETRY_SOON));
+                Self::unavailable("dodo_busy", refusal).retry_after(wait.unwrap_or(RETRY_SOON))
             }
-            Refusal::Dodo(DodoError::Uncounted(_)) => return Self::unavailable("database_unavailable", refusal),
-            Refusal::Dodo(ref error) => {
+            Refusal::Dodo(DodoError::Uncounted(_)) => Self::unavailable("database_unavailable", refusal),
+            Refusal::Dodo(error) => {
                 tracing::warn!(cause = error.to_string(), "a call to Dodo failed");
-                (StatusCode::BAD_GATEWAY, "dodo_failed")
+                Self::new(StatusCode::BAD_GATEWAY, "dodo_failed", error)
             }
-            Refusal::Store(error) => return error.into(),
-        };
-        Self::new(status, code, refusal)
+            Refusal::Store(error) => error.into(),
+        }
     }
 }
-
-pub fn documented(status: u16, description: &'static str) -> MetaResponse {
-    let retry_after = matches!(status, 429 | 503).then(|| MetaHeader {
-        name: "Retry-After".into(),
-        description: Some("Seconds to wait.".into()),
-        required: true,
-        deprecated: false,
-        schema: u32::schema_ref(),
-    });
-    let content =
-        vec![MetaMediaType { content_type: "application/json; charset=utf-8", schema: ErrorBody::schema_ref() }];
-    MetaResponse {
-        description,
-        status: Some(status),
-        status_range: None,
-        content,
-        headers: Vec::from_iter(retry_after),
-    }
-}
-
-/// Declares an [`ApiError`] that tells the OpenAPI spec which statuses a route can fail with.
-macro_rules! errors {
-    ($visibility:vis $name:ident { $($status:literal => $description:expr,)+ }) => {
-        $visibility struct $name($crate::api::error::ApiError);
-
-        impl<E: Into<$crate::api::error::ApiError>> From<E> for $name {
-            fn from(error: E) -> Self {
-                Self(error.into())
-            }
-        }
-
-        impl From<$name> for poem::Error {
-            fn from(error: $name) -> Self {
-                error.0.into()
-            }
-        }
-
-        impl poem_openapi::ApiResponse for $name {
-            fn meta() -> poem_openapi::registry::MetaResponses {
-                let responses = vec![$($crate::api::error::documented($status, $description)),+];
-                poem_openapi::registry::MetaResponses { responses }
-            }
-
-            fn register(registry: &mut poem_openapi::registry::Registry) {
-                <$crate::api::error::ErrorBody as poem_openapi::types::Type>::register(registry);
-            }
-        }
-    };
-}
-pub(super) use errors;

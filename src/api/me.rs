@@ -7,27 +7,15 @@ use poem_openapi::{OpenApi, SecurityScheme, auth::Bearer, param::Query};
 
 use super::{
     Services, State, Tag,
-    error::{ApiError, errors},
+    codes::{DATABASE, IN_PERSON, TOKEN, code, errors},
+    error::ApiError,
     json::Json,
     replies::{Account, PaymentPage, SubscriptionPage},
 };
 use crate::{auth::User, batch::PATIENCE, store};
 
-pub const BAD_TOKEN: &str = "`invalid_token`: it is missing, expired, or not a user's of this project.";
-pub const BAD_CLIENT: &str = "`client_not_allowed`: the token is an OAuth client's that `OAUTH_CLIENT_IDS` lacks.";
-pub const UNAVAILABLE: &str = "`database_unavailable`, `keys_unavailable` or `overloaded`. Keep the last known tier.";
-
-errors!(ReadError {
-    401 => BAD_TOKEN,
-    503 => UNAVAILABLE,
-});
-
-errors!(PageError {
-    400 => "`bad_request`: `limit` or `offset` is out of range.",
-    401 => BAD_TOKEN,
-    403 => BAD_CLIENT,
-    503 => UNAVAILABLE,
-});
+errors!(ReadError: TOKEN, DATABASE);
+errors!(PageError: TOKEN, IN_PERSON, DATABASE, &[code(400, "bad_request", "`limit` or `offset` is out of range")]);
 
 /// A Supabase user's access token: `session.access_token`.
 #[derive(SecurityScheme)]

@@ -1,8 +1,10 @@
 //! The HTTP API. This file puts the routes together; `server` runs them.
 
 mod body;
+mod codes;
 pub mod error;
 mod json;
+mod manage;
 mod me;
 mod plans;
 mod public;
@@ -59,10 +61,10 @@ enum Tag {
     Health,
 }
 
-type Routes = (me::MeApi, shop::ShopApi, plans::PlansApi, public::PublicApi, webhook::WebhookApi);
+type Routes = (me::MeApi, shop::ShopApi, manage::ManageApi, plans::PlansApi, public::PublicApi, webhook::WebhookApi);
 
 fn openapi() -> OpenApiService<Routes, ()> {
-    let routes = (me::MeApi, shop::ShopApi, plans::PlansApi, public::PublicApi, webhook::WebhookApi);
+    let routes = (me::MeApi, shop::ShopApi, manage::ManageApi, plans::PlansApi, public::PublicApi, webhook::WebhookApi);
     OpenApiService::new(routes, env!("CARGO_PKG_NAME"), env!("CARGO_PKG_VERSION"))
         .description(env!("CARGO_PKG_DESCRIPTION"))
 }

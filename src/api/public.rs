@@ -10,11 +10,13 @@ use poem_openapi::{
 };
 use serde::Serialize;
 
-use super::{State, Tag, error::errors, json::Json};
+use super::{
+    State, Tag,
+    codes::{DATABASE, errors},
+    json::Json,
+};
 
-errors!(pub Down {
-    503 => "`database_unavailable` or `overloaded`.",
-});
+errors!(pub Down: DATABASE);
 
 pub struct PublicApi;
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use chrono::{DateTime, Utc};
 use poem_openapi::{Object, types::Example};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::store::accounts as stored;
@@ -57,7 +57,7 @@ pub struct Subscription {
     cancelled_at: Option<DateTime<Utc>>,
     /// Active, with no cancellation scheduled.
     will_renew: bool,
-    /// A charge failed: send the user to the portal.
+    /// A charge failed: offer a new payment method.
     needs_payment: bool,
     /// When the trial ends or ended. Null without a trial.
     #[oai(nullable)]
@@ -65,6 +65,16 @@ pub struct Subscription {
     /// When a grace period or a cancellation ends or ended access. Null if no such date is set.
     #[oai(nullable)]
     access_ends_at: Option<DateTime<Utc>>,
+    /// A change of plan that waits for the billing date.
+    #[oai(nullable)]
+    scheduled_change: Option<ScheduledChange>,
+}
+
+#[derive(Object, Serialize, Deserialize)]
+pub struct ScheduledChange {
+    product_id: String,
+    #[oai(nullable)]
+    effective_at: Option<DateTime<Utc>>,
 }
 
 #[derive(Object, Serialize)]
@@ -147,6 +157,7 @@ impl From<stored::Subscription> for Subscription {
             cancel_at_next_billing_date: row.cancel_at_next_billing_date,
             cancelled_at: row.cancelled_at,
             access_ends_at: row.access_ends_at,
+            scheduled_change: row.scheduled_change.and_then(|change| serde_json::from_str(change.get()).ok()),
         }
     }
 }

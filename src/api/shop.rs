@@ -1,61 +1,29 @@
 //! The routes that call Dodo on the signed-in user's behalf.
 
-use poem::{Endpoint, EndpointExt, Request, http::StatusCode};
+use poem::http::StatusCode;
 use poem_openapi::{Object, OpenApi, payload, types::Example};
 use serde::Serialize;
 
 use super::{
-    Services, State, Tag, body,
-    error::{ApiError, errors},
+    Services, State, Tag,
+    body::small_body,
+    codes::{BODY, DATABASE, DODO, IN_PERSON, TOKEN, errors},
+    error::ApiError,
     json::Json,
-    me::{BAD_CLIENT, BAD_TOKEN, SignedIn},
+    me::SignedIn,
     replies::Account,
 };
 use crate::{
     dodo::api::budget::Purpose,
-    selling::{self, Visit, checkout::Order},
+    selling::{self, Visit, checkout::Order, refusal::*},
 };
 
-const TOO_FAST: &str = "`rate_limited`: a user gets a burst of 10 calls to this route, then one every 6 seconds.";
-const NO_KEY: &str = "`not_configured`: `DODO_PAYMENTS_API_KEY` is not set.";
-const UNAVAILABLE: &str =
-    "`dodo_busy`: Dodo's rate limit is used up. Or `database_unavailable`, `keys_unavailable` or `overloaded`.";
-const DODO_FAILED: &str = "`dodo_failed`: Dodo refused the call or did not answer.";
-
-errors!(CheckoutError {
-    400 => "`bad_request`: the body is not an order.",
-    401 => BAD_TOKEN,
-    403 => "`anonymous_user`: the user has not signed up. Or `client_not_allowed`.",
-    408 => "`body_timeout`: the body took over 5 seconds.",
-    409 => "`already_owned`: this product already grants the user a tier. `subscription_on_hold`: they have it, and it \
-        needs a new payment method. `subscription_paused`: they have it, and can resume it in the portal.",
-    413 => "`too_large`: the body is over 16 KiB.",
-    415 => "`unsupported_media_type`: the body is not sent as `application/json`.",
-    422 => "`unknown_product`, `invalid_return_url`, or `email_required` when the token has no address.",
-    429 => TOO_FAST,
-    501 => NO_KEY,
-    502 => DODO_FAILED,
-    503 => UNAVAILABLE,
-});
-
-errors!(RefreshError {
-    401 => BAD_TOKEN,
-    403 => BAD_CLIENT,
-    429 => TOO_FAST,
-    501 => NO_KEY,
-    502 => DODO_FAILED,
-    503 => UNAVAILABLE,
-});
-
-errors!(PortalError {
-    401 => BAD_TOKEN,
-    403 => BAD_CLIENT,
-    404 => "`no_customer`: the user is not linked to a Dodo customer.",
-    429 => TOO_FAST,
-    501 => NO_KEY,
-    502 => DODO_FAILED,
-    503 => UNAVAILABLE,
-});
+errors!(CheckoutError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, &[
+    ANONYMOUS, ALREADY_OWNED, ON_HOLD, PAUSED, HAS_SUBSCRIPTION, BAD_DISCOUNT, OLD_DISCOUNT, UNKNOWN_PRODUCT,
+    BAD_RETURN_URL, NO_EMAIL,
+]);
+errors!(RefreshError: TOKEN, IN_PERSON, DATABASE, DODO);
+errors!(PortalError: TOKEN, IN_PERSON, DATABASE, DODO, &[NO_CUSTOMER]);
 
 pub struct ShopApi;
 
@@ -87,7 +55,7 @@ impl ShopApi {
 
     /// Open Dodo's customer portal
     ///
-    /// There the user cancels, changes plans and updates their card.
+    /// There the user finds their invoices, and can cancel or update their card too.
     #[oai(path = "/me/portal", method = "post", operation_id = "createPortal")]
     async fn portal(&self, state: State<'_>, user: SignedIn) -> Result<Json<Portal>, PortalError> {
         Ok(Json(Portal { portal_url: serve(&state, user, ("portal", Purpose::Selling), Visit::portal).await? }))
@@ -103,16 +71,6 @@ pub async fn serve<T: Send + 'static, Work: Future<Output = selling::Result<T>> 
     let user = user.in_person()?;
     let no_key = || ApiError::new(StatusCode::NOT_IMPLEMENTED, "not_configured", "DODO_PAYMENTS_API_KEY is not set");
     Ok(services.shop.clone().ok_or_else(no_key)?.serve(user, action, work).await?)
-}
-
-/// poem would read a JSON body of any size, for any length of time.
-fn small_body(endpoint: impl Endpoint) -> impl Endpoint {
-    endpoint.before(async |mut request: Request| {
-        let body = request.take_body();
-        let (bytes, _) = body::read(request.headers(), body, 16 << 10).await?;
-        request.set_body(bytes);
-        Ok(request)
-    })
 }
 
 #[derive(Object)]

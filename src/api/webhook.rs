@@ -17,7 +17,8 @@ use serde_json::json;
 
 use super::{
     State, Tag, body,
-    error::{ApiError, errors},
+    codes::{DATABASE, code, errors},
+    error::ApiError,
     json::Json,
     replies::JsonObject,
 };
@@ -41,14 +42,15 @@ pub fn resolve_alias(request: &mut Request) {
     }
 }
 
-errors!(DeliveryError {
-    400 => "`not_an_event`: signed, but not a JSON event. `bad_request`: the body was cut off.",
-    401 => "`invalid_signature`: the signature is missing or wrong, or its time is over 300 seconds off.",
-    408 => "`body_timeout`: the body took over 5 seconds.",
-    413 => "`too_large`: the body is over 1 MiB.",
-    422 => "`cannot_apply`: logged, but not applied. The message names the field.",
-    503 => "`database_unavailable`, `overloaded`, or `not_configured` while there is no signing secret.",
-});
+errors!(DeliveryError: DATABASE, &[
+    code(400, "not_an_event", "signed, but not a JSON event"),
+    code(400, "bad_request", "the body was cut off"),
+    code(401, "invalid_signature", "the signature is missing or wrong, or its time is over 300 seconds off"),
+    code(408, "body_timeout", "the body took over 5 seconds"),
+    code(413, "too_large", "the body is over 1 MiB"),
+    code(422, "cannot_apply", "logged, but not applied; the message names the field"),
+    code(503, "not_configured", "there is no signing secret"),
+]);
 
 pub struct WebhookApi;
 
@@ -191,7 +193,8 @@ impl Example for Receipt {
 #[derive(Object)]
 #[oai(rename = "Event", example)]
 struct EventSchema {
-    #[oai(rename = "type")]
+    /// The limit is in bytes.
+    #[oai(rename = "type", validator(min_length = 1, max_length = 255))]
     event_type: String,
     /// When it happened, in RFC 3339. Without it, the time at which it was first logged counts.
     #[oai(nullable)]

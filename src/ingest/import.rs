@@ -15,7 +15,7 @@ use super::{
 use crate::{
     dodo::{
         Object,
-        api::{Api, ApiError, Fetched, calls::PAGE_SIZE},
+        api::{Api, ApiError, Fetched, calls::PAGE_SIZE, subscriptions::Subscription},
     },
     store::{Fault, StoreError},
 };
@@ -67,8 +67,9 @@ impl<'a> Import<'a> {
             report(id, self.one(object, id).await?);
             return Ok(());
         }
+        let filter = customer_id.map(|id| ("customer_id", id));
         for number in 0.. {
-            let page = self.dodo.page(object.plural(), customer_id.map(|id| ("customer_id", id)), number).await?;
+            let page = self.dodo.page(object.plural(), filter.as_slice(), number).await?;
             let is_last = page.value.len() < PAGE_SIZE;
             for (id, change) in self.store_page(object, page, true).await? {
                 report(&id, change);
@@ -81,7 +82,28 @@ impl<'a> Import<'a> {
     }
 
     pub async fn one(&self, object: Object, id: &str) -> Result<Change, ImportError> {
-        let Fetched { value, at } = self.dodo.get(object, id).await?;
+        self.store_one(object, self.dodo.get(object, id).await?).await
+    }
+
+    /// Imports a subscription, and says how it stands. `None` if Dodo does not know it.
+    pub async fn subscription(&self, id: &str) -> Result<Option<Subscription>, ImportError> {
+        let fetched = match self.dodo.get(Object::Subscription, id).await {
+            Err(error) if error.is_not_found() => return Ok(None),
+            fetched => fetched?,
+        };
+        let subscription = serde_json::from_str(fetched.value.get()).map_err(|_| ApiError::Unreadable)?;
+        match self.store_one(Object::Subscription, fetched).await? {
+            Change::Failed(Failure::Unmappable(_)) => Err(ApiError::Unreadable.into()),
+            Change::Failed(Failure::RowRefused { cause, .. } | Failure::Store(cause)) => Err(cause.into()),
+            _ => Ok(Some(subscription)),
+        }
+    }
+
+    async fn store_one(
+        &self,
+        object: Object,
+        Fetched { value, at }: Fetched<Box<RawValue>>,
+    ) -> Result<Change, ImportError> {
         let mut changes = self.store_page(object, Fetched { value: vec![value], at }, false).await?;
         Ok(changes.pop().map_or(Change::Unchanged, |(_, change)| change))
     }

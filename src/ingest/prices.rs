@@ -26,7 +26,7 @@ pub async fn fetch(dodo: &Api, sold: &[String]) -> Result<BTreeMap<String, Produ
     let (mut products, fetched_at) = (BTreeMap::new(), Utc::now().to_rfc3339());
     for (status, filter) in [("listed", None), ("archived", Some(("archived", "true")))] {
         for number in 0.. {
-            let page: Vec<Box<RawValue>> = dodo.page("products", filter, number).await?.value;
+            let page: Vec<Box<RawValue>> = dodo.page("products", filter.as_slice(), number).await?.value;
             for product in page.iter().filter_map(|item| read(item)) {
                 let product = Product { status: status.into(), fetched_at: fetched_at.clone(), ..product };
                 products.entry(product.product_id.clone()).or_insert(product);

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Refusal, Result, Visit};
+use super::{Result, Visit, refusal::*};
 use crate::dodo::api::ApiError;
 
 pub struct Order {
@@ -15,7 +15,7 @@ impl Visit {
     /// Returns the checkout's URL.
     pub async fn checkout(self, order: Order) -> Result<String> {
         if self.user.is_anonymous {
-            return Err(Refusal::Anonymous);
+            return Err(ANONYMOUS.into());
         }
         let mut session = json!({
             "product_cart": [{"product_id": order.product_id, "quantity": order.quantity}],
@@ -43,8 +43,8 @@ impl Visit {
     }
 
     async fn check_may_buy(&self, product_id: &str) -> Result<()> {
-        if !self.store.is_plan(product_id).await? {
-            return Err(Refusal::UnknownProduct);
+        if self.store.rank_of_plan(product_id).await?.is_none() {
+            return Err(UNKNOWN_PRODUCT.into());
         }
         let (statuses, is_granted) = tokio::try_join!(
             self.store.open_statuses(&self.user.id, product_id),
@@ -53,11 +53,11 @@ impl Visit {
         let has = |status: &str| statuses.iter().any(|it| it == status);
         // Each of these can come back to life, and the user would then pay twice.
         if has("on_hold") || has("past_due") && !is_granted {
-            Err(Refusal::OnHold)
+            Err(ON_HOLD.into())
         } else if is_granted {
-            Err(Refusal::AlreadyOwned)
+            Err(ALREADY_OWNED.into())
         } else if has("paused") {
-            Err(Refusal::Paused)
+            Err(PAUSED.into())
         } else {
             Ok(())
         }

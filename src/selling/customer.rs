@@ -2,11 +2,14 @@
 
 use serde_json::{Value, json};
 
-use super::{Refusal, Result, Visit};
+use super::{
+    Result, Visit,
+    refusal::{NO_CUSTOMER, NO_EMAIL},
+};
 
 impl Visit {
     pub(super) async fn linked_customer(&self) -> Result<String> {
-        self.store.customer_of(&self.user.id).await?.ok_or(Refusal::NoCustomer)
+        self.store.customer_of(&self.user.id).await?.ok_or(NO_CUSTOMER.into())
     }
 
     /// Against another instance the database decides, and the loser's customer stays unused.
@@ -17,7 +20,7 @@ impl Visit {
 
     /// Every try at `replacing` one customer gets the same new one.
     pub(super) async fn create_customer(&self, replacing: Option<&str>) -> Result<String> {
-        let email = self.user.email.as_deref().ok_or(Refusal::NoEmail)?;
+        let email = self.user.email.as_deref().ok_or(NO_EMAIL)?;
         let customer =
             json!({"email": email, "name": self.user.name.as_deref().unwrap_or(email), "metadata": self.metadata()});
         Ok(self.dodo.create_customer(&customer, replacing).await?)

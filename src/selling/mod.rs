@@ -1,10 +1,17 @@
 //! What a user does through Dodo, a file to each action. This one admits them.
 
+mod cancel;
+mod change;
 pub mod checkout;
 mod customer;
+mod payment_method;
+pub mod plan;
 mod portal;
+mod preview;
 mod refresh;
-mod refusal;
+pub mod refusal;
+mod resume;
+mod subscription;
 
 use std::{
     collections::HashMap,
@@ -13,7 +20,7 @@ use std::{
 };
 
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter, clock::Clock};
-pub use refusal::Refusal;
+use refusal::{BAD_RETURN_URL, Refusal};
 use tokio::sync::OwnedMutexGuard;
 use url::Url;
 
@@ -115,9 +122,9 @@ impl Visit {
     /// Dodo gets the parsed URL, so it cannot read another host into it than we did.
     fn return_url(&self, asked: Option<&str>) -> Result<Option<Url>> {
         let Some(asked) = asked else { return Ok(self.shop.app_url.clone()) };
-        let app = self.shop.app_url.as_ref().ok_or(Refusal::NoAppUrl)?;
+        let app = self.shop.app_url.as_ref().ok_or(BAD_RETURN_URL)?;
         // The scheme too, because a `blob:` URL has the origin of the one inside it.
         let is_ours = |url: &Url| url.origin() == app.origin() && url.scheme() == app.scheme();
-        Url::parse(asked).ok().filter(is_ours).map(Some).ok_or(Refusal::ForeignReturnUrl)
+        Url::parse(asked).ok().filter(is_ours).map(Some).ok_or(BAD_RETURN_URL.into())
     }
 }

@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::{Refusal, Result, Visit};
+use super::{Result, Visit, refusal::NO_CUSTOMER};
 
 impl Visit {
     /// Returns the portal's URL.
@@ -10,6 +10,6 @@ impl Visit {
         let customer_id = self.linked_customer().await?;
         self.admit()?;
         let portal = self.dodo.create_portal(&customer_id, self.shop.app_url.as_ref().map(Url::as_str)).await;
-        portal.map_err(|error| if error.is_not_found() { Refusal::NoCustomer } else { error.into() })
+        portal.map_err(|error| if error.is_not_found() { NO_CUSTOMER.into() } else { error.into() })
     }
 }

@@ -6,30 +6,73 @@ use crate::{dodo::api::ApiError, ingest::import::ImportError, store::StoreError}
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
-    #[error("an anonymous sign-in cannot buy; ask the user to sign up first")]
-    Anonymous,
-    #[error("product_id is not in the plans table")]
-    UnknownProduct,
-    #[error("return_url must have the origin of APP_URL")]
-    ForeignReturnUrl,
-    #[error("return_url cannot be checked, because APP_URL is not set")]
-    NoAppUrl,
-    #[error("the access token has no email claim, and Dodo needs one for a new customer")]
-    NoEmail,
-    #[error("the user already has this product")]
-    AlreadyOwned,
-    #[error("the user has this subscription, but a payment failed; offer a new payment method")]
-    OnHold,
-    #[error("the user has this subscription, but it is paused; offer the portal, to resume it")]
-    Paused,
-    #[error("the user is not linked to a Dodo customer")]
-    NoCustomer,
+    #[error("{}", .0.message)]
+    Rule(Rule),
     #[error("too many requests from this user")]
     TooFast { wait: Duration },
     #[error(transparent)]
-    Dodo(#[from] ApiError),
+    Dodo(ApiError),
     #[error(transparent)]
     Store(#[from] StoreError),
+}
+
+/// A refusal that a frontend can act on. The OpenAPI spec is written from these.
+#[derive(Clone, Copy, Debug)]
+pub struct Rule {
+    pub status: u16,
+    pub code: &'static str,
+    pub message: &'static str,
+}
+
+macro_rules! rules {
+    ($($name:ident = $status:literal $code:literal $message:literal;)+) => {
+        $(pub const $name: Rule = Rule { status: $status, code: $code, message: $message };)+
+    };
+}
+
+rules! {
+    ANONYMOUS = 403 "anonymous_user" "an anonymous sign-in cannot buy; ask the user to sign up first";
+    NO_CUSTOMER = 404 "no_customer" "the user is not linked to the Dodo customer that this needs";
+    NO_SUBSCRIPTION = 404 "no_subscription" "the user has no such subscription";
+    ALREADY_OWNED = 409 "already_owned" "the user already has this product";
+    ON_HOLD = 409 "subscription_on_hold" "a payment of the user's subscription failed; offer a new payment method";
+    PAUSED = 409 "subscription_paused" "the user's subscription is paused; offer the portal, to resume it";
+    INACTIVE = 409 "subscription_inactive" "the subscription has ended or never began; offer a checkout";
+    HAS_SUBSCRIPTION = 409 "has_subscription" "Dodo is set to allow one subscription to a customer; offer a plan change";
+    CANCEL_SCHEDULED = 409 "cancel_scheduled" "a cancel is scheduled; resume the subscription first";
+    CHANGE_SCHEDULED = 409 "change_scheduled" "another change waits for the billing date; withdraw it by naming the current plan";
+    CHANGE_PENDING = 409 "change_pending" "a change awaits its payment, and the old plan goes on meanwhile";
+    DECLINED = 409 "payment_declined" "the charge failed, and the old plan goes on; offer a new payment method";
+    UNCHANGEABLE = 409 "change_not_supported" "Dodo changes no plan of this kind, such as an on-demand one";
+    BAD_DISCOUNT = 409 "invalid_discount_code" "Dodo does not know a discount code, or it does not apply";
+    OLD_DISCOUNT = 409 "discount_code_expired" "a discount code has expired";
+    UNKNOWN_PRODUCT = 422 "unknown_product" "product_id is not among those that are sold";
+    NOT_RECURRING = 422 "not_recurring" "product_id is a one-time product; offer a checkout";
+    BAD_RETURN_URL = 422 "invalid_return_url" "return_url and cancel_url must have the origin of APP_URL, which must be set";
+    NO_EMAIL = 422 "email_required" "the access token has no email claim, and Dodo needs one for a new customer";
+}
+
+impl From<Rule> for Refusal {
+    fn from(rule: Rule) -> Self {
+        Self::Rule(rule)
+    }
+}
+
+impl From<ApiError> for Refusal {
+    fn from(error: ApiError) -> Self {
+        let ApiError::Refused { code: Some(code), .. } = &error else { return Self::Dodo(error) };
+        Self::Rule(match code.as_str() {
+            "PENDING_PLAN_CHANGE_EXISTS" => CHANGE_PENDING,
+            "SCHEDULED_PLAN_CHANGE_EXISTS" => CHANGE_SCHEDULED,
+            "PLAN_CHANGE_NOT_ALLOWED_FOR_SCHEDULED_CANCELLATION" => CANCEL_SCHEDULED,
+            "INACTIVE_SUBSCRIPTION_PLAN_CHANGE_NOT_SUPPORTED" => INACTIVE,
+            "ON_DEMAND_PLAN_CHANGE_NOT_SUPPORTED" | "UNSUPPORTED_ACTION" => UNCHANGEABLE,
+            "CUSTOMER_HAS_EXISTING_SUBSCRIPTION" => HAS_SUBSCRIPTION,
+            "INVALID_DISCOUNT_CODE" => BAD_DISCOUNT,
+            "DISCOUNT_CODE_EXPIRED" => OLD_DISCOUNT,
+            _ => return Self::Dodo(error),
+        })
+    }
 }
 
 impl From<ImportError> for Refusal {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::{Value, json};
+use serde_json::{Value, json, value::RawValue};
 
 use super::{Result, Store, StoreError};
 
@@ -42,6 +42,19 @@ pub struct Subscription {
     pub cancelled_at: Option<DateTime<Utc>>,
     #[serde(deserialize_with = "time")]
     pub access_ends_at: Option<DateTime<Utc>>,
+    /// As Dodo sent it.
+    pub scheduled_change: Option<Box<RawValue>>,
+}
+
+/// What a change to a subscription rests on.
+#[derive(Deserialize)]
+pub struct Owned {
+    pub subscription_id: String,
+    pub customer_id: String,
+    pub product_id: String,
+    pub rank: i32,
+    pub is_open: bool,
+    pub grants_access: bool,
 }
 
 /// A row of `payment_history`.
@@ -114,6 +127,15 @@ impl Store {
         let owned = self.rest.from("subscriptions").eq("user_id", user_id);
         let query = customer_id.into_iter().fold(owned, |query, id| query.neq("customer_id", id));
         self.subscription_ids(query.order("created_at.desc.nullslast").limit(limit)).await
+    }
+
+    /// The user's subscription of this id, or without one their newest.
+    pub async fn owned_subscription(&self, user_id: &str, id: Option<&str>) -> Result<Option<Owned>> {
+        let owned = self.rest.from("subscription_access").eq("user_id", user_id).order("created_at.desc.nullslast");
+        match id {
+            Some(id) => self.find(owned, "subscription_id", id).await,
+            None => Ok(self.fetch::<Vec<_>>(owned.limit(1)).await?.pop()),
+        }
     }
 
     /// Those of the user's subscriptions to a product that have not ended.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize, de::DeserializeOwned, de::IgnoredAny};
 use serde_json::json;
 
-use super::{Result, Store, filter::could_be_id, upsert::Upsert};
+use super::{Result, Store, upsert::Upsert};
 
 /// A row of `products`.
 #[derive(Default, Serialize, Deserialize)]
@@ -39,8 +39,23 @@ impl Store {
         self.catalog().await.map(|sold: Sold| sold.has_one_time)
     }
 
-    pub async fn is_plan(&self, product_id: &str) -> Result<bool> {
-        Ok(could_be_id(product_id) && self.any(self.rest.from("plans").eq("product_id", product_id)).await?)
+    /// `None` for a product that is no plan.
+    pub async fn rank_of_plan(&self, product_id: &str) -> Result<Option<i32>> {
+        #[derive(Deserialize)]
+        struct Plan {
+            tiers: Tier,
+        }
+        #[derive(Deserialize)]
+        struct Tier {
+            rank: i32,
+        }
+        // Named, in case the app adds another foreign key between the two.
+        let plans = self.rest.from("plans").select("tiers!plans_tier_fkey(rank)");
+        Ok(self.find::<Plan>(plans, "product_id", product_id).await?.map(|plan| plan.tiers.rank))
+    }
+
+    pub async fn product(&self, product_id: &str) -> Result<Option<Product>> {
+        self.find(self.rest.from("products"), "product_id", product_id).await
     }
 
     /// They must be in the order of their ids, which must differ.

@@ -96,6 +96,14 @@ impl Store {
         self.rows(query, 0..i32::MAX as usize).await
     }
 
+    /// The first row whose `column` is `id`, which may be any text of a user's.
+    async fn find<T: DeserializeOwned>(&self, query: Builder, column: &str, id: &str) -> Result<Option<T>> {
+        if !filter::could_be_id(id) {
+            return Ok(None);
+        }
+        Ok(self.fetch::<Vec<T>>(query.eq(column, id).limit(1)).await?.pop())
+    }
+
     async fn any(&self, query: postgrest::Builder) -> Result<bool> {
         self.fetch::<Vec<IgnoredAny>>(query.limit(1)).await.map(|rows| !rows.is_empty())
     }

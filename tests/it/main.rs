@@ -3,6 +3,8 @@
 mod access;
 mod adoption;
 mod batching;
+mod cancelling;
+mod changing;
 mod commands;
 mod deliveries;
 mod dev;
@@ -42,7 +44,7 @@ mod prelude {
         events::{DAY, Event, HOUR, at},
         gateway::{Fault, Gate},
         project::Project,
-        service::{Ran, send},
+        service::{Ran, Reply, send},
         until,
     };
 }

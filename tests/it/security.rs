@@ -6,7 +6,6 @@ use reqwest::Method;
 use crate::{
     prelude::*,
     support::{
-        service::Reply,
         stack::postgrest::sign_token,
         tokens::{SECRET_KEY, SigningKey, api_key, hs256, unsigned},
     },

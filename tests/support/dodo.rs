@@ -31,7 +31,7 @@ pub struct State {
     pub calls: Vec<Call>,
     /// Holds the replies of one route, once they are made.
     pub hold: Option<(&'static str, Gate)>,
-    /// The next call to a route that ends like this is carried out, and its reply lost.
+    /// The next call to a route that has this in it is carried out, and its reply lost.
     pub lose_reply: Option<&'static str>,
     rule: Option<Rule>,
 }
@@ -75,6 +75,11 @@ impl Dodo {
         for event in events {
             self.simulator.change(|world| world.remember(event.body["type"].as_str().unwrap(), &event.body["data"]));
         }
+    }
+
+    /// Empties the outbox, for a test that delivers by itself.
+    pub fn take_events(&self) -> Vec<Event> {
+        self.simulator.change(|world| world.outbox.drain(..).map(|(id, body)| Event { id, body }).collect())
     }
 
     pub fn all(&self, kind: &str) -> Vec<Value> {
@@ -125,7 +130,7 @@ async fn answer(
         (
             state.rule.as_mut().and_then(|rule| rule(&call)),
             hold,
-            state.lose_reply.take_if(|end| call.route.ends_with(*end)),
+            state.lose_reply.take_if(|part| call.route.contains(*part)),
         )
     };
     let response = match failure {

@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use super::{
     database::{BINARIES, Database, scratch},
-    dodo::Dodo,
+    dodo::{Dodo, submit_form},
     events::{Event, SECRET},
     gateway::Gateway,
     service::{Ran, Reply, Service, send},
@@ -45,6 +45,11 @@ impl Project {
         let project = Self::with(&dodo.settings()).await;
         until("it has the prices", async || project.db.count("products").await > 0).await;
         (project, dodo)
+    }
+
+    /// The user buys through checkout, and Dodo's events have arrived if it sends them here.
+    pub async fn buy(&self, user: &str, order: Value) {
+        submit_form(&self.post("/me/checkout", user, order).await.ok()["checkout_url"], 0).await;
     }
 
     pub async fn on(db: Database, more: &[(&'static str, String)]) -> Self {

@@ -64,8 +64,9 @@ pub async fn try_send(request: RequestBuilder) -> reqwest::Result<Reply> {
     let (status, headers) = (response.status().as_u16(), response.headers().clone());
     let body: Value = serde_json::from_slice(&response.bytes().await?).unwrap_or_default();
 
-    let is_documented = documented.is_null() || documented[status.to_string()].is_object();
-    assert!(is_documented || body["code"] == "origin_not_allowed", "the spec lacks {status}: {body}");
+    let code = body["code"].as_str().map_or(String::new(), |code| format!("`{code}`"));
+    let is_documented = documented[status.to_string()]["description"].as_str().is_some_and(|it| it.contains(&code));
+    assert!(documented.is_null() || is_documented, "the spec lacks {status}: {body}");
     assert!(status < 400 || body["error"].is_string() && body["code"].is_string(), "{status} {body}");
     assert!(status != 503 || headers.contains_key("retry-after"));
     Ok(Reply { status, headers, body })

@@ -9,6 +9,7 @@ use futures_util::future::BoxFuture;
 pub enum Purpose {
     /// Checkout and the portal. The last few calls are a margin for those that arrive late.
     Selling = 95,
+    Managing = 85,
     Refreshing = 70,
     /// Nobody is waiting, so it waits its turn and retries.
     Bulk = 60,

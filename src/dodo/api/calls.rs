@@ -28,11 +28,11 @@ pub struct Endpoint {
 }
 
 impl Api {
-    /// Pages count from 0. `filter` is a parameter of the query and its value.
+    /// Pages count from 0.
     pub async fn page<T: DeserializeOwned>(
         &self,
         resource: &str,
-        filter: Option<(&str, &str)>,
+        filters: &[(&str, &str)],
         number: usize,
     ) -> Result<Fetched<Vec<T>>, ApiError> {
         #[derive(Deserialize)]
@@ -40,7 +40,7 @@ impl Api {
             items: Vec<T>,
         }
         let query = |request: RequestBuilder| {
-            request.query(&[("page_number", number), ("page_size", PAGE_SIZE)]).query(filter.as_slice())
+            request.query(&[("page_number", number), ("page_size", PAGE_SIZE)]).query(filters)
         };
         let Fetched { value: Page { items }, at } = self.send(Method::GET, &[resource], query).await?;
         Ok(Fetched { value: items, at })
@@ -125,12 +125,12 @@ impl Api {
         Ok(missing)
     }
 
-    async fn read<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, ApiError> {
+    pub(super) async fn read<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T, ApiError> {
         Ok(self.send(Method::GET, path, |request| request).await?.value)
     }
 
     /// For a day, Dodo answers a write with the same `once_for` as it did the first.
-    async fn write<T: DeserializeOwned>(
+    pub(super) async fn write<T: DeserializeOwned>(
         &self,
         method: Method,
         path: &[&str],

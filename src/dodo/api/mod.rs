@@ -1,9 +1,10 @@
-//! Dodo's REST API. This file sends requests, within the budget; `calls` holds them.
+//! Dodo's REST API. This file sends requests, within the budget; `calls` and `subscriptions` hold them.
 
 pub mod budget;
 pub mod calls;
 mod error;
 mod headers;
+pub mod subscriptions;
 
 use std::{
     sync::atomic::{AtomicU32, Ordering::Relaxed},

@@ -1,0 +1,187 @@
+//! The routes that change the signed-in user's subscription.
+
+use chrono::{DateTime, Utc};
+use poem_openapi::{Enum, Object, OpenApi, payload, types::ToJSON};
+use serde::Serialize;
+
+use super::{
+    State, Tag,
+    body::small_body,
+    codes::{BODY, DATABASE, DODO, IN_PERSON, Rule, TOKEN, errors},
+    json::{Json, Optional},
+    me::SignedIn,
+    replies::Account,
+    shop::serve,
+};
+use crate::{
+    dodo::api::{budget::Purpose::Managing, subscriptions::Quote},
+    selling::{plan::Wish, refusal::*},
+};
+
+const PAYER: &[Rule] = &[NO_SUBSCRIPTION, NO_CUSTOMER, INACTIVE];
+const PLAN: &[Rule] = &[
+    ON_HOLD,
+    PAUSED,
+    CANCEL_SCHEDULED,
+    CHANGE_SCHEDULED,
+    CHANGE_PENDING,
+    UNCHANGEABLE,
+    UNKNOWN_PRODUCT,
+    NOT_RECURRING,
+];
+
+errors!(CancelError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, &[NO_SUBSCRIPTION]);
+errors!(ResumeError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER);
+errors!(PreviewError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, PLAN);
+errors!(ChangeError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, PLAN, &[DECLINED]);
+errors!(CardError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, &[BAD_RETURN_URL]);
+
+pub struct ManageApi;
+
+#[OpenApi(prefix_path = "/me/subscription", tag = "Tag::Billing")]
+impl ManageApi {
+    /// Cancel
+    ///
+    /// At the period's end, or at once if the subscription is past due, on hold or paused. Twice is no error.
+    #[oai(path = "/cancel", method = "post", operation_id = "cancelSubscription", transform = "small_body")]
+    async fn cancel(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        body: Optional<CancelRequest>,
+    ) -> Result<Json<Account>, CancelError> {
+        let CancelRequest { subscription_id, feedback, comment } = body.0;
+        let feedback = feedback.and_then(|feedback| Some(feedback.to_json()?.as_str()?.to_owned()));
+        let account =
+            serve(&state, user, ("cancel", Managing), |visit| visit.cancel(subscription_id, feedback, comment));
+        Ok(Json(account.await?.into()))
+    }
+
+    /// Undo a scheduled cancel
+    #[oai(path = "/resume", method = "post", operation_id = "resumeSubscription", transform = "small_body")]
+    async fn resume(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        body: Optional<ResumeRequest>,
+    ) -> Result<Json<Account>, ResumeError> {
+        Ok(Json(serve(&state, user, ("resume", Managing), |visit| visit.resume(body.0.subscription_id)).await?.into()))
+    }
+
+    /// Ask what a change of plan would charge
+    #[oai(path = "/preview", method = "post", operation_id = "previewChange", transform = "small_body")]
+    async fn preview(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        body: payload::Json<ChangeRequest>,
+    ) -> Result<Json<Preview>, PreviewError> {
+        let quote = serve(&state, user, ("preview", Managing), |visit| visit.preview(body.0.into()));
+        let Quote { amount, currency, effective_at } = quote.await?;
+        Ok(Json(Preview { amount, currency, effective_at }))
+    }
+
+    /// Change plans
+    ///
+    /// An upgrade applies now, prorated, and a downgrade at the billing date. Rank decides which it is, and price
+    /// breaks a tie. Naming the current plan withdraws a change that waits. A repeat never charges twice.
+    #[oai(path = "/change", method = "post", operation_id = "changePlan", transform = "small_body")]
+    async fn change(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        body: payload::Json<ChangeRequest>,
+    ) -> Result<Json<Account>, ChangeError> {
+        Ok(Json(serve(&state, user, ("change", Managing), |visit| visit.change(body.0.into())).await?.into()))
+    }
+
+    /// Open a page for a new card
+    ///
+    /// Saving one also settles a hold.
+    #[oai(path = "/payment-method", method = "post", operation_id = "updatePaymentMethod", transform = "small_body")]
+    async fn card(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        body: Optional<PaymentMethodRequest>,
+    ) -> Result<Json<PaymentMethodPage>, CardError> {
+        let PaymentMethodRequest { subscription_id, return_url } = body.0;
+        let page = serve(&state, user, ("payment-method", Managing), |visit| {
+            visit.payment_method(subscription_id, return_url)
+        });
+        Ok(Json(PaymentMethodPage { payment_url: page.await? }))
+    }
+}
+
+#[derive(Object, Default)]
+struct CancelRequest {
+    /// By default the one that `/me/subscription` shows.
+    #[oai(nullable)]
+    subscription_id: Option<String>,
+    feedback: Option<Feedback>,
+    #[oai(nullable)]
+    comment: Option<String>,
+}
+
+#[derive(Enum)]
+#[oai(rename_all = "snake_case")]
+enum Feedback {
+    TooExpensive,
+    MissingFeatures,
+    SwitchedService,
+    Unused,
+    CustomerService,
+    LowQuality,
+    TooComplex,
+    Other,
+}
+
+#[derive(Object, Default)]
+struct ResumeRequest {
+    /// By default the one that `/me/subscription` shows.
+    #[oai(nullable)]
+    subscription_id: Option<String>,
+}
+
+#[derive(Object)]
+struct ChangeRequest {
+    /// By default the one that `/me/subscription` shows.
+    #[oai(nullable)]
+    subscription_id: Option<String>,
+    /// A recurring product in the `plans` table.
+    product_id: String,
+    /// As it is, unless given.
+    #[oai(nullable, validator(minimum(value = "1")))]
+    quantity: Option<i32>,
+}
+
+#[derive(Object, Default)]
+struct PaymentMethodRequest {
+    /// By default the one that `/me/subscription` shows.
+    #[oai(nullable)]
+    subscription_id: Option<String>,
+    /// It must have `APP_URL`'s origin, and defaults to `APP_URL`.
+    #[oai(nullable)]
+    return_url: Option<String>,
+}
+
+#[derive(Object, Serialize)]
+struct Preview {
+    /// What is charged now, with tax, in the currency's smallest unit.
+    amount: i64,
+    currency: String,
+    /// When the new plan would begin.
+    effective_at: DateTime<Utc>,
+}
+
+#[derive(Object, Serialize)]
+struct PaymentMethodPage {
+    /// Send the browser here.
+    payment_url: String,
+}
+
+impl From<ChangeRequest> for Wish {
+    fn from(ChangeRequest { subscription_id, product_id, quantity }: ChangeRequest) -> Self {
+        Self { subscription_id, product_id, quantity }
+    }
+}

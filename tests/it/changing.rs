@@ -1,0 +1,141 @@
+//! Previews and changes of plan.
+
+use crate::{
+    cancelling::{manage, subscribed},
+    prelude::*,
+    support::simulator::{
+        objects::{product, with},
+        world::Card,
+    },
+};
+
+fn to(product: &str) -> Value {
+    json!({"product_id": product})
+}
+
+fn charges(dodo: &Dodo) -> Vec<Value> {
+    dodo.all("payments").iter().map(|payment| json!([payment["status"], payment["total_amount"]])).collect()
+}
+
+#[tokio::test]
+async fn an_upgrade_applies_now_at_the_previewed_price_and_keeps_quantity_and_addons() {
+    let (project, dodo, id) = subscribed("pdt_pro").await;
+    let extras =
+        json!({"quantity": 2, "recurring_pre_tax_amount": 3800, "addons": [{"addon_id": "adn_1", "quantity": 3}]});
+    dodo.put("subscriptions", with(dodo.get("subscriptions", id.clone()), extras.clone()));
+
+    let preview = manage(&project, "preview", to("pdt_team")).await.ok();
+    assert_eq!(json!([preview["amount"], preview["currency"], project.tier("a").await]), json!([7200, "USD", "pro"]));
+    let account = manage(&project, "change", to("pdt_team")).await.ok();
+    assert_eq!(json!([account["tier"], account["subscription"]["quantity"]]), json!(["team", 2]));
+    assert_eq!(
+        (&charges(&dodo)[1], &dodo.get("subscriptions", id)["addons"]),
+        (&json!(["succeeded", 7200]), &extras["addons"])
+    );
+}
+
+#[tokio::test]
+async fn a_downgrade_waits_for_the_billing_date_and_can_be_withdrawn() {
+    let (project, dodo, id) = subscribed("pdt_team").await;
+    let billing_date = project.account("a").await["subscription"]["next_billing_date"].take();
+    let waiting = json!({"product_id": "pdt_pro", "effective_at": billing_date});
+    for (product, expected) in
+        [("pdt_pro", &waiting), ("pdt_pro", &waiting), ("pdt_team", &Value::Null), ("pdt_pro", &waiting)]
+    {
+        let preview = manage(&project, "preview", to(product)).await.ok();
+        assert_eq!((&preview["amount"], preview["effective_at"] == billing_date), (&json!(0), product == "pdt_pro"));
+        let account = manage(&project, "change", to(product)).await.ok();
+        assert_eq!((&account["tier"], &account["subscription"]["scheduled_change"]), (&json!("team"), expected));
+    }
+    let more_seats = json!({"product_id": "pdt_team", "quantity": 2});
+    assert_eq!(manage(&project, "change", more_seats).await.error(), (409, "change_scheduled"));
+
+    dodo.simulator.change(|world| world.renew(&id, true)).unwrap();
+    dodo.send_events_to(&project.service).await;
+    assert_eq!((project.tier("a").await, charges(&dodo).len()), (json!("pro"), 2));
+}
+
+#[tokio::test]
+async fn within_a_rank_the_price_decides() {
+    let (project, dodo, _) = subscribed("pdt_pro").await;
+    dodo.put("products", product("pdt_yearly", "Pro", 19_000, Some("Year")));
+    project.db.run("insert into plans values ('pdt_yearly', 'pro')").await;
+    for (wish, plan, waiting) in [
+        (json!({"product_id": "pdt_pro", "quantity": 2}), json!(["pdt_pro", 2]), None),
+        (to("pdt_yearly"), json!(["pdt_yearly", 2]), None),
+        (to("pdt_pro"), json!(["pdt_yearly", 2]), Some("pdt_pro")),
+    ] {
+        let subscription = manage(&project, "change", wish).await.ok()["subscription"].take();
+        assert_eq!(json!([subscription["product_id"], subscription["quantity"]]), plan);
+        assert_eq!(subscription["scheduled_change"]["product_id"].as_str(), waiting);
+    }
+}
+
+#[tokio::test]
+async fn neither_a_repeat_on_two_instances_nor_a_lost_answer_charges_twice() {
+    let (project, dodo, _) = subscribed("pdt_pro").await;
+    let (other, gate) = (project.instance(&[]).await, Gate::shut());
+    // Both instances have seen the old plan before either changes it.
+    dodo.state().hold = Some(("GET /payments", gate.clone()));
+    dodo.state().lose_reply = Some("/change-plan");
+    let click = |n: usize| {
+        send(
+            [&project.service, &other][n % 2]
+                .post("/me/subscription/change")
+                .bearer_auth(project.token("a"))
+                .json(&to("pdt_team")),
+        )
+    };
+    let (replies, ()) = tokio::join!(join_all((0..4).map(click)), async {
+        gate.reached().await;
+        gate.reached().await;
+        gate.open();
+    });
+    assert!(replies.into_iter().all(|reply| reply.ok()["tier"] == "team"));
+    assert_eq!((dodo.count(|call| call.route.ends_with("/change-plan")), charges(&dodo).len()), (2, 2));
+}
+
+#[tokio::test]
+async fn a_declined_upgrade_leaves_the_old_plan_until_a_new_card_pays() {
+    let (project, dodo, id) = subscribed("pdt_pro").await;
+    dodo.send_events_to(&project.service).await;
+    dodo.simulator.change(|world| world.cards.insert(id.as_str().unwrap().into(), Card::Declines));
+    assert_eq!(manage(&project, "change", to("pdt_team")).await.error(), (409, "payment_declined"));
+    assert_eq!(manage(&project, "change", to("pdt_team")).await.error(), (409, "change_pending"));
+    let account = project.account("a").await;
+    assert_eq!([&account["tier"], &account["subscription"]["status"]], ["pro", "active"]);
+
+    submit_form(&manage(&project, "payment-method", json!({})).await.ok()["payment_url"], 0).await;
+    assert_eq!(manage(&project, "change", to("pdt_team")).await.ok()["tier"], "team");
+}
+
+#[tokio::test]
+async fn a_charge_that_has_not_settled_is_never_called_a_change() {
+    let (project, dodo, id) = subscribed("pdt_pro").await;
+    dodo.simulator.change(|world| world.cards.insert(id.as_str().unwrap().into(), Card::Stalls));
+    for _ in 0..2 {
+        assert_eq!(manage(&project, "change", to("pdt_team")).await.error(), (409, "change_pending"));
+    }
+    assert_eq!((project.tier("a").await, charges(&dodo).len()), (json!("pro"), 2));
+}
+
+#[tokio::test]
+async fn each_refusal_has_its_code() {
+    let (project, dodo, id) = subscribed("pdt_pro").await;
+    project.db.run("insert into plans values ('pdt_lifetime', 'team'), ('pdt_typo', 'team')").await;
+    let bought = dodo.get("subscriptions", id);
+    for (state, product, refusal) in [
+        (json!({}), "pdt_unmapped", (422, "unknown_product")),
+        (json!({}), "pdt_typo", (422, "unknown_product")),
+        (json!({}), "pdt_lifetime", (422, "not_recurring")),
+        (json!({"cancel_at_next_billing_date": true}), "pdt_team", (409, "cancel_scheduled")),
+        (json!({"status": "paused"}), "pdt_team", (409, "subscription_paused")),
+        (json!({"on_demand": true}), "pdt_team", (409, "change_not_supported")),
+    ] {
+        dodo.put("subscriptions", with(bought.clone(), state));
+        for action in ["preview", "change"] {
+            assert_eq!(manage(&project, action, to(product)).await.error(), refusal, "{action} {product}");
+        }
+    }
+    assert_eq!(charges(&dodo).len(), 1);
+}
