@@ -39,8 +39,9 @@ impl ShopApi {
         user: SignedIn,
         order: payload::Json<CheckoutRequest>,
     ) -> Result<Json<Checkout>, CheckoutError> {
-        let CheckoutRequest { product_id, quantity, return_url } = order.0;
-        let order = Order { product_id, quantity: quantity.unwrap_or(1), return_url };
+        let CheckoutRequest { product_id, quantity, return_url, cancel_url, discount_codes } = order.0;
+        let (quantity, discount_codes) = (quantity.unwrap_or(1), discount_codes.unwrap_or_default());
+        let order = Order { product_id, quantity, return_url, cancel_url, discount_codes };
         let checkout_url = serve(&state, user, ("checkout", Purpose::Selling), |visit| visit.checkout(order)).await?;
         Ok(Json(Checkout { checkout_url }))
     }
@@ -84,6 +85,12 @@ struct CheckoutRequest {
     /// Where the buyer lands afterwards, paid or not. It must have `APP_URL`'s origin, and defaults to `APP_URL`.
     #[oai(nullable)]
     return_url: Option<String>,
+    /// Where the checkout's back button leads, also within `APP_URL`'s origin. Without it there is no button.
+    #[oai(nullable)]
+    cancel_url: Option<String>,
+    /// Applied in order.
+    #[oai(nullable, validator(max_items = 20))]
+    discount_codes: Option<Vec<String>>,
 }
 
 #[derive(Object, Serialize)]
@@ -103,7 +110,7 @@ struct Portal {
 impl Example for CheckoutRequest {
     fn example() -> Self {
         let return_url = Some("https://app.example.com/welcome".into());
-        Self { product_id: "pdt_pro".into(), quantity: Some(1), return_url }
+        Self { product_id: "pdt_pro".into(), quantity: Some(1), return_url, cancel_url: None, discount_codes: None }
     }
 }
 

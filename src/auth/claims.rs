@@ -1,6 +1,6 @@
 //! What a token with a good signature must say.
 
-use chrono::Utc;
+use chrono::{DateTime, Utc};
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 
@@ -20,6 +20,7 @@ pub struct Claims {
     role: Value,
     exp: Value,
     nbf: Value,
+    iat: Value,
     email: Value,
     is_anonymous: Value,
     client_id: Value,
@@ -67,6 +68,12 @@ impl Claims {
             is_unlisted_client: is_supabase
                 && !self.client_id.is_null()
                 && !self.client_id.as_str().is_some_and(is_listed),
+            issued_at: self
+                .iat
+                .as_i64()
+                .and_then(DateTime::from_timestamp_secs)
+                .unwrap_or_default()
+                .clamp(DateTime::UNIX_EPOCH, Utc::now()),
             expires_at: self.exp.as_f64().unwrap_or_default() as i64,
         })
     }

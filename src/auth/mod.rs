@@ -5,7 +5,7 @@ pub mod jwks;
 
 use std::{num::NonZeroU32, sync::Arc};
 
-use chrono::Utc;
+use chrono::{DateTime, Utc};
 use claims::Claims;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter};
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
@@ -36,6 +36,7 @@ pub struct User {
     pub is_anonymous: bool,
     /// The token was given to an OAuth client, which may only read the tier and usage.
     pub is_unlisted_client: bool,
+    pub issued_at: DateTime<Utc>,
     expires_at: i64,
 }
 

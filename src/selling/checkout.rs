@@ -9,6 +9,8 @@ pub struct Order {
     pub product_id: String,
     pub quantity: i32,
     pub return_url: Option<String>,
+    pub cancel_url: Option<String>,
+    pub discount_codes: Vec<String>,
 }
 
 impl Visit {
@@ -24,11 +26,17 @@ impl Visit {
         if let Some(url) = self.return_url(order.return_url.as_deref())? {
             session["return_url"] = url.as_str().into();
         }
+        if let Some(url) = order.cancel_url {
+            session["cancel_url"] = self.return_url(Some(&url))?.map(String::from).into();
+        }
+        if !order.discount_codes.is_empty() {
+            session["discount_codes"] = order.discount_codes.into();
+        }
         self.check_may_buy(&order.product_id).await?;
         self.admit()?;
 
         let _turn = self.take_turn().await?;
-        let Some(linked) = self.store.customer_of(&self.user.id).await? else {
+        let Some(linked) = self.customer().await? else {
             return self.open(&mut session, &self.link_new_customer().await?).await;
         };
         match self.open(&mut session, &linked).await {
@@ -68,7 +76,7 @@ impl Visit {
     async fn open_for_successor(&self, session: &mut Value, unknown: &str) -> Result<String> {
         let created = self.create_customer(Some(unknown)).await?;
         let url = self.open(session, &created).await?;
-        match self.store.replace_customer(&self.user.id, Some(unknown), &created).await? {
+        match self.link(Some(unknown), &created).await? {
             linked if linked == created => Ok(url),
             another_instances => self.open(session, &another_instances).await,
         }

@@ -7,8 +7,8 @@ use super::{Result, Visit, refusal::NO_CUSTOMER};
 impl Visit {
     /// Returns the portal's URL.
     pub async fn portal(self) -> Result<String> {
-        let customer_id = self.linked_customer().await?;
         self.admit()?;
+        let customer_id = self.customer().await?.ok_or(NO_CUSTOMER)?;
         let portal = self.dodo.create_portal(&customer_id, self.shop.app_url.as_ref().map(Url::as_str)).await;
         portal.map_err(|error| if error.is_not_found() { NO_CUSTOMER.into() } else { error.into() })
     }

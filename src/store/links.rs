@@ -1,14 +1,18 @@
 //! Queries about which Dodo customer a user is.
 
-use serde::Deserialize;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, de::IgnoredAny};
 use serde_json::json;
 
 use super::{Result, Store};
 
+/// A row of `users` that has a customer.
 #[derive(Deserialize)]
-struct Link {
+pub struct Link {
     supabase_user_id: String,
-    dodo_customer_id: Option<String>,
+    pub dodo_customer_id: String,
+    pub login_email_digest: Option<String>,
+    pub login_seen_at: Option<DateTime<Utc>>,
 }
 
 impl Store {
@@ -17,9 +21,21 @@ impl Store {
         Ok(known("customers", "dodo_customer_id").await? || known("subscriptions", "customer_id").await?)
     }
 
+    pub async fn link_of(&self, user_id: &str) -> Result<Option<Link>> {
+        // The starter writes an empty text for none.
+        Ok(self
+            .fetch::<Vec<Link>>(self.links().eq("supabase_user_id", user_id).neq("dodo_customer_id", ""))
+            .await?
+            .pop())
+    }
+
     pub async fn customer_of(&self, user_id: &str) -> Result<Option<String>> {
-        let mut links: Vec<Link> = self.fetch(self.links().eq("supabase_user_id", user_id)).await?;
-        Ok(links.pop().and_then(|link| link.dodo_customer_id).filter(|id| !id.is_empty()))
+        Ok(self.link_of(user_id).await?.map(|link| link.dodo_customer_id))
+    }
+
+    pub async fn note_login(&self, user_id: &str, email_digest: &str, seen_at: DateTime<Utc>) -> Result<()> {
+        let login = json!({"login_email_digest": email_digest, "login_seen_at": seen_at}).to_string();
+        self.fetch::<IgnoredAny>(self.links().eq("supabase_user_id", user_id).update(login)).await.map(drop)
     }
 
     pub async fn users_of(&self, customer_id: &str) -> Result<Vec<String>> {
@@ -39,6 +55,6 @@ impl Store {
     }
 
     fn links(&self) -> postgrest::Builder {
-        self.rest.from("users").select("supabase_user_id,dodo_customer_id")
+        self.rest.from("users").select("supabase_user_id,dodo_customer_id,login_email_digest,login_seen_at")
     }
 }

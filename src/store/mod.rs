@@ -10,7 +10,7 @@ pub mod events;
 mod filter;
 mod grants;
 pub mod health;
-mod links;
+pub mod links;
 mod mirror;
 mod upsert;
 

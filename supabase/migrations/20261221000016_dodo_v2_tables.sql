@@ -13,6 +13,10 @@ create index dodo_manual_grants_by_user on public.manual_grants (user_id);
 create index dodo_manual_grants_by_tier on public.manual_grants (tier);
 call dodo_internal.lock_down('public.manual_grants');
 
+alter table public.users
+  add login_email_digest text,
+  add login_seen_at timestamptz;
+
 -- A customer that the operator took from one user for another. Metadata that names the first, on
 -- what the customer had bought by then, means the second.
 create table dodo_internal.handovers (

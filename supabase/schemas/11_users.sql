@@ -6,7 +6,10 @@ create table public.users (
   current_subscription_id text,
   created_at timestamptz not null default now(),
   updated_at timestamptz not null default now(),
-  deleted_at timestamptz
+  deleted_at timestamptz,
+  -- The login address at the last checkout or portal visit, and when the token that showed it was issued.
+  login_email_digest text,
+  login_seen_at timestamptz
 );
 call dodo_internal.lock_down('public.users');
 

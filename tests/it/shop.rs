@@ -49,6 +49,44 @@ async fn checkout_creates_a_customer_of_the_users_own_and_pins_it() {
 }
 
 #[tokio::test]
+async fn checkout_takes_a_way_back_and_discount_codes() {
+    let (project, dodo) = Project::with_dodo().await;
+    let order = |url, code| json!({"product_id": "pdt_pro", "cancel_url": url, "discount_codes": [code]});
+    let pricing = "https://app.example.com/pricing";
+    assert_eq!(
+        project.post("/me/checkout", "a", order("https://evil.example", "HALF")).await.error(),
+        (422, "invalid_return_url")
+    );
+    assert_eq!(project.post("/me/checkout", "a", order(pricing, "TYPO")).await.error(), (409, "invalid_discount_code"));
+    project.buy("a", order(pricing, "HALF")).await;
+    assert_eq!(
+        json!([dodo.all("checkouts")[0]["cancel_url"], dodo.all("payments")[0]["total_amount"]]),
+        json!([pricing, 1140])
+    );
+}
+
+#[tokio::test]
+async fn the_customers_address_follows_the_login_unless_it_was_always_another() {
+    let (project, dodo) = Project::with_dodo().await;
+    dodo.knows([Event::subscription("expired", "accounts")]);
+    project.db.link("b", "cus_accounts").await;
+    for (path, email, age, expected) in [
+        ("/me/checkout", "first@example.com", 50, "first@example.com"),
+        ("/me/portal", "second@example.com", 40, "second@example.com"),
+        ("/me/portal", "first@example.com", 50, "second@example.com"),
+        ("/me/checkout", "third@example.com", 30, "third@example.com"),
+    ] {
+        for (user, expected) in [("a", expected), ("b", "accounts@example.com")] {
+            let mut claims = project.claims(user);
+            (claims["email"], claims["iat"]) =
+                (email.into(), (claims["exp"].as_i64().unwrap() - HOUR - age * 60).into());
+            send(project.service.post(path).bearer_auth(project.key.sign(&claims)).json(&pro())).await.ok();
+            assert_eq!(dodo.get("customers", customer_of(&project, user).await)["email"], expected, "{user} {email}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_double_click_creates_one_customer() {
     let (project, dodo) = Project::with_dodo().await;
     project.db.link("a", "").await;

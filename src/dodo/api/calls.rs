@@ -16,6 +16,7 @@ pub const PAGE_SIZE: usize = 100;
 #[derive(Deserialize)]
 pub struct Customer {
     pub customer_id: String,
+    pub email: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -60,6 +61,10 @@ impl Api {
 
     pub async fn create_customer(&self, customer: &Value, once_for: Option<&str>) -> Result<String, ApiError> {
         self.write(Method::POST, &["customers"], customer, once_for).await.map(|it: Customer| it.customer_id)
+    }
+
+    pub async fn update_customer(&self, id: &str, changes: &Value) -> Result<(), ApiError> {
+        self.write::<IgnoredAny>(Method::PATCH, &["customers", id], changes, None).await.map(drop)
     }
 
     /// Returns the checkout's URL.
