@@ -11,6 +11,7 @@ mod batch;
 mod cli;
 mod digest;
 mod dodo;
+mod erasure;
 mod http;
 mod ingest;
 mod local;

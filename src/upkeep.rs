@@ -9,12 +9,13 @@ use tokio::time::sleep;
 
 use crate::{
     dodo::{Object, api::Api},
+    erasure,
     ingest::{
         Ingest,
         import::{Change, Import, ImportError},
         prices,
     },
-    store::{self, Store, catalog::Sold},
+    store::{self, Store, catalog::Sold, erasures::Erasure},
 };
 
 const SWEEP_EVERY: Duration = Duration::from_secs(15);
@@ -34,7 +35,7 @@ pub async fn run(ingest: Ingest, dodo: Option<Api>) {
             tokio::join!(sweep("refetch subscriptions", || refetch(&ingest, dodo)), keep_prices(&ingest.store, dodo));
         }
     };
-    tokio::join!(retry, ask_dodo);
+    tokio::join!(retry, ask_dodo, sweep("erase users", || erase(&ingest, dodo.as_ref())));
 }
 
 async fn sweep<Work: Future<Output = store::Result<()>>>(task: &str, work: impl Fn() -> Work) {
@@ -82,6 +83,16 @@ async fn refetch(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
                 }
             }
             Err(ImportError::Store(error)) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+async fn erase(ingest: &Ingest, dodo: Option<&Api>) -> store::Result<()> {
+    while let Some(Erasure { user_id, attempts }) = ingest.store.claim_erasure().await? {
+        match erasure::carry_out(ingest, dodo, &user_id, attempts).await {
+            Ok(()) => tracing::info!(user_id, "erased"),
+            Err(stuck) => tracing::warn!(user_id, cause = stuck.to_string(), "erasure failed"),
         }
     }
     Ok(())

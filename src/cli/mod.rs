@@ -1,6 +1,7 @@
 //! The command line.
 
 mod doctor;
+mod erase;
 mod events;
 mod grants;
 mod output;
@@ -65,6 +66,8 @@ enum Command {
     Grant(grants::GrantArgs),
     /// Take such grants back
     Revoke(grants::RevokeArgs),
+    /// Cancel what bills a user, and remove their details here and at Dodo
+    Erase(erase::Args),
     /// Print the migrations, or add them to an app's own
     Schema(schema::Args),
     /// Print the OpenAPI spec
@@ -113,6 +116,7 @@ impl Cli {
             Command::Move(args) => owners::move_purchase(args, project()?).await,
             Command::Grant(args) => grants::grant(args, project()?).await,
             Command::Revoke(args) => grants::revoke(args, project()?).await,
+            Command::Erase(args) => erase::run(args, project()?).await,
             Command::Schema(args) => schema::run(args),
             Command::Openapi => output::print(&api::spec()),
         }

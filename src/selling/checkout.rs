@@ -54,13 +54,16 @@ impl Visit {
         if self.store.rank_of_plan(product_id).await?.is_none() {
             return Err(UNKNOWN_PRODUCT.into());
         }
-        let (statuses, is_granted) = tokio::try_join!(
+        let (is_erased, statuses, is_granted) = tokio::try_join!(
+            self.store.is_erased(&self.user.id),
             self.store.open_statuses(&self.user.id, product_id),
             self.store.has_product(&self.user.id, product_id)
         )?;
         let has = |status: &str| statuses.iter().any(|it| it == status);
-        // Each of these can come back to life, and the user would then pay twice.
-        if has("on_hold") || has("past_due") && !is_granted {
+        // A hold or a pause can come back to life, and the user would then pay twice.
+        if is_erased {
+            Err(ERASED.into())
+        } else if has("on_hold") || has("past_due") && !is_granted {
             Err(ON_HOLD.into())
         } else if is_granted {
             Err(ALREADY_OWNED.into())

@@ -32,6 +32,7 @@ macro_rules! rules {
 
 rules! {
     ANONYMOUS = 403 "anonymous_user" "an anonymous sign-in cannot buy; ask the user to sign up first";
+    ERASED = 403 "user_erased" "the user was erased, so a purchase would grant nothing";
     NO_CUSTOMER = 404 "no_customer" "the user is not linked to the Dodo customer that this needs";
     NO_SUBSCRIPTION = 404 "no_subscription" "the user has no such subscription";
     ALREADY_OWNED = 409 "already_owned" "the user already has this product";

@@ -5,6 +5,7 @@
 pub mod accounts;
 mod budget;
 pub mod catalog;
+pub mod erasures;
 mod error;
 pub mod events;
 mod filter;

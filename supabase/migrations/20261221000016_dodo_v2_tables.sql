@@ -17,6 +17,9 @@ alter table public.users
   add login_email_digest text,
   add login_seen_at timestamptz;
 
+alter table public.customers
+  add is_erased boolean not null default false;
+
 -- A customer that the operator took from one user for another. Metadata that names the first, on
 -- what the customer had bought by then, means the second.
 create table dodo_internal.handovers (
@@ -35,14 +38,16 @@ alter table public.subscriptions
   add before_hold jsonb,
   add hold_found_at timestamptz,
   add trial_cut_at timestamptz,
-  add is_tied boolean not null default false;
+  add is_tied boolean not null default false,
+  add is_erased boolean not null default false;
 create index dodo_subscriptions_in_doubt on public.subscriptions (refetched_at) where status = 'past_due' or is_tied;
 
 alter table public.payments
   add assigned_user_id text,
   add assigned_at timestamptz,
   add overruled_user_id text,
-  add overruled_at timestamptz;
+  add overruled_at timestamptz,
+  add is_erased boolean not null default false;
 create index dodo_carts_by_user on public.payments (user_id) where product_cart is not null;
 
 create table public.products (
@@ -59,6 +64,26 @@ create table public.products (
   fetched_at timestamptz not null default now()
 );
 call dodo_internal.lock_down('public.products');
+
+create table public.erasures (
+  user_id text primary key,
+  -- As they were at the request, since the app may delete its `users` row right after it.
+  linked_customer_id text,
+  customer_ids text[] not null default '{}',
+  requested_at timestamptz not null default now(),
+  -- When the details went here, and when Dodo had nothing left either.
+  erased_at timestamptz,
+  completed_at timestamptz,
+  attempts integer not null default 0,
+  next_attempt_at timestamptz not null default now(),
+  error_message text
+);
+create index dodo_erasures_to_do on public.erasures (next_attempt_at) where completed_at is null;
+call dodo_internal.lock_down('public.erasures');
+
+-- Whom an event is about. A dispute names only its payment.
+create index dodo_events_by_subject on public.webhook_events (
+  (left(coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id', data ->> 'payment_id'), 255)));
 
 alter table public.billing_settings alter unmapped_tier drop not null;
 

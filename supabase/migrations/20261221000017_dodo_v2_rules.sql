@@ -25,6 +25,13 @@ begin
   return merged;
 end $$;
 
+-- The events about some customers and payments.
+create function dodo_internal.events_about(subjects text[]) returns setof public.webhook_events
+language sql stable set search_path = '' as $$
+  select * from public.webhook_events
+  where left(coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id', data ->> 'payment_id'), 255) = any (subjects)
+$$;
+
 create or replace view public.payment_history with (security_invoker) as
 select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
        p.payment_method, p.card_network, p.card_last_four, p.invoice_url, p.created_at,
@@ -70,7 +77,7 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
        t.name as tier, t.rank,
        s.status in ('active', 'past_due') as is_running,
-       s.status in ('active', 'past_due', 'on_hold', 'paused') as is_open,
+       s.status in ('active', 'past_due', 'on_hold', 'paused') and not s.is_erased as is_open,
        coalesce(access.until > now(), false) as grants_access,
        nullif(access.until, 'infinity') as access_ends_at,
        least(s.trial_cut_at, case when s.trial_period_days > 0 then
@@ -84,6 +91,7 @@ join public.tiers t on t.name = case
   else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
 cross join lateral (
   select case
+    when s.is_erased then null
     when s.status = 'active' then coalesce(case when s.cancel_at_next_billing_date then s.next_billing_date end, 'infinity')
     when s.status = 'cancelled' and s.cancel_at_next_billing_date then s.next_billing_date
     -- A hold never grants more than the user had before it.
@@ -111,16 +119,17 @@ grant execute on function dodo_internal.is_owned_for_life to service_role;
 
 -- Everything that grants a tier right now.
 create or replace view public.active_grants with (security_invoker) as
-select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at, trial_ends_at
+select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at,
+       trial_ends_at, null::uuid as grant_id
 from public.subscription_access where grants_access
 union all
-select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null
+select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null
 from public.payments p
 join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
 join public.tiers t on t.name = l.tier
-where p.product_cart is not null and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
+where p.product_cart is not null and not p.is_erased and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
 union all
-select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null
+select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null, g.id
 from public.manual_grants g
 join public.tiers t on t.name = g.tier
 where coalesce(g.ends_at, 'infinity') > now();
@@ -180,6 +189,10 @@ begin
   end if;
   return new;
 end $$;
+create trigger dodo_take_turn before insert or update or delete on public.refunds
+  execute function dodo_internal.take_turn();
+create trigger dodo_take_turn before insert or update or delete on public.disputes
+  execute function dodo_internal.take_turn();
 
 -- When an import overtook a webhook and agrees with it, takes what only the webhook carries.
 create function dodo_internal.fill_import(stored anyelement, outdated anyelement, unlisted text[]) returns anyelement
@@ -367,6 +380,13 @@ begin
   if new.trial_period_days > 0 then
     merged.trial_cut_at := least(old.trial_cut_at, dodo_internal.trial_cut_at(new));
   end if;
+  merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
+  if merged.is_erased then
+    -- An upsert comes here as an insert first, before the stored row shows whose it really is.
+    if tg_op = 'UPDATE' or not exists (select from public.subscriptions where subscription_id = new.subscription_id) then
+      merged := dodo_internal.row_without_details(merged);
+    end if;
+  end if;
   if outdated and merged *= old then
     return null;
   end if;
@@ -385,6 +405,12 @@ begin
       refunds, disputes, error_code, error_message, payment_link, discount_id, card_issuing_country, card_type}');
   end if;
   merged := dodo_internal.merge_owner(merged, old, new, merged.subscription_id);
+  merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
+  if merged.is_erased then
+    if tg_op = 'UPDATE' or not exists (select from public.payments where payment_id = new.payment_id) then
+      merged := dodo_internal.row_without_details(merged);
+    end if;
+  end if;
   if outdated and merged *= old then
     return null;
   end if;
@@ -402,6 +428,222 @@ create or replace trigger dodo_claimed_anew after update on public.subscriptions
   when ((new.user_id, new.claimed_user_id, new.assigned_user_id, new.overruled_user_id)
     is distinct from (old.user_id, old.claimed_user_id, old.assigned_user_id, old.overruled_user_id))
   execute function dodo_internal.claim_changed();
+
+-- A row of any mirrored table.
+create function dodo_internal.row_without_details(mirrored anyelement) returns anyelement
+language plpgsql stable set search_path = '' as $$
+begin
+  return jsonb_populate_record(mirrored, (
+    select jsonb_object_agg(detail, null::text) from unnest(array[
+      'name', 'email', 'customer_name', 'customer_email', 'billing', 'metadata', 'card_last_four', 'card_network',
+      'card_type', 'card_issuing_country', 'payment_link', 'invoice_url', 'error_message', 'webhook_data', 'refunds',
+      'disputes', 'reason', 'remarks']) detail));
+end $$;
+
+-- An event's data. Dodo adds fields, so this names the text that may stay, and not what must go.
+create function dodo_internal.json_without_details(data jsonb) returns jsonb
+language plpgsql stable set search_path = '' as $$
+begin
+  if jsonb_typeof(data) = 'array' then
+    return (select coalesce(jsonb_agg(dodo_internal.json_without_details(item)), '[]') from jsonb_array_elements(data) item);
+  elsif jsonb_typeof(data) <> 'object' then
+    return data;
+  end if;
+  return (
+    select coalesce(jsonb_object_agg(key, case
+      -- A replay must still find the owner.
+      when key = 'metadata' and jsonb_typeof(value) = 'object' then (
+        select coalesce(jsonb_object_agg(entry.key, entry.value), '{}') from jsonb_each(value) entry
+        where entry.value #>> '{}' in (select user_id from public.erasures))
+      else dodo_internal.json_without_details(value) end), '{}')
+    from jsonb_each(data)
+    where key !~ '^(billing|card_.*|tax_id|phone_number|custom_field_responses)$' and case jsonb_typeof(value)
+      when 'string' then key ~ '(^|_)(id|at|date|status|stage|type|currency|interval|code|amount|quantity|method)$'
+      when 'array' then key like '%\_ids' or not value @? '$[*] ? (@.type() == "string")'
+      else true end);
+end $$;
+
+-- Whether a purchase is an erased user's. One that has lost its owner stays as it was.
+create function dodo_internal.is_erased(owner text, customer text, was_erased boolean) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  if owner is null then
+    return was_erased or exists (select from public.customers where dodo_customer_id = customer and is_erased);
+  end if;
+  return exists (select from public.erasures where user_id = owner and erased_at is not null);
+end $$;
+
+create function dodo_internal.blank_customer() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  return dodo_internal.row_without_details(new);
+end $$;
+
+create trigger dodo_blank before insert or update on public.customers for each row
+  when (new.is_erased) execute function dodo_internal.blank_customer();
+
+-- The purchase decides if it is known, so that another user's on the same customer is left alone.
+create function dodo_internal.is_about_erased(payment text, subscription text, customer text) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return coalesce(
+    (select is_erased from public.payments where payment_id = payment),
+    (select is_erased from public.subscriptions where subscription_id = subscription),
+    (select is_erased from public.customers where dodo_customer_id = customer),
+    false);
+end $$;
+
+create function dodo_internal.blank_reversal() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  if dodo_internal.is_about_erased(new.payment_id, null, to_jsonb(new) ->> 'customer_id') then
+    return dodo_internal.row_without_details(new);
+  end if;
+  return new;
+end $$;
+
+create trigger dodo_blank before insert or update on public.refunds for each row execute function dodo_internal.blank_reversal();
+create trigger dodo_blank before insert or update on public.disputes for each row execute function dodo_internal.blank_reversal();
+
+create function dodo_internal.blank_event() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  if dodo_internal.is_about_erased(new.data ->> 'payment_id', new.data ->> 'subscription_id',
+    coalesce(new.data #>> '{customer,customer_id}', new.data ->> 'customer_id'))
+  then
+    new.data := dodo_internal.json_without_details(new.data);
+    -- It may quote the row.
+    new.error_message := case when new.error_message is not null then 'The cause was erased; `replay` shows it' end;
+  end if;
+  return new;
+end $$;
+
+create trigger dodo_blank before insert or update of data on public.webhook_events for each row
+  execute function dodo_internal.blank_event();
+
+-- The customers that the user is or was tied to. One is their own unless someone else has more of a claim to it.
+create function dodo_internal.customers_of(who text) returns table (customer_id text, is_own boolean)
+language sql stable set search_path = '' as $$
+  with ties (id, is_link) as (
+    select dodo_customer_id, true from public.users where supabase_user_id = who
+    union select linked_customer_id, true from public.erasures where user_id = who
+    union select unnest(customer_ids), false from public.erasures where user_id = who
+    union select customer_id, false from public.subscriptions where user_id = who
+    union select customer_id, false from public.payments where user_id = who
+  )
+  select id, not exists (
+    select from (
+      select supabase_user_id, true from public.users where dodo_customer_id = id
+      union all select user_id, false from public.subscriptions where customer_id = id
+      union all select user_id, false from public.payments where customer_id = id
+    ) other (user_id, is_link)
+    where other.user_id <> who and (other.is_link or not tied.is_link)
+      and other.user_id not in (select user_id from public.erasures))
+  from (select id, bool_or(is_link) as is_link from ties where id <> '' group by id) tied
+$$;
+
+-- Records the request and no more, so it never waits for Dodo or for the billing lock.
+create function public.billing_erase(user_id text) returns void
+language plpgsql security definer set search_path = '' as $$
+begin
+  if coalesce(user_id, '') = '' then
+    raise exception 'user_id is empty' using errcode = '22023';
+  end if;
+  insert into public.erasures (user_id, linked_customer_id, customer_ids)
+  values (billing_erase.user_id, (select dodo_customer_id from public.users where supabase_user_id = billing_erase.user_id),
+    array(select customer_id from dodo_internal.customers_of(billing_erase.user_id)))
+  on conflict on constraint erasures_pkey do update set completed_at = null, next_attempt_at = now();
+end $$;
+
+-- What the service must ask Dodo about, cancel and overwrite.
+create function public.billing_erasure_scope(user_id text) returns json
+language sql stable security definer set search_path = '' as $$
+  with tied as (select * from dodo_internal.customers_of($1))
+  select json_build_object(
+    'customer_ids', array(select customer_id from tied),
+    'own_customer_ids', array(select customer_id from tied where is_own),
+    'billing_ids', array(
+      select s.subscription_id from public.subscriptions s
+      where s.customer_id in (select customer_id from tied) and s.status not in ('cancelled', 'expired', 'failed')
+        and coalesce(s.user_id = $1, s.customer_id in (select customer_id from tied where is_own))
+        -- Another app's subscription is not ours to end.
+        and exists (select from public.subscription_access a where a.subscription_id = s.subscription_id)))
+$$;
+
+-- Writes to all that is about the user, which has the triggers look at it again.
+create procedure dodo_internal.blank_all(who text)
+language plpgsql set search_path = '' as $$
+declare
+  tied text[] := array(select customer_id from dodo_internal.customers_of(who));
+  paid text[];
+begin
+  -- The updates below must not set all this off again.
+  perform set_config('dodo_internal.is_blanking', 'on', true);
+  insert into public.customers (dodo_customer_id, is_erased)
+  select customer_id, true from dodo_internal.customers_of(who) where is_own order by customer_id
+  on conflict (dodo_customer_id) do update set is_erased = true;
+  update public.subscriptions set user_id = user_id where customer_id = any (tied) and coalesce(user_id = who, true);
+  update public.payments set user_id = user_id where customer_id = any (tied) and coalesce(user_id = who, true);
+
+  paid := array(select payment_id from public.payments where customer_id = any (tied) and is_erased);
+  -- A refund or a dispute may have come before its payment, or without it.
+  paid := paid || array(
+    select data ->> 'payment_id' from dodo_internal.events_about(tied) where event_type like 'refund.%');
+  update public.refunds set reason = reason where payment_id = any (paid);
+  update public.disputes set remarks = remarks where payment_id = any (paid);
+  update public.webhook_events set data = data
+  where webhook_id in (select webhook_id from dodo_internal.events_about(tied || paid));
+  perform set_config('dodo_internal.is_blanking', '', true);
+end $$;
+
+-- Removes the details, and with them the access. The attempt's lease starts anew.
+create function public.billing_scrub(user_id text) returns json
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_column
+declare
+  who text := user_id;
+begin
+  -- This first write takes the billing lock, before any row's.
+  update public.subscriptions set user_id = user_id where false;
+  update public.erasures set erased_at = coalesce(erased_at, now()) where user_id = who;
+  delete from public.manual_grants where user_id = who;
+  update public.users set login_email_digest = null, login_seen_at = null where supabase_user_id = who;
+  call dodo_internal.blank_all(who);
+  update public.erasures set next_attempt_at = now() + interval '2 minutes' where user_id = who;
+  return public.billing_erasure_scope(who);
+end $$;
+
+-- A purchase that turns up after the erasure, or comes back to life, may be billing: take the steps again.
+create function dodo_internal.erase_again() returns trigger
+language plpgsql security definer set search_path = '' as $$
+declare
+  who text;
+begin
+  if current_setting('dodo_internal.is_blanking', true) = 'on' then
+    return null;
+  end if;
+  for who in
+    update public.erasures set completed_at = null, next_attempt_at = now()
+    where erased_at is not null and (user_id = new.user_id or new.user_id is null and new.customer_id = any (customer_ids))
+    returning user_id
+  loop
+    call dodo_internal.blank_all(who);
+  end loop;
+  return null;
+end $$;
+
+create trigger dodo_erase_new after insert on public.subscriptions for each row
+  when (new.is_erased) execute function dodo_internal.erase_again();
+create trigger dodo_erase_changed after update on public.subscriptions for each row
+  when (new.is_erased and (not old.is_erased or new.status <> old.status and new.status not in ('cancelled', 'expired', 'failed')))
+  execute function dodo_internal.erase_again();
+create trigger dodo_erase_new after insert on public.payments for each row
+  when (new.is_erased) execute function dodo_internal.erase_again();
+create trigger dodo_erase_changed after update on public.payments for each row
+  when (new.is_erased and not old.is_erased) execute function dodo_internal.erase_again();
+
+revoke all on function public.billing_erase, public.billing_erasure_scope, public.billing_scrub from public, anon, authenticated;
+grant execute on function public.billing_erase, public.billing_erasure_scope, public.billing_scrub to service_role;
 
 drop function dodo_internal.merge_purchase, dodo_internal.off_hold_at;
 

@@ -151,11 +151,12 @@ return case kind
   when 'open' then array['tiers', 'plans']
   when 'private' then array[
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
-    'products', 'manual_grants',
+    'products', 'manual_grants', 'erasures',
     'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
-    'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer']
+    'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
+    'billing_erasure_scope', 'billing_scrub']
 end;
 
 create view dodo_internal.relations as
@@ -224,7 +225,7 @@ select 'unowned_purchases', subscription_id || ' of ' || customer_id from public
 where user_id is null and is_open
 union all
 select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
-where user_id is null and subscription_id is null and status = 'succeeded' and product_cart is not null
+where user_id is null and not is_erased and subscription_id is null and status = 'succeeded' and product_cart is not null
 union all
 select 'unmapped_products', product_id from (
   select product_id from public.subscriptions where status in ('active', 'past_due', 'on_hold', 'paused')
@@ -246,6 +247,9 @@ where (subscription_id is not null or subscription_ids <> '[]') and payment_id i
 union all
 select 'shared_customers', dodo_customer_id from public.users
 where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
+union all
+select 'stuck_erasures', user_id || coalesce(': ' || error_message, '') from public.erasures
+where completed_at is null and (error_message is not null or next_attempt_at < now() - interval '1 minute')
 union all
 select 'unknown_owners', dodo_internal.ownerless_in_auth()
 union all

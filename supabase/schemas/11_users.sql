@@ -21,7 +21,8 @@ create table public.customers (
   created_at timestamptz not null default now(),
   updated_at timestamptz not null default now(),
   event_at timestamptz not null default 'epoch',
-  event_tiebreak text collate "C" not null default ''
+  event_tiebreak text collate "C" not null default '',
+  is_erased boolean not null default false
 );
 call dodo_internal.lock_down('public.customers');
 

@@ -54,7 +54,8 @@ create table public.subscriptions (
   -- When a plan change ended the trial early.
   trial_cut_at timestamptz,
   -- Two events with this row's timestamp disagree, so only Dodo knows which came last.
-  is_tied boolean not null default false
+  is_tied boolean not null default false,
+  is_erased boolean not null default false
 );
 call dodo_internal.lock_down('public.subscriptions');
 

@@ -47,7 +47,8 @@ create table public.payments (
   assigned_user_id text,
   assigned_at timestamptz,
   overruled_user_id text,
-  overruled_at timestamptz
+  overruled_at timestamptz,
+  is_erased boolean not null default false
 );
 call dodo_internal.lock_down('public.payments');
 

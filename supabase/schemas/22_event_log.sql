@@ -18,6 +18,9 @@ create table public.webhook_events (
 call dodo_internal.lock_down('public.webhook_events');
 
 create index idx_webhook_events_created_at on public.webhook_events (created_at desc);
+-- Whom an event is about. A dispute names only its payment.
+create index dodo_events_by_subject on public.webhook_events (
+  (left(coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id', data ->> 'payment_id'), 255)));
 create index dodo_events_to_retry on public.webhook_events (next_attempt_at) where not processed;
 
 -- Writing last_attempt_at begins an attempt. A processed event is skipped, and so is missing
@@ -40,3 +43,10 @@ create trigger dodo_begin_attempt before update of last_attempt_at on public.web
 create trigger dodo_keep_success before update of error_message on public.webhook_events for each row
   when (old.processed and new.processed and new.error_message is not null)
   execute function dodo_internal.skip_write();
+
+-- The events about some customers and payments.
+create function dodo_internal.events_about(subjects text[]) returns setof public.webhook_events
+language sql stable set search_path = '' as $$
+  select * from public.webhook_events
+  where left(coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id', data ->> 'payment_id'), 255) = any (subjects)
+$$;

@@ -21,7 +21,7 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
        t.name as tier, t.rank,
        s.status in ('active', 'past_due') as is_running,
-       s.status in ('active', 'past_due', 'on_hold', 'paused') as is_open,
+       s.status in ('active', 'past_due', 'on_hold', 'paused') and not s.is_erased as is_open,
        coalesce(access.until > now(), false) as grants_access,
        nullif(access.until, 'infinity') as access_ends_at,
        least(s.trial_cut_at, case when s.trial_period_days > 0 then
@@ -35,6 +35,7 @@ join public.tiers t on t.name = case
   else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
 cross join lateral (
   select case
+    when s.is_erased then null
     when s.status = 'active' then coalesce(case when s.cancel_at_next_billing_date then s.next_billing_date end, 'infinity')
     when s.status = 'cancelled' and s.cancel_at_next_billing_date then s.next_billing_date
     -- A hold never grants more than the user had before it.

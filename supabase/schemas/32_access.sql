@@ -16,16 +16,17 @@ grant execute on function dodo_internal.is_owned_for_life to service_role;
 
 -- Everything that grants a tier right now.
 create view public.active_grants with (security_invoker) as
-select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at, trial_ends_at
+select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at,
+       trial_ends_at, null::uuid as grant_id
 from public.subscription_access where grants_access
 union all
-select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null
+select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null
 from public.payments p
 join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
 join public.tiers t on t.name = l.tier
-where p.product_cart is not null and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
+where p.product_cart is not null and not p.is_erased and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
 union all
-select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null
+select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null, g.id
 from public.manual_grants g
 join public.tiers t on t.name = g.tier
 where coalesce(g.ends_at, 'infinity') > now();

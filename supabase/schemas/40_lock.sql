@@ -27,6 +27,10 @@ create trigger dodo_take_turn before insert or update or delete on public.subscr
   execute function dodo_internal.take_turn();
 create trigger dodo_take_turn before insert or update or delete on public.payments
   execute function dodo_internal.take_turn();
+create trigger dodo_take_turn before insert or update or delete on public.refunds
+  execute function dodo_internal.take_turn();
+create trigger dodo_take_turn before insert or update or delete on public.disputes
+  execute function dodo_internal.take_turn();
 create trigger dodo_take_turn before insert or update or delete on public.plans
   execute function dodo_internal.take_turn();
 create trigger dodo_take_turn before update on public.tiers

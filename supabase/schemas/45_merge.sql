@@ -26,6 +26,13 @@ begin
   if new.trial_period_days > 0 then
     merged.trial_cut_at := least(old.trial_cut_at, dodo_internal.trial_cut_at(new));
   end if;
+  merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
+  if merged.is_erased then
+    -- An upsert comes here as an insert first, before the stored row shows whose it really is.
+    if tg_op = 'UPDATE' or not exists (select from public.subscriptions where subscription_id = new.subscription_id) then
+      merged := dodo_internal.row_without_details(merged);
+    end if;
+  end if;
   if outdated and merged *= old then
     return null;
   end if;
@@ -44,6 +51,12 @@ begin
       refunds, disputes, error_code, error_message, payment_link, discount_id, card_issuing_country, card_type}');
   end if;
   merged := dodo_internal.merge_owner(merged, old, new, merged.subscription_id);
+  merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
+  if merged.is_erased then
+    if tg_op = 'UPDATE' or not exists (select from public.payments where payment_id = new.payment_id) then
+      merged := dodo_internal.row_without_details(merged);
+    end if;
+  end if;
   if outdated and merged *= old then
     return null;
   end if;

@@ -8,11 +8,12 @@ return case kind
   when 'open' then array['tiers', 'plans']
   when 'private' then array[
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
-    'products', 'manual_grants',
+    'products', 'manual_grants', 'erasures',
     'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
-    'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer']
+    'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
+    'billing_erasure_scope', 'billing_scrub']
 end;
 
 create view dodo_internal.relations as

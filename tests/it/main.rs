@@ -10,6 +10,7 @@ mod deliveries;
 mod dev;
 mod doctor;
 mod dodo_limits;
+mod erasure;
 mod faults;
 mod fields;
 mod grants;

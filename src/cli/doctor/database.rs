@@ -45,6 +45,12 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "Find the buyer with `show`, then run `move PURCHASE_ID USER_ID`. For a deleted user, run `erase USER_ID`",
     ),
     (
+        "stuck_erasures",
+        Level::Warning,
+        "Erasures that are stuck",
+        "`serve` goes on trying. Remove the cause, then run `erase USER_ID` to see it through",
+    ),
+    (
         "double_subscriptions",
         Level::Warning,
         "Users who pay twice for one tier",

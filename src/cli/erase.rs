@@ -1,0 +1,35 @@
+//! `erase`: forgets a user, and waits until that is done.
+
+use anyhow::{Context, ensure};
+use clap::builder::NonEmptyStringValueParser;
+use serde_json::json;
+
+use super::{
+    Project,
+    output::{Output, printable, progress},
+};
+use crate::erasure;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The `sub` of the user's tokens
+    #[arg(value_parser = NonEmptyStringValueParser::new())]
+    user_id: String,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub async fn run(Args { user_id, output }: Args, project: Project) -> anyhow::Result<()> {
+    // Erasing a name that no user has would succeed, and leave the real one billed.
+    let is_another_id =
+        user_id.contains('@') || ["cus_", "sub_", "pay_"].iter().any(|prefix| user_id.starts_with(prefix));
+    let has_purchases = async || anyhow::Ok(!project.store.erasure_scope(&user_id).await?.customer_ids.is_empty());
+    ensure!(!is_another_id || has_purchases().await?, "this takes a user's id. `show {user_id}` finds it");
+
+    let progress = progress("Erasing");
+    project.store.request_erasure(&user_id).await?;
+    let erased = erasure::carry_out(&project.ingest(), project.dodo().as_ref(), &user_id, 1).await;
+    drop(progress);
+    erased.context("the erasure is recorded but not finished; `serve` goes on trying")?;
+    output.show(&json!({"user_id": user_id, "erased": true}), || printable(&format!("Erased {user_id}.")))
+}

@@ -1,0 +1,146 @@
+//! Erasing a user.
+
+use reqwest::Method;
+
+use crate::{prelude::*, support::tokens::api_key};
+
+const DETAILS: [&str; 9] =
+    ["a@example.com", "Buyer a", "Lyon", "1881", "VISA", "+33123", "FR12345", "not recognised", "private"];
+
+/// All kinds of event about the user `a`, with details in every place that has some.
+fn story() -> Vec<Event> {
+    let mut customer = crate::support::events::customer("a");
+    customer["phone_number"] = "+33123".into();
+    let details = json!({
+        "customer": customer, "tax_id": "FR12345", "card_holder_name": "Buyer a", "a_new_field": ["private"],
+        "metadata": {"supabase_user_id": "a", "note": "private"}, "invoice_url": "https://example.com/private",
+    });
+    vec![
+        Event::subscription("active", "a").with(details.clone()),
+        Event::payment("succeeded", "a").with(details.clone()),
+        Event::purchase("pdt_team", "a").with(details).with(json!({"payment_id": "pay_life"})),
+        Event::refund("succeeded", "a").with(json!({"reason": "private"})),
+        Event::dispute("won", "a"),
+        Event::new("dunning.started", json!({"customer_id": "cus_a", "email": "a@example.com"})),
+    ]
+}
+
+async fn assert_forgotten(project: &Project) {
+    let tables =
+        "select format('%I.%I', schemaname, tablename) from pg_tables where schemaname in ('public', 'dodo_internal')";
+    for table in project.db.column(tables).await.as_array().unwrap() {
+        let rows = project.db.rows(&format!("table {}", table.as_str().unwrap())).await;
+        // Quoted where digits could also be part of a time or a digest.
+        let text = rows.to_string();
+        for detail in DETAILS.map(|it| if it == "1881" { "\"1881\"" } else { it }) {
+            assert!(!text.contains(detail), "{detail} is in {table}: {text}");
+        }
+    }
+    let account = project.account("a").await;
+    assert_eq!(json!([account["tier"], account["subscription"]]), json!(["hobby", null]));
+}
+
+async fn wait_until_done(project: &Project) {
+    until("it is done", async || project.db.count("erasures where completed_at is null").await == 0).await;
+}
+
+#[tokio::test]
+async fn it_cancels_and_forgets_and_nothing_late_brings_the_user_back() {
+    let (project, dodo) = Project::with_dodo().await;
+    let only_at_dodo = Event::subscription("on_hold", "a").with(json!({"subscription_id": "sub_unheard_of"}));
+    project.db.link("a", "cus_a").await;
+    project.db.run("insert into manual_grants (user_id, tier, note) values ('a', 'pro', 'private')").await;
+    project.apply(story()).await;
+    dodo.knows(story().into_iter().chain([only_at_dodo]));
+    project.command(&["erase", "a@example.com"]).await.failed_with("`show a@example.com` finds it");
+    project.command(&["erase", "a"]).await.ok();
+
+    assert!(dodo.all("subscriptions").iter().all(|it| it["status"] == "cancelled"));
+    assert!(DETAILS.iter().all(|detail| !dodo.get("customers", "cus_a").to_string().contains(detail)));
+    assert_forgotten(&project).await;
+    assert_eq!(project.db.value("select sum(total_amount) from payments where user_id = 'a'").await, 3600);
+    assert_eq!(project.post("/me/checkout", "a", json!({"product_id": "pdt_pro"})).await.error(), (403, "user_erased"));
+
+    project.apply(story().into_iter().map(|event| event.at(HOUR))).await;
+    assert_forgotten(&project).await;
+    project.replay_all().await;
+    project.command(&["sync"]).await.ok();
+    assert_forgotten(&project).await;
+}
+
+#[tokio::test]
+async fn a_purchase_that_turns_up_afterwards_is_cancelled_and_forgotten_too() {
+    let (project, dodo) = Project::with_dodo().await;
+    project.command(&["erase", "a"]).await.ok();
+    dodo.knows(story());
+    project.apply(story().into_iter().rev()).await;
+    assert_forgotten(&project).await;
+
+    let _sweeping = project.instance(&[]).await;
+    wait_until_done(&project).await;
+    assert_eq!(dodo.get("subscriptions", "sub_a")["status"], "cancelled");
+}
+
+#[tokio::test]
+async fn another_users_purchase_and_customer_are_untouched() {
+    let (project, dodo) = Project::with_dodo().await;
+    let on = |customer, id: &str, user| {
+        Event::subscription("active", customer).by(user).with(json!({"subscription_id": id}))
+    };
+    let events = [on("a", "sub_a", "a"), on("a", "sub_friend", "friend"), on("giver", "sub_gift", "a")];
+    join_all(["a", "giver"].map(async |user| project.db.link(user, &format!("cus_{user}")).await)).await;
+    project.apply(events.clone()).await;
+    dodo.knows(events.clone());
+    project.command(&["erase", "a"]).await.ok();
+
+    let statuses = ["sub_a", "sub_friend", "sub_gift"].map(|id| dodo.get("subscriptions", id)["status"].take());
+    assert_eq!(
+        (json!(statuses), project.tier("friend").await),
+        (json!(["cancelled", "active", "cancelled"]), json!("pro"))
+    );
+    assert_eq!(
+        project.db.column("select subscription_id from subscriptions where billing is not null").await,
+        json!(["sub_friend"])
+    );
+    let logged = format!("select data from webhook_events where webhook_id = '{}'", events[1].id);
+    assert_eq!(project.db.value(&logged).await, events[1].data());
+    assert_eq!(
+        project.db.column("select email from customers where email is not null").await,
+        json!(["giver@example.com"])
+    );
+    assert_eq!(dodo.get("customers", "cus_giver")["email"], "giver@example.com");
+}
+
+#[tokio::test]
+async fn serve_carries_out_a_request_through_an_outage_also_once_the_users_row_is_gone() {
+    let (project, dodo) = Project::with_dodo().await;
+    project.db.link("a", "cus_a").await;
+    project.apply(story()).await;
+    dodo.knows(story());
+    dodo.fail(|call| call.route.starts_with("PATCH").then_some(403));
+    let request = |user| project.rest(Method::POST, "/rpc/billing_erase", user).json(&json!({"user_id": "a"}));
+    assert_eq!(request(Some("a")).send().await.unwrap().status(), 403);
+    assert!(request(None).bearer_auth(api_key("service_role")).send().await.unwrap().status().is_success());
+    project.db.run("delete from users").await;
+
+    let _sweeping = project.instance(&[]).await;
+    until("it fails", async || project.db.count("erasures where error_message is not null").await == 1).await;
+    let report = project.command(&["doctor"]).await.stdout;
+    assert!(report.contains("Erasures that are stuck: 1 (a: Dodo answered 403"), "{report}");
+
+    dodo.recover();
+    wait_until_done(&project).await;
+    assert_eq!(dodo.get("subscriptions", "sub_a")["status"], "cancelled");
+    assert_forgotten(&project).await;
+}
+
+#[tokio::test]
+async fn without_an_api_key_it_says_how_far_it_got() {
+    let project = Project::start().await;
+    project.command(&["erase", "never_paid"]).await.ok();
+    project.apply(story()).await;
+    project.command(&["erase", "a"]).await.failed_with("sub_a may still bill the user");
+    project.apply([Event::subscription("cancelled", "a").at(-1)]).await;
+    project.command(&["erase", "a"]).await.failed_with("the details are gone here");
+    assert_forgotten(&project).await;
+}
