@@ -9,6 +9,7 @@ mod owners;
 mod schema;
 mod send;
 mod serve;
+mod show;
 mod sync;
 
 use std::{io, path::PathBuf, process::ExitCode, time::Duration};
@@ -50,6 +51,8 @@ enum Command {
     Send(Box<send::Args>),
     /// Check the settings, the database, the keys and Dodo's endpoint
     Doctor(Output),
+    /// Explain a user's tier, by their id, an e-mail address or any id of Dodo's
+    Show(show::Args),
     /// Import from Dodo's API what webhooks missed
     Sync(sync::Args),
     /// List the event log, newest first
@@ -117,6 +120,7 @@ impl Cli {
             Command::Grant(args) => grants::grant(args, project()?).await,
             Command::Revoke(args) => grants::revoke(args, project()?).await,
             Command::Erase(args) => erase::run(args, project()?).await,
+            Command::Show(args) => show::run(args, project()?).await,
             Command::Schema(args) => schema::run(args),
             Command::Openapi => output::print(&api::spec()),
         }

@@ -1,6 +1,7 @@
-//! Queries about the database itself.
+//! Queries that tell the operator how things stand.
 
 use serde::{Deserialize, de::IgnoredAny};
+use serde_json::{Value, json};
 
 use super::{Result, Store, StoreError};
 use crate::schema;
@@ -28,6 +29,11 @@ impl Store {
     pub async fn check_ready(&self) -> Result<()> {
         let log = self.fetch::<IgnoredAny>(self.rest.from("webhook_events").select("last_attempt_at").limit(1));
         tokio::try_join!(self.check_schema_version(), log, self.access_of("")).map(drop)
+    }
+
+    /// All that `show` prints.
+    pub async fn explain(&self, query: &str) -> Result<Value> {
+        self.call("billing_explain", json!({"query": query})).await
     }
 
     pub async fn checkup(&self) -> Result<Vec<Trouble>> {

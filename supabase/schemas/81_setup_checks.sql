@@ -13,7 +13,7 @@ return case kind
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
-    'billing_erasure_scope', 'billing_scrub']
+    'billing_erasure_scope', 'billing_scrub', 'billing_explain']
 end;
 
 create view dodo_internal.relations as

@@ -28,6 +28,7 @@ mod random_purchases;
 mod schema;
 mod security;
 mod shop;
+mod show;
 mod spec;
 #[path = "../support/mod.rs"]
 mod support;

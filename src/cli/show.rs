@@ -1,0 +1,70 @@
+//! `show`: answers "I paid, why am I on free?"
+
+use anyhow::ensure;
+use serde_json::Value;
+
+use super::{
+    Project,
+    output::{Output, table},
+};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A user's id, an e-mail address, or the id of a customer, subscription, payment, refund, dispute or webhook
+    #[arg(value_name = "WHO", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    query: String,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub async fn run(Args { query, output }: Args, Project { store, .. }: Project) -> anyhow::Result<()> {
+    let mut facts = store.explain(query.trim()).await?;
+    let is_known = facts.as_object().into_iter().flatten().any(|(_, rows)| rows.get(0).is_some());
+    ensure!(
+        is_known,
+        "nothing here names {query}; such a user has the free tier. If they paid, try their e-mail address, or run `sync`"
+    );
+    for purchase in facts["purchases"].as_array_mut().into_iter().flatten() {
+        purchase["why_that_owner"] = why_that_owner(&purchase["owned_by"]).into();
+    }
+
+    output.show(&facts, || {
+        let sections = [
+            section(&facts["users"], ["user_id", "tier", "customer_id", "erasure"]),
+            section(&facts["purchases"], ["id", "product_id", "tier", "counts", "why", "ends_at"]),
+            section(&facts["purchases"], ["id", "customer_id", "user_id", "why_that_owner"]),
+            section(&facts["grants"], ["user_id", "tier", "counts", "ends_at", "note"]),
+            section(&facts["events"], ["created_at", "webhook_id", "event_type", "processed", "error_message"]),
+        ];
+        let titles = ["Users", "Purchases", "Their owners", "Grants by hand", "Recent events"];
+        Vec::from_iter(titles.iter().zip(sections).filter_map(|(title, rows)| Some(format!("{title}\n{}", rows?))))
+            .join("\n\n")
+    })
+}
+
+fn why_that_owner(rule: &Value) -> &'static str {
+    match rule.as_str() {
+        Some("operator") => "it was assigned to them",
+        Some("subscription") => "they own its subscription",
+        Some("handover") => "`link --force` took its customer from the user in its metadata",
+        Some("metadata") => "its metadata names them",
+        Some("link") => "its customer is linked to them",
+        _ => "nobody owns it: no metadata names a user, and its customer is not linked. Run `link` or `move`",
+    }
+}
+
+/// `None` without rows.
+fn section<const N: usize>(rows: &Value, columns: [&str; N]) -> Option<String> {
+    let cell = |row: &Value, column: &str| match &row[column] {
+        Value::Null => String::new(),
+        Value::Bool(yes) => if *yes { "yes" } else { "no" }.into(),
+        Value::String(time) if column.ends_with("_at") => {
+            time.parse::<chrono::DateTime<chrono::Utc>>().map_or(time.clone(), |time| time.format("%F %T").to_string())
+        }
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    };
+    let header = columns.map(|column| column.replace('_', " ").to_uppercase());
+    let rows = rows.as_array().filter(|rows| !rows.is_empty())?;
+    Some(table(header.each_ref().map(String::as_str), rows.iter().map(|row| columns.map(|column| cell(row, column)))))
+}
