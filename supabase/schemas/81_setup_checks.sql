@@ -5,15 +5,15 @@
 create function dodo_internal.own_names(kind text) returns text[]
 language sql immutable set search_path = ''
 return case kind
-  when 'open' then array['tiers', 'plans']
+  when 'open' then array['tiers', 'plans', 'allowances', 'packs']
   when 'private' then array[
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
-    'products', 'manual_grants', 'erasures',
+    'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants',
     'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
-    'billing_erasure_scope', 'billing_scrub', 'billing_explain']
+    'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit']
 end;
 
 create view dodo_internal.relations as

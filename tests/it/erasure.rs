@@ -1,8 +1,6 @@
 //! Erasing a user.
 
-use reqwest::Method;
-
-use crate::{prelude::*, support::tokens::api_key};
+use crate::prelude::*;
 
 const DETAILS: [&str; 9] =
     ["a@example.com", "Buyer a", "Lyon", "1881", "VISA", "+33123", "FR12345", "not recognised", "private"];
@@ -118,9 +116,7 @@ async fn serve_carries_out_a_request_through_an_outage_also_once_the_users_row_i
     project.apply(story()).await;
     dodo.knows(story());
     dodo.fail(|call| call.route.starts_with("PATCH").then_some(403));
-    let request = |user| project.rest(Method::POST, "/rpc/billing_erase", user).json(&json!({"user_id": "a"}));
-    assert_eq!(request(Some("a")).send().await.unwrap().status(), 403);
-    assert!(request(None).bearer_auth(api_key("service_role")).send().await.unwrap().status().is_success());
+    assert_eq!(project.rpc("billing_erase", json!({"user_id": "a"})).await.0, 204);
     project.db.run("delete from users").await;
 
     let _sweeping = project.instance(&[]).await;

@@ -2,6 +2,7 @@
 
 mod access;
 mod adoption;
+mod allowances;
 mod batching;
 mod cancelling;
 mod changing;

@@ -147,16 +147,25 @@ async fn through_postgrest_a_user_reads_their_own_rows_and_nobody_writes() {
     project.db.link("a", "cus_a").await;
     project.apply([Event::subscription("active", "a"), Event::payment("succeeded", "a")]).await;
     project.apply([Event::refund("succeeded", "a"), Event::dispute("opened", "a")]).await;
+    project
+        .db
+        .run("insert into allowances values ('pro', 'calls', 5); insert into packs values ('pdt_pack', 'calls', 5)")
+        .await;
+    project.db.run("select billing_spend('a', 'calls', 1, 'k'); insert into manual_grants values ('a', 'pro')").await;
     let rows = async |name: &str, user| {
         let reply = project.rest(Method::GET, &format!("/{name}"), user).send().await.unwrap();
         reply.json::<Value>().await.unwrap().as_array().map_or(0, Vec::len)
     };
 
-    let own = ["users", "customers", "subscriptions", "payments", "refunds", "disputes"];
+    let own = ["users", "customers", "subscriptions", "payments", "refunds", "disputes", "ledger_entries"];
     let relations = project.db.rows("select table_name, min(column_name) as a_column from information_schema.columns where table_schema = 'public' group by 1").await;
     for relation in relations.as_array().unwrap() {
         let (name, column) = (relation["table_name"].as_str().unwrap(), relation["a_column"].as_str().unwrap());
-        let public = if matches!(name, "tiers" | "plans") { project.db.count(name).await as usize } else { 0 };
+        let public = if matches!(name, "tiers" | "plans" | "allowances" | "packs") {
+            project.db.count(name).await as usize
+        } else {
+            0
+        };
         assert_eq!([rows(name, None).await, rows(name, Some("b")).await], [public; 2], "{name}");
         assert_eq!(rows(name, Some("a")).await, public + usize::from(own.contains(&name)), "{name}");
 
@@ -167,10 +176,14 @@ async fn through_postgrest_a_user_reads_their_own_rows_and_nobody_writes() {
             assert!(!write.send().await.unwrap().status().is_success(), "{method} {name} {user:?}");
         }
     }
-    for (path, user) in
-        itertools::iproduct!(["/rpc/billing_access?user_ids={a}", "/rpc/billing_checkup"], [None, Some("b")])
+    let functions = "select proname, coalesce(proargnames[1:pronargs], '{}') as arguments from pg_proc
+        where pronamespace = 'public'::regnamespace and proname <> 'has_tier'";
+    for (function, user) in
+        itertools::iproduct!(project.db.rows(functions).await.as_array().unwrap(), [None, Some("a")])
     {
-        let reply: Value = project.rest(Method::GET, path, user).send().await.unwrap().json().await.unwrap();
-        assert_eq!(reply["code"], "42501", "{path}");
+        let nulls = function["arguments"].as_array().unwrap().iter().map(|name| (name.as_str().unwrap(), Value::Null));
+        let call = project.rest(Method::POST, &format!("/rpc/{}", function["proname"].as_str().unwrap()), user);
+        let reply: Value = call.json(&Value::from_iter(nulls)).send().await.unwrap().json().await.unwrap();
+        assert_eq!(reply["code"], "42501", "{function}");
     }
 }

@@ -13,7 +13,7 @@ use super::{
     gateway::Gateway,
     service::{Ran, Reply, Service, send},
     stack::postgrest::Postgrest,
-    tokens::{JWT_SECRET, SECRET_KEY, SigningKey, hs256},
+    tokens::{JWT_SECRET, SECRET_KEY, SigningKey, api_key, hs256},
     until,
 };
 
@@ -130,6 +130,13 @@ impl Project {
 
     pub async fn tier(&self, user: &str) -> Value {
         self.account(user).await["tier"].take()
+    }
+
+    /// As an app's backend calls a function. Gives the status and the reply.
+    pub async fn rpc(&self, function: &str, arguments: Value) -> (u16, Value) {
+        let request = self.rest(Method::POST, &format!("/rpc/{function}"), None).bearer_auth(api_key("service_role"));
+        let response = request.json(&arguments).send().await.unwrap();
+        (response.status().as_u16(), response.json().await.unwrap_or_default())
     }
 
     /// Straight to PostgREST, as a signed-in user or as anon.

@@ -1,0 +1,84 @@
+-- Allowances and credits. The operator writes the first two tables, and our functions the rest.
+
+-- What a tier may use. A null amount is unlimited.
+create table public.allowances (
+  tier text references public.tiers on update cascade,
+  meter text check (meter <> ''),
+  amount bigint check (amount >= 0),
+  period text not null default 'month' check (period in ('day', 'week', 'month', 'once')),
+  primary key (tier, meter)
+);
+
+-- What a one-time product buys, for payments from `since` on.
+create table public.packs (
+  product_id text,
+  meter text check (meter <> ''),
+  amount bigint not null check (amount > 0),
+  valid_for interval check (valid_for between '1 second' and '1000 years'),
+  since timestamptz,
+  primary key (product_id, meter)
+);
+
+-- Each spend and each credit, under the app's key for it.
+create table public.ledger_entries (
+  user_id text,
+  key text,
+  kind text,
+  meter text not null,
+  amount bigint not null,
+  created_at timestamptz not null default now(),
+  -- Where a spend took from, less what was given back. `period` is its allowance's.
+  from_allowance bigint not null default 0,
+  period text,
+  from_credited bigint not null default 0,
+  from_packs jsonb,
+  given_back bigint,
+  primary key (user_id, key, kind)
+);
+create index dodo_allowance_spends on public.ledger_entries (user_id, meter, created_at) where from_allowance > 0;
+
+-- A pack that a payment bought. Only deliveries write this, and only spends the two tables after
+-- it, so that neither ever waits for the other.
+create table public.pack_grants (
+  id uuid primary key,
+  payment_id text not null references public.payments on delete cascade on update cascade,
+  product_id text not null,
+  meter text not null,
+  user_id text,
+  amount bigint not null,
+  taken_back bigint not null default 0,
+  granted_at timestamptz not null,
+  expires_at timestamptz
+);
+create index dodo_pack_grants_by_user on public.pack_grants (user_id, meter);
+create index dodo_pack_grants_by_payment on public.pack_grants (payment_id);
+
+create table dodo_internal.pack_use (grant_id uuid primary key, spent bigint not null);
+
+-- A user's running totals, so that a spend reads no entries. Its row lock orders their spends.
+create table dodo_internal.meters (
+  user_id text,
+  meter text,
+  -- What the entries since `counted_from` took from an allowance.
+  counted_from timestamptz,
+  used bigint not null default 0,
+  used_once bigint not null default 0,
+  -- What is left from billing_credit, which never expires.
+  credited bigint not null default 0,
+  primary key (user_id, meter)
+);
+
+call dodo_internal.lock_down('public.allowances');
+call dodo_internal.lock_down('public.packs');
+call dodo_internal.lock_down('public.ledger_entries');
+call dodo_internal.lock_down('public.pack_grants');
+
+grant select on public.allowances, public.packs to anon, authenticated;
+create policy dodo_read_all on public.allowances for select to anon, authenticated using (true);
+create policy dodo_read_all on public.packs for select to anon, authenticated using (true);
+
+grant select on public.ledger_entries, public.pack_grants to authenticated;
+create policy dodo_read_own on public.ledger_entries for select to authenticated
+  using (user_id = (select dodo_internal.caller_id()));
+create policy dodo_read_own on public.pack_grants for select to authenticated
+  using (user_id = (select dodo_internal.caller_id()));

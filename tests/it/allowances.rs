@@ -1,0 +1,205 @@
+//! Spending from an allowance.
+
+use crate::prelude::*;
+
+/// Pro has 100 calls a month, and team 500.
+pub async fn metered() -> Project {
+    let project = Project::start().await;
+    project
+        .db
+        .run("insert into allowances values ('pro', 'calls', 100, 'month'), ('team', 'calls', 500, 'month')")
+        .await;
+    project
+}
+
+pub async fn spend(project: &Project, user: &str, amount: i64, key: &str) -> Value {
+    let (status, reply) =
+        project.rpc("billing_spend", json!({"user_id": user, "meter": "calls", "amount": amount, "key": key})).await;
+    assert_eq!(status, 200, "{reply}");
+    reply
+}
+
+pub async fn usage(project: &Project, user: &str) -> Value {
+    project.db.row(&format!("select * from billing_usage('{{{user}}}') where meter = 'calls'")).await
+}
+
+pub async fn remaining(project: &Project, user: &str) -> Value {
+    usage(project, user).await["remaining"].take()
+}
+
+/// Moves all that was spent into the past, as if this much time had gone by.
+pub async fn let_pass(project: &Project, time: &str) {
+    let shift = format!(
+        "update ledger_entries set created_at = created_at - interval '{time}';
+        update dodo_internal.meters set counted_from = counted_from - interval '{time}'"
+    );
+    project.db.run(&shift).await;
+}
+
+fn on(name: &str, plan: &str, time: i64) -> Event {
+    Event::subscription(name, "a").by("a").at(time).with(json!({"product_id": format!("pdt_{plan}")}))
+}
+
+#[tokio::test]
+async fn of_200_spends_of_3_at_once_33_are_ok() {
+    let project = metered().await;
+    project.apply([on("active", "pro", -HOUR)]).await;
+    let replies = join_all((0..200).map(async |n| spend(&project, "a", 3, &format!("job{n}")).await)).await;
+    assert_eq!(
+        (replies.iter().filter(|reply| reply["ok"] == true).count(), remaining(&project, "a").await),
+        (33, json!(1))
+    );
+}
+
+#[tokio::test]
+async fn no_event_refills_and_a_plan_change_moves_only_the_limit() {
+    let project = metered().await;
+    project.apply([on("active", "pro", -HOUR)]).await;
+    let resets_at = spend(&project, "a", 80, "first").await["resets_at"].take();
+    project.apply(["renewed", "updated", "active"].map(|name| on(name, "pro", -50))).await;
+    assert_eq!(remaining(&project, "a").await, 20);
+
+    project.apply([on("plan_changed", "team", -40).with(json!({"previous_billing_date": at(-40)}))]).await;
+    assert_eq!(remaining(&project, "a").await, 420);
+    assert_eq!(
+        spend(&project, "a", 220, "second").await,
+        json!({"ok": true, "remaining": 200, "resets_at": resets_at})
+    );
+    project.apply([on("plan_changed", "pro", -30)]).await;
+    let expected = json!({
+        "user_id": "a", "meter": "calls", "remaining": 0, "allowance": 100, "used": 300, "credits": 0,
+        "resets_at": resets_at.as_str().unwrap().replace("+00:00", "Z"),
+    });
+    assert_eq!(usage(&project, "a").await, expected);
+}
+
+#[tokio::test]
+async fn windows_follow_the_anchor_or_the_calendar_in_any_time_zone() {
+    let db = Database::migrated().await;
+    let anchor = "'2027-01-31T23:30:00.9Z'";
+    for zone in ["UTC", "Pacific/Auckland", "America/Los_Angeles"] {
+        for (period, anchor, moment, window) in [
+            ("month", anchor, "2027-02-28T23:29:59", ["2027-01-31T23:30", "2027-02-28T23:30"]),
+            ("month", anchor, "2027-02-28T23:30:00", ["2027-02-28T23:30", "2027-03-31T23:30"]),
+            ("month", anchor, "2027-04-01T00:00:00", ["2027-03-31T23:30", "2027-04-30T23:30"]),
+            ("month", anchor, "2027-01-20T00:00:00", ["2026-12-31T23:30", "2027-01-31T23:30"]),
+            ("week", anchor, "2027-03-15T00:00:00", ["2027-03-14T23:30", "2027-03-21T23:30"]),
+            ("day", anchor, "2027-03-14T23:00:00", ["2027-03-13T23:30", "2027-03-14T23:30"]),
+            ("month", "null", "2027-03-31T23:59:59", ["2027-03-01T00:00", "2027-04-01T00:00"]),
+            ("week", "null", "2027-03-14T12:00:00", ["2027-03-08T00:00", "2027-03-15T00:00"]),
+            ("day", "null", "2027-03-14T12:00:00", ["2027-03-14T00:00", "2027-03-15T00:00"]),
+        ] {
+            db.run(&format!("set timezone = '{zone}'")).await;
+            let found = format!(
+                "select array[starts_at at time zone 'UTC', resets_at at time zone 'UTC']
+                from dodo_internal.usage_window('{period}', {anchor}, '{moment}Z')"
+            );
+            assert_eq!(
+                db.value(&found).await,
+                json!(window.map(|time| format!("{time}:00"))),
+                "{zone} {period} {moment}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_window_turns_on_time_once_however_late_the_renewal_is_reported() {
+    let project = metered().await;
+    project.db.run("update allowances set period = 'week'").await;
+    let began = json!({"created_at": at(-9 * DAY), "next_billing_date": at(-2 * DAY)});
+    project.apply([on("active", "pro", -9 * DAY).with(began)]).await;
+    spend(&project, "a", 100, "last week").await;
+    let_pass(&project, "3 days").await;
+    assert_eq!(spend(&project, "a", 30, "this week").await["remaining"], 70);
+
+    project.apply([on("renewed", "pro", -1).with(json!({"created_at": at(-9 * DAY)}))]).await;
+    let usage = usage(&project, "a").await;
+    assert_eq!(json!([usage["remaining"], usage["resets_at"]]), json!([70, at(5 * DAY)]));
+
+    project
+        .apply([on("updated", "pro", 0)
+            .with(json!({"created_at": at(-9 * DAY), "trial_period_days": 10, "previous_billing_date": at(-9 * DAY)}))])
+        .await;
+    assert_eq!(self::usage(&project, "a").await["resets_at"], at(DAY), "a trial's end is the anchor");
+}
+
+#[tokio::test]
+async fn the_free_tier_once_and_unlimited() {
+    let project = metered().await;
+    project.db.run("insert into allowances values ('hobby', 'calls', 5, 'once'), ('paid', 'calls', null, 'day')").await;
+    assert_eq!(spend(&project, "a", 4, "first").await, json!({"ok": true, "remaining": 1, "resets_at": null}));
+    let_pass(&project, "2 years").await;
+
+    project.db.run("insert into manual_grants values ('a', 'paid')").await;
+    let reply = spend(&project, "a", 1_000_000, "second").await;
+    assert_eq!(
+        json!([reply["ok"], reply["remaining"], usage(&project, "a").await["used"]]),
+        json!([true, null, 1_000_000])
+    );
+    project.db.run("delete from manual_grants").await;
+    assert_eq!(remaining(&project, "a").await, 1);
+}
+
+#[tokio::test]
+async fn a_key_is_one_users_and_is_used_up_only_by_a_spend() {
+    let project = metered().await;
+    project
+        .db
+        .run("insert into allowances values ('hobby', 'calls', 5, 'month'), ('hobby', 'images', 5, 'month')")
+        .await;
+    for (user, amount, ok, left) in [("a", 6, false, 5), ("a", 5, true, 0), ("a", 5, true, 0), ("b", 2, true, 3)] {
+        let reply = spend(&project, user, amount, "job").await;
+        assert_eq!(json!([reply["ok"], reply["remaining"]]), json!([ok, left]), "{user} {amount}");
+    }
+    let copies = join_all((0..20).map(|_| spend(&project, "c", 2, "job"))).await;
+    assert!(copies.iter().all(|reply| reply["ok"] == true && reply["remaining"] == 3));
+
+    let call =
+        |meter: &str, amount: Value, key: &str| json!({"user_id": "a", "meter": meter, "amount": amount, "key": key});
+    for (arguments, status, words) in [
+        (call("calls", json!(4), "job"), 409, "was used for 5 of calls"),
+        (call("images", json!(5), "job"), 409, "was used for 5 of calls"),
+        (call("calls", json!(0), "new"), 400, "amount"),
+        (call("calls", json!(-1), "new"), 400, "amount"),
+        (call("calls", Value::Null, "new"), 400, "amount"),
+        (call("calls", json!(1), ""), 400, "key"),
+        (call("cals", json!(1), "new"), 400, "meter 'cals'"),
+    ] {
+        for function in ["billing_spend", "billing_credit"].into_iter().take(if status == 409 { 1 } else { 2 }) {
+            let (found, reply) = project.rpc(function, arguments.clone()).await;
+            assert!(
+                found == status && reply["message"].as_str().unwrap().contains(words),
+                "{function} {arguments} {reply}"
+            );
+        }
+    }
+    assert_eq!([project.db.count("ledger_entries").await, project.db.count("dodo_internal.meters").await], [3, 3]);
+}
+
+#[tokio::test]
+async fn a_spend_is_part_of_the_apps_transaction_and_waits_for_nobody_else() {
+    let project = metered().await;
+    project.apply(["a", "b"].map(|who| Event::subscription("active", who).by(who))).await;
+    let app = project.db.connect("postgres").await;
+    app.batch_execute("begin; update subscriptions set quantity = 2; select billing_spend('a', 'calls', 60, 'job')")
+        .await
+        .unwrap();
+    assert_eq!(spend(&project, "b", 1, "job").await["remaining"], 99);
+    app.batch_execute("rollback").await.unwrap();
+    assert_eq!(
+        (remaining(&project, "a").await, project.db.count("ledger_entries where user_id = 'a'").await),
+        (json!(100), 0)
+    );
+}
+
+#[tokio::test]
+async fn erasing_a_user_refills_nothing() {
+    let project = metered().await;
+    project.db.run("insert into allowances values ('hobby', 'calls', 5, 'month'); insert into manual_grants values ('b', 'pro')").await;
+    for (user, amount) in [("a", 5), ("b", 50)] {
+        spend(&project, user, amount, "job").await;
+        project.command(&["erase", user]).await.ok();
+        assert_eq!(remaining(&project, user).await, 0);
+    }
+}
