@@ -93,11 +93,9 @@ end $$;
 revoke all on function public.billing_usage from public, anon, authenticated;
 grant execute on function public.billing_usage to service_role;
 
--- Checks a call's arguments, and locks the meter.
-create function dodo_internal.open_meter(who text, meter_name text, amount bigint, key text) returns dodo_internal.meters
+create procedure dodo_internal.check_arguments(who text, amount bigint, key text)
 language plpgsql set search_path = '' as $$
 declare
-  totals dodo_internal.meters;
   fault text := case
     when coalesce(who, '') = '' or octet_length(who) > 2000 then 'user_id must be text of 1 to 2000 bytes'
     when coalesce(amount, 0) <= 0 then 'amount must be above zero'
@@ -106,6 +104,15 @@ begin
   if fault is not null then
     raise exception using errcode = '22023', message = fault;
   end if;
+end $$;
+
+-- Checks a call's arguments, and locks the meter.
+create function dodo_internal.open_meter(who text, meter_name text, amount bigint, key text) returns dodo_internal.meters
+language plpgsql set search_path = '' as $$
+declare
+  totals dodo_internal.meters;
+begin
+  call dodo_internal.check_arguments(who, amount, key);
   select * into totals from dodo_internal.meters where user_id = who and meter = meter_name for no key update;
   if not found then
     call dodo_internal.check_meter(meter_name);
@@ -221,6 +228,136 @@ end $$;
 
 revoke all on function public.billing_spend, public.billing_credit from public, anon, authenticated;
 grant execute on function public.billing_spend, public.billing_credit to service_role;
+
+create function public.billing_give_back(user_id text, key text, amount bigint default null) returns jsonb
+language plpgsql security definer
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_column
+declare
+  entry public.ledger_entries;
+  totals dodo_internal.meters;
+  owed bigint;
+  source record;
+  share bigint;
+  to_credited bigint := 0;
+  b record;
+begin
+  call dodo_internal.check_arguments(user_id, coalesce(amount, 1), key);
+  select * into entry from public.ledger_entries
+  where user_id = billing_give_back.user_id and key = billing_give_back.key and kind = 'spend';
+  if not found then
+    return jsonb_build_object('ok', false, 'given_back', 0, 'remaining', null, 'resets_at', null);
+  end if;
+  owed := coalesce(amount, entry.amount);
+  if owed > entry.amount then
+    raise exception 'amount is more than the % that this key spent', entry.amount using errcode = '22023';
+  end if;
+
+  totals := dodo_internal.open_meter(entry.user_id, entry.meter, owed, entry.key);
+  update public.ledger_entries set given_back = owed
+  where user_id = entry.user_id and key = entry.key and kind = 'spend' and given_back is null;
+  if found then
+    for source in
+      select (taken ->> 'id')::uuid as id, (taken ->> 'amount')::bigint as amount, place::integer,
+             case when (taken ->> 'expires')::boolean then 1 else 3 end as stage
+      from jsonb_array_elements(entry.from_packs) with ordinality packs (taken, place)
+      union all
+      select null, entry.from_credited, null, 2
+      order by stage desc, place desc
+    loop
+      share := least(owed, source.amount);
+      owed := owed - share;
+      if source.id is null then
+        to_credited := share;
+      else
+        update dodo_internal.pack_use set spent = spent - share where grant_id = source.id;
+        entry.from_packs := jsonb_set(entry.from_packs, array[(source.place - 1)::text, 'amount'], to_jsonb(source.amount - share));
+      end if;
+    end loop;
+
+    -- What is still owed came from the allowance.
+    update public.ledger_entries
+    set from_allowance = from_allowance - owed, from_credited = from_credited - to_credited, from_packs = entry.from_packs
+    where user_id = entry.user_id and key = entry.key and kind = 'spend';
+    update dodo_internal.meters
+    set credited = credited + to_credited, used = used - case when entry.created_at >= counted_from then owed else 0 end,
+        used_once = used_once - case when entry.period = 'once' then owed else 0 end
+    where user_id = entry.user_id and meter = entry.meter returning * into totals;
+  end if;
+
+  b := dodo_internal.balance(totals);
+  return jsonb_build_object('ok', true, 'remaining', b.remaining, 'resets_at', b.resets_at, 'given_back', (
+    select given_back from public.ledger_entries where user_id = entry.user_id and key = entry.key and kind = 'spend'));
+end $$;
+
+revoke all on function public.billing_give_back from public, anon, authenticated;
+grant execute on function public.billing_give_back to service_role;
+
+create procedure dodo_internal.settle_packs(payment text)
+language plpgsql set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  insert into public.pack_grants (id, payment_id, product_id, meter, amount, granted_at, expires_at)
+  select md5(jsonb_build_array(payment, k.product_id, k.meter)::text)::uuid, payment, k.product_id, k.meter,
+         least(k.amount * bought.quantity, 9223372036854775807), paid.at, (paid.at at time zone 'UTC' + k.valid_for) at time zone 'UTC'
+  from public.payments p
+  cross join coalesce(p.created_at, p.event_at) paid (at)
+  cross join lateral (
+    select line ->> 'product_id', sum(coalesce(substring(line ->> 'quantity' from '^(\d{1,10})(?:\.0*)?$')::bigint, 1))
+    from jsonb_path_query(p.product_cart, '$[*] ? (exists (@.product_id))') line group by 1
+  ) bought (product_id, quantity)
+  join public.packs k on k.product_id = bought.product_id and paid.at >= coalesce(k.since, '-infinity')
+  where p.payment_id = payment and p.status = 'succeeded'
+  on conflict (id) do nothing;
+
+  update public.pack_grants g
+  set user_id = case when not p.is_erased then p.user_id end, taken_back = case
+    when h.status is distinct from 'succeeded' or h.refund_status = 'full' or h.charged_back then g.amount
+    -- A refund does not name its items, so each pack in the cart loses the same share.
+    when h.total_amount > 0 then round(g.amount::numeric * h.refunded_amount / h.total_amount)
+    else 0 end
+  from public.payments p join public.payment_history h using (payment_id)
+  where g.payment_id = payment and p.payment_id = payment;
+end $$;
+
+create function dodo_internal.payment_changed() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  if tg_op = 'DELETE' or old.payment_id <> new.payment_id then
+    call dodo_internal.settle_packs(old.payment_id);
+  end if;
+  if tg_op <> 'DELETE' then
+    call dodo_internal.settle_packs(new.payment_id);
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_settle_packs after insert or update on public.payments for each row
+  when (new.product_cart is not null) execute function dodo_internal.payment_changed();
+create trigger dodo_settle_packs after insert or update or delete on public.refunds for each row
+  execute function dodo_internal.payment_changed();
+create trigger dodo_settle_packs after insert or update or delete on public.disputes for each row
+  execute function dodo_internal.payment_changed();
+
+create function dodo_internal.pack_changed() returns trigger
+language plpgsql security definer set search_path = '' as $$
+declare
+  payment text;
+begin
+  for payment in
+    select payment_id from public.payments p
+    where product_cart @> jsonb_build_array(jsonb_build_object('product_id', new.product_id))
+      and coalesce(created_at, event_at) >= coalesce(new.since, '-infinity')
+      and not exists (
+        select from public.pack_grants g where (g.payment_id, g.product_id, g.meter) = (p.payment_id, new.product_id, new.meter))
+  loop
+    call dodo_internal.settle_packs(payment);
+  end loop;
+  return null;
+end $$;
+
+create trigger dodo_take_turn before insert or update on public.packs execute function dodo_internal.take_turn();
+create trigger dodo_grant_for_the_past after insert or update on public.packs for each row
+  execute function dodo_internal.pack_changed();
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

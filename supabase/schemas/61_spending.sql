@@ -1,10 +1,8 @@
 -- Spending and crediting. Each locks one user's meter and nothing else.
 
--- Checks a call's arguments, and locks the meter.
-create function dodo_internal.open_meter(who text, meter_name text, amount bigint, key text) returns dodo_internal.meters
+create procedure dodo_internal.check_arguments(who text, amount bigint, key text)
 language plpgsql set search_path = '' as $$
 declare
-  totals dodo_internal.meters;
   fault text := case
     when coalesce(who, '') = '' or octet_length(who) > 2000 then 'user_id must be text of 1 to 2000 bytes'
     when coalesce(amount, 0) <= 0 then 'amount must be above zero'
@@ -13,6 +11,15 @@ begin
   if fault is not null then
     raise exception using errcode = '22023', message = fault;
   end if;
+end $$;
+
+-- Checks a call's arguments, and locks the meter.
+create function dodo_internal.open_meter(who text, meter_name text, amount bigint, key text) returns dodo_internal.meters
+language plpgsql set search_path = '' as $$
+declare
+  totals dodo_internal.meters;
+begin
+  call dodo_internal.check_arguments(who, amount, key);
   select * into totals from dodo_internal.meters where user_id = who and meter = meter_name for no key update;
   if not found then
     call dodo_internal.check_meter(meter_name);

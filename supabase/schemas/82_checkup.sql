@@ -32,7 +32,7 @@ select 'unmapped_products', product_id from (
   union
   select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
   except
-  select product_id from public.plans) unmapped
+  (select product_id from public.plans union select product_id from public.packs)) unmapped
 union all
 select distinct 'unknown_statuses', status from public.subscriptions
 where status not in ('pending', 'active', 'past_due', 'on_hold', 'paused', 'cancelled', 'failed', 'expired')
@@ -50,6 +50,13 @@ where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id ha
 union all
 select 'stuck_erasures', user_id || coalesce(': ' || error_message, '') from public.erasures
 where completed_at is null and (error_message is not null or next_attempt_at < now() - interval '1 minute')
+union all
+select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
+from public.pack_grants g join dodo_internal.pack_use u on u.grant_id = g.id where u.spent > g.amount - g.taken_back
+union all
+select distinct 'unshared_refunds', r.refund_id || ' of ' || r.payment_id
+from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)
+where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null or upper(r.currency) <> upper(p.currency))
 union all
 select 'unknown_owners', dodo_internal.ownerless_in_auth()
 union all

@@ -51,6 +51,18 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "`serve` goes on trying. Remove the cause, then run `erase USER_ID` to see it through",
     ),
     (
+        "refunded_after_use",
+        Level::Warning,
+        "Credits that were spent, and then refunded or lost in a dispute",
+        "No balance went below zero. See who with `show PAYMENT_ID`",
+    ),
+    (
+        "unshared_refunds",
+        Level::Warning,
+        "Partial refunds of packs in another currency than their payment, which took nothing back",
+        "Set the refund's `amount` and `currency` in `refunds` to what it was worth in the payment's",
+    ),
+    (
         "double_subscriptions",
         Level::Warning,
         "Users who pay twice for one tier",
@@ -60,7 +72,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "unmapped_products",
         Level::Warning,
         "Unmapped products",
-        "Add each of this app's to `plans`. Until then a subscription gets `unmapped_tier`, and a one-time purchase nothing",
+        "Add each of this app's to `plans` or `packs`. Until then a subscription gets `unmapped_tier`, and a one-time purchase nothing",
     ),
     (
         "unknown_statuses",
