@@ -13,7 +13,7 @@ use crate::{
     auth::User,
     batch::{Batcher, Limits, Unserved},
     metrics::METRICS,
-    store::{self, Store, StoreError, accounts::Access},
+    store::{self, Store, StoreError, accounts::Access, ledger::Usage},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -26,14 +26,15 @@ pub enum Unavailable {
 
 pub struct Accounts {
     access: Batcher<Arc<User>, store::Result<Arc<Access>>>,
+    usage: Batcher<Arc<User>, store::Result<Vec<Usage>>>,
     catalog: Batcher<(), store::Result<Arc<RawValue>>>,
     readiness: Batcher<(), store::Result<()>>,
 }
 
 impl Accounts {
     pub fn new(store: &Store) -> Self {
-        let limits = Limits {
-            name: "reads",
+        let limits = |name| Limits {
+            name,
             queue: 4096,
             // PostgREST cuts a reply short at 1,000 rows, without a word.
             items: 500,
@@ -43,9 +44,10 @@ impl Accounts {
             overlap_at: 32,
             overlap_after: Duration::from_millis(20),
         };
-        let reader = store.clone();
+        let (reader, meter_reader) = (store.clone(), store.clone());
         Self {
-            access: Batcher::spawn(limits, move |users| look_up(reader.clone(), users)),
+            access: Batcher::spawn(limits("reads"), move |users| look_up(reader.clone(), users)),
+            usage: Batcher::spawn(limits("usage"), move |users| look_up_usage(meter_reader.clone(), users)),
             // These two need no token, so sharing also caps what a stranger can ask of the database.
             catalog: shared(
                 "plans",
@@ -61,6 +63,10 @@ impl Accounts {
         let access = self.access.submit(user).await;
         METRICS.read(started.elapsed());
         Ok(Arc::unwrap_or_clone(access??))
+    }
+
+    pub async fn usage(&self, user: Arc<User>) -> Result<Vec<Usage>, Unavailable> {
+        Ok(self.usage.submit(user).await??)
     }
 
     pub async fn catalog<T: DeserializeOwned>(&self) -> Result<T, Unavailable> {
@@ -100,4 +106,12 @@ async fn look_up(store: Store, users: Vec<Arc<User>>) -> Vec<store::Result<Arc<A
         }
     }
     users.iter().map(|user| found.get(&user.id).cloned().ok_or_else(StoreError::no_settings)).collect()
+}
+
+async fn look_up_usage(store: Store, users: Vec<Arc<User>>) -> Vec<store::Result<Vec<Usage>>> {
+    let rows = store.usage(&Vec::from_iter(users.iter().map(|user| user.id.as_str()))).await;
+    let own = |user: &Arc<User>| {
+        Ok(rows.as_ref().map_err(Clone::clone)?.iter().filter(|row| row.user_id == user.id).cloned().collect())
+    };
+    users.iter().map(own).collect()
 }

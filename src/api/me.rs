@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{auth::User, batch::PATIENCE, store};
 
-errors!(ReadError: TOKEN, DATABASE);
+errors!(pub ReadError: TOKEN, DATABASE);
 errors!(PageError: TOKEN, IN_PERSON, DATABASE, &[code(400, "bad_request", "`limit` or `offset` is out of range")]);
 
 /// A Supabase user's access token: `session.access_token`.

@@ -11,6 +11,7 @@ mod public;
 mod replies;
 pub mod server;
 mod shop;
+mod usage;
 mod webhook;
 
 use std::sync::Arc;
@@ -61,10 +62,26 @@ enum Tag {
     Health,
 }
 
-type Routes = (me::MeApi, shop::ShopApi, manage::ManageApi, plans::PlansApi, public::PublicApi, webhook::WebhookApi);
+type Routes = (
+    me::MeApi,
+    usage::UsageApi,
+    shop::ShopApi,
+    manage::ManageApi,
+    plans::PlansApi,
+    public::PublicApi,
+    webhook::WebhookApi,
+);
 
 fn openapi() -> OpenApiService<Routes, ()> {
-    let routes = (me::MeApi, shop::ShopApi, manage::ManageApi, plans::PlansApi, public::PublicApi, webhook::WebhookApi);
+    let routes = (
+        me::MeApi,
+        usage::UsageApi,
+        shop::ShopApi,
+        manage::ManageApi,
+        plans::PlansApi,
+        public::PublicApi,
+        webhook::WebhookApi,
+    );
     OpenApiService::new(routes, env!("CARGO_PKG_NAME"), env!("CARGO_PKG_VERSION"))
         .description(env!("CARGO_PKG_DESCRIPTION"))
 }

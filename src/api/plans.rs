@@ -22,6 +22,8 @@ impl PlansApi {
 struct Plans {
     /// Lowest rank first.
     tiers: Vec<Tier>,
+    /// Cheapest first. A product that fills two meters is here twice.
+    packs: Vec<Pack>,
 }
 
 #[derive(Object, Serialize, Deserialize)]
@@ -33,6 +35,30 @@ struct Tier {
     product_ids: Vec<String>,
     /// The same without those that Dodo has archived, cheapest first.
     products: Vec<Product>,
+    allowances: Vec<Allowance>,
+}
+
+#[derive(Object, Serialize, Deserialize)]
+struct Allowance {
+    meter: String,
+    /// Null is unlimited.
+    #[oai(nullable)]
+    amount: Option<i64>,
+    /// `day`, `week`, `month` or `once`.
+    period: String,
+}
+
+#[derive(Object, Serialize, Deserialize)]
+struct Pack {
+    #[oai(flatten)]
+    #[serde(flatten)]
+    product: Product,
+    meter: String,
+    /// For a quantity of one.
+    amount: i64,
+    /// From the payment. Null if it never expires.
+    #[oai(nullable)]
+    valid_for_seconds: Option<i64>,
 }
 
 /// All but the id is null until it is fetched, which needs `DODO_PAYMENTS_API_KEY`.

@@ -77,7 +77,7 @@ pub async fn serve<T: Send + 'static, Work: Future<Output = selling::Result<T>> 
 #[derive(Object)]
 #[oai(example)]
 struct CheckoutRequest {
-    /// A product in the `plans` table.
+    /// A product in the `plans` or the `packs` table.
     product_id: String,
     /// One, unless given.
     #[oai(nullable, validator(minimum(value = "1")))]

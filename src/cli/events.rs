@@ -144,6 +144,9 @@ pub struct PruneArgs {
     /// An age, such as 90d or 12h
     #[arg(long, value_name = "AGE", value_parser = length_of_time)]
     older_than: Duration,
+    /// Also delete the ledger's spends of that age, but none of the last 32 days
+    #[arg(long)]
+    ledger: bool,
     #[command(flatten)]
     output: Output,
 }
@@ -156,8 +159,15 @@ pub async fn prune(args: PruneArgs, Project { store, .. }: Project) -> anyhow::R
         progress.inc(deleted as u64);
     }
     let deleted = progress.position();
+    while args.ledger
+        && let deleted @ 1.. = store.prune_some_spends(cutoff).await?
+    {
+        progress.inc(deleted);
+    }
+    let spends = progress.position() - deleted;
     drop(progress);
-    args.output.show(&json!({"deleted": deleted, "logged_before": cutoff}), || {
-        format!("Deleted {deleted} processed events logged before {} UTC.", cutoff.format("%F %T"))
+    args.output.show(&json!({"deleted": deleted, "logged_before": cutoff, "deleted_spends": spends}), || {
+        let of_ledger = if args.ledger { format!(", and {spends} spends") } else { String::new() };
+        format!("Deleted {deleted} processed events logged before {} UTC{of_ledger}.", cutoff.format("%F %T"))
     })
 }

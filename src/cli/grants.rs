@@ -1,8 +1,8 @@
-//! `grant` and `revoke`: a tier that nobody paid for.
+//! `grant`, `revoke` and `credit`: what nobody paid for.
 
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use chrono::{Datelike, TimeDelta, Utc};
 use clap::builder::NonEmptyStringValueParser;
 use serde_json::json;
@@ -11,6 +11,7 @@ use super::{
     Project, length_of_time,
     output::{Output, printable},
 };
+use crate::store::Fault;
 
 #[derive(clap::Args)]
 pub struct GrantArgs {
@@ -65,4 +66,37 @@ pub async fn revoke(
     output.show(&json!({"user_id": user_id, "revoked": revoked, "tier": has}), || {
         printable(&format!("Grants revoked: {revoked}. {user_id} has {has}."))
     })
+}
+
+#[derive(clap::Args)]
+pub struct CreditArgs {
+    /// The `sub` of the user's tokens
+    user_id: String,
+    /// A meter in `allowances` or `packs`
+    meter: String,
+    #[arg(allow_negative_numbers = true)]
+    amount: i64,
+    /// The same key again gives nothing more [default: a new one]
+    key: Option<String>,
+    /// The same as KEY
+    #[arg(long = "key", value_name = "KEY", conflicts_with = "key")]
+    named_key: Option<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub async fn credit(args: CreditArgs, Project { store, .. }: Project) -> anyhow::Result<()> {
+    let CreditArgs { user_id, meter, amount, key, named_key, output } = args;
+    let key = key.or(named_key).unwrap_or_else(|| format!("by-hand-{:016x}", rand::random::<u64>()));
+    let remaining = store.credit(&user_id, &meter, amount, &key).await.map_err(|error| match error.fault {
+        Fault::Rejected => anyhow!(error.message),
+        _ => error.into(),
+    })?;
+    output.show(
+        &json!({"user_id": user_id, "meter": meter, "amount": amount, "key": key, "remaining": remaining}),
+        || {
+            let left = if remaining.is_null() { "unlimited".into() } else { remaining.to_string() };
+            printable(&format!("Credited {amount} {meter} under the key {key}. {user_id} has {left}."))
+        },
+    )
 }

@@ -69,6 +69,8 @@ enum Command {
     Grant(grants::GrantArgs),
     /// Take such grants back
     Revoke(grants::RevokeArgs),
+    /// Give a user credits
+    Credit(grants::CreditArgs),
     /// Cancel what bills a user, and remove their details here and at Dodo
     Erase(erase::Args),
     /// Print the migrations, or add them to an app's own
@@ -119,6 +121,7 @@ impl Cli {
             Command::Move(args) => owners::move_purchase(args, project()?).await,
             Command::Grant(args) => grants::grant(args, project()?).await,
             Command::Revoke(args) => grants::revoke(args, project()?).await,
+            Command::Credit(args) => grants::credit(args, project()?).await,
             Command::Erase(args) => erase::run(args, project()?).await,
             Command::Show(args) => show::run(args, project()?).await,
             Command::Schema(args) => schema::run(args),

@@ -34,9 +34,21 @@ pub async fn run(Args { query, output }: Args, Project { store, .. }: Project) -
             section(&facts["purchases"], ["id", "product_id", "tier", "counts", "why", "ends_at"]),
             section(&facts["purchases"], ["id", "customer_id", "user_id", "why_that_owner"]),
             section(&facts["grants"], ["user_id", "tier", "counts", "ends_at", "note"]),
+            section(&facts["usage"], ["user_id", "meter", "remaining", "allowance", "used", "credits", "resets_at"]),
+            section(&facts["packs"], ["payment_id", "meter", "amount", "spent", "taken_back", "expires_at"]),
+            section(&facts["entries"], ["created_at", "user_id", "kind", "meter", "amount", "given_back", "key"]),
             section(&facts["events"], ["created_at", "webhook_id", "event_type", "processed", "error_message"]),
         ];
-        let titles = ["Users", "Purchases", "Their owners", "Grants by hand", "Recent events"];
+        let titles = [
+            "Users",
+            "Purchases",
+            "Their owners",
+            "Grants by hand",
+            "Usage",
+            "Packs",
+            "Recent spends and credits",
+            "Recent events",
+        ];
         Vec::from_iter(titles.iter().zip(sections).filter_map(|(title, rows)| Some(format!("{title}\n{}", rows?))))
             .join("\n\n")
     })

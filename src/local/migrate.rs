@@ -5,6 +5,10 @@ use anyhow::Context;
 use super::stack::postgres::Address;
 use crate::schema::{self, Migration, SchemaName};
 
+/// Each runs once, in the start that applies its migration.
+const SEEDS: [(&str, &str); 2] =
+    [("dodo_tiers", include_str!("seed.sql")), ("dodo_v2_ledger", include_str!("seed_usage.sql"))];
+
 /// Applies what the database lacks, and records it where `supabase db push` does.
 pub async fn migrate(address: &Address) -> anyhow::Result<()> {
     let mut client = address.connect("postgres", "postgres").await?;
@@ -12,7 +16,7 @@ pub async fn migrate(address: &Address) -> anyhow::Result<()> {
     let history = "create schema if not exists supabase_migrations;
         create table if not exists supabase_migrations.schema_migrations (version text primary key, name text)";
     database.batch_execute(history).await?;
-    let is_new = database.query("select from supabase_migrations.schema_migrations", &[]).await?.is_empty();
+    let mut seeds = Vec::new();
 
     for Migration { version, name, sql } in schema::migrations(&SchemaName::default(), false) {
         let record =
@@ -22,10 +26,11 @@ pub async fn migrate(address: &Address) -> anyhow::Result<()> {
                 .batch_execute(&sql)
                 .await
                 .with_context(|| format!("migration {name} failed; `dev --reset` starts afresh"))?;
+            seeds.extend(SEEDS.iter().filter(|(after, _)| *after == name).map(|(_, seed)| seed));
         }
     }
-    if is_new {
-        database.batch_execute(include_str!("seed.sql")).await?;
+    for seed in seeds {
+        database.batch_execute(seed).await?;
     }
     Ok(database.commit().await?)
 }

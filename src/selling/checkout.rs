@@ -51,19 +51,20 @@ impl Visit {
     }
 
     async fn check_may_buy(&self, product_id: &str) -> Result<()> {
-        if self.store.rank_of_plan(product_id).await?.is_none() {
-            return Err(UNKNOWN_PRODUCT.into());
+        let (store, user_id) = (&self.store, &self.user.id);
+        let (is_erased, rank, is_pack) =
+            tokio::try_join!(store.is_erased(user_id), store.rank_of_plan(product_id), store.is_pack(product_id))?;
+        match (is_erased, rank, is_pack) {
+            (true, ..) => return Err(ERASED.into()),
+            (_, _, true) => return Ok(()),
+            (_, None, _) => return Err(UNKNOWN_PRODUCT.into()),
+            _ => {}
         }
-        let (is_erased, statuses, is_granted) = tokio::try_join!(
-            self.store.is_erased(&self.user.id),
-            self.store.open_statuses(&self.user.id, product_id),
-            self.store.has_product(&self.user.id, product_id)
-        )?;
+        let (statuses, is_granted) =
+            tokio::try_join!(store.open_statuses(user_id, product_id), store.has_product(user_id, product_id))?;
         let has = |status: &str| statuses.iter().any(|it| it == status);
         // A hold or a pause can come back to life, and the user would then pay twice.
-        if is_erased {
-            Err(ERASED.into())
-        } else if has("on_hold") || has("past_due") && !is_granted {
+        if has("on_hold") || has("past_due") && !is_granted {
             Err(ON_HOLD.into())
         } else if is_granted {
             Err(ALREADY_OWNED.into())

@@ -31,7 +31,11 @@ impl Visit {
             tokio::join!(self.paid_for(wish.subscription_id), self.store.rank_of_plan(&wish.product_id));
         let owned = owned?;
         // An unmapped product can still be named by its own subscriber, to stay on it.
-        let rank = rank?.or((wish.product_id == owned.product_id).then_some(owned.rank)).ok_or(UNKNOWN_PRODUCT)?;
+        let Some(rank) = rank?.or((wish.product_id == owned.product_id).then_some(owned.rank)) else {
+            return Err(
+                if self.store.is_pack(&wish.product_id).await? { NOT_RECURRING } else { UNKNOWN_PRODUCT }.into()
+            );
+        };
         self.admit()?;
         let product = self.product(&wish.product_id).await?.ok_or(UNKNOWN_PRODUCT)?;
         if product.is_recurring == Some(false) {

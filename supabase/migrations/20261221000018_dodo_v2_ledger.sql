@@ -359,6 +359,19 @@ create trigger dodo_take_turn before insert or update on public.packs execute fu
 create trigger dodo_grant_for_the_past after insert or update on public.packs for each row
   execute function dodo_internal.pack_changed();
 
+create function public.billing_prune_ledger(cutoff timestamptz) returns bigint
+language sql security definer set search_path = '' as $$
+  with deleted as (
+    delete from public.ledger_entries where ctid = any (array(
+      select ctid from public.ledger_entries
+      where kind = 'spend' and created_at < least(cutoff, now() - interval '32 days') limit 20000))
+    returning 1)
+  select count(*) from deleted
+$$;
+
+revoke all on function public.billing_prune_ledger from public, anon, authenticated;
+grant execute on function public.billing_prune_ledger to service_role;
+
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;
 

@@ -86,7 +86,7 @@ create view dodo_internal.offers as
 select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_build_object(
   'product_id', sold.product_id, 'name', p.name, 'price', p.price, 'currency', p.currency, 'interval', p."interval",
   'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days) as shown
-from (select product_id from public.plans) sold
+from (select product_id from public.plans union select product_id from public.packs) sold
 left join public.products p using (product_id);
 
 create function public.billing_catalog() returns json
@@ -98,11 +98,18 @@ return json_build_object(
       'product_ids', array(select product_id from public.plans where tier = t.name order by product_id collate "C"),
       'products', array(
         select shown from public.plans join dodo_internal.offers using (product_id)
-        where tier = t.name and status is distinct from 'archived' order by price, product_id collate "C"))
+        where tier = t.name and status is distinct from 'archived' order by price, product_id collate "C"),
+      'allowances', array(
+        select json_build_object('meter', meter, 'amount', amount, 'period', period) from public.allowances
+        where tier = t.name order by meter))
     from public.tiers t order by t.rank, t.name),
+  'packs', array(
+    select shown || jsonb_build_object('meter', meter, 'amount', amount, 'valid_for_seconds', extract(epoch from valid_for)::bigint)
+    from public.packs join dodo_internal.offers using (product_id)
+    where status is distinct from 'archived' order by price, product_id collate "C", meter),
   -- For the service: what to fetch, and whether it is time to.
   'sold', array(select product_id from dodo_internal.offers order by product_id),
-  'has_one_time', exists (select from dodo_internal.offers where not is_recurring),
+  'has_one_time', exists (select from dodo_internal.offers where not is_recurring) or exists (select from public.packs),
   'is_stale', exists (select from dodo_internal.offers where fetched_at is null or fetched_at < now() - interval '1 minute'));
 
 revoke all on function public.billing_catalog from public, anon, authenticated;
@@ -157,7 +164,7 @@ return case kind
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
-    'billing_give_back']
+    'billing_give_back', 'billing_prune_ledger']
 end;
 
 create view dodo_internal.relations as
@@ -291,6 +298,7 @@ begin
     union all select null, dodo_customer_id from public.customers where dodo_customer_id = query
     union all select supabase_user_id, dodo_customer_id from public.users where query in (supabase_user_id, dodo_customer_id)
     union all select user_id, null from public.manual_grants where user_id = query
+    union all select user_id, null from dodo_internal.meters where user_id = query
     union all select user_id, null from public.erasures where user_id = query
   ) named;
 
@@ -343,6 +351,9 @@ select p.payment_id, p.customer_id, p.user_id, (dodo_internal.owner_of(p, p.subs
     when h.charged_back then 'a dispute was lost'
     when h.refund_status = 'full' then 'it was refunded'
     when bought.product_id is null then 'it pays for a subscription that is not here; run `sync`'
+    when exists (select from public.pack_grants k where (k.payment_id, k.product_id) = (p.payment_id, bought.product_id))
+      then 'it is a pack, which buys credits and no tier'
+    when bought.product_id in (select product_id from public.packs) then 'it is a pack, but was paid for before its `since`'
     when l.tier is null then 'its product is not in plans'
     else 'it is in a subscription''s cart, and not known to be one-time'
   end
@@ -374,6 +385,14 @@ begin
       select json_build_object('user_id', user_id, 'tier', tier, 'ends_at', ends_at, 'note', note,
         'counts', id in (select grant_id from public.active_grants a where a.user_id = g.user_id) is true)
       from public.manual_grants g where user_id = any (whom.user_ids) order by created_at desc),
+    'usage', array(select to_json(u) from public.billing_usage(whom.user_ids) u),
+    'packs', array(
+      select json_build_object('user_id', user_id, 'payment_id', payment_id, 'meter', meter, 'amount', amount,
+        'spent', coalesce(spent, 0), 'taken_back', taken_back, 'expires_at', expires_at)
+      from public.pack_grants left join dodo_internal.pack_use on grant_id = id
+      where user_id = any (whom.user_ids) order by granted_at desc, id),
+    'entries', array(
+      select to_json(e) from public.ledger_entries e where user_id = any (whom.user_ids) order by created_at desc limit 10),
     'events', array(
       select json_build_object('webhook_id', webhook_id, 'event_type', event_type, 'created_at', created_at,
         'processed', processed, 'error_message', error_message)

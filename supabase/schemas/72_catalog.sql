@@ -6,7 +6,7 @@ create view dodo_internal.offers as
 select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_build_object(
   'product_id', sold.product_id, 'name', p.name, 'price', p.price, 'currency', p.currency, 'interval', p."interval",
   'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days) as shown
-from (select product_id from public.plans) sold
+from (select product_id from public.plans union select product_id from public.packs) sold
 left join public.products p using (product_id);
 
 create function public.billing_catalog() returns json
@@ -18,11 +18,18 @@ return json_build_object(
       'product_ids', array(select product_id from public.plans where tier = t.name order by product_id collate "C"),
       'products', array(
         select shown from public.plans join dodo_internal.offers using (product_id)
-        where tier = t.name and status is distinct from 'archived' order by price, product_id collate "C"))
+        where tier = t.name and status is distinct from 'archived' order by price, product_id collate "C"),
+      'allowances', array(
+        select json_build_object('meter', meter, 'amount', amount, 'period', period) from public.allowances
+        where tier = t.name order by meter))
     from public.tiers t order by t.rank, t.name),
+  'packs', array(
+    select shown || jsonb_build_object('meter', meter, 'amount', amount, 'valid_for_seconds', extract(epoch from valid_for)::bigint)
+    from public.packs join dodo_internal.offers using (product_id)
+    where status is distinct from 'archived' order by price, product_id collate "C", meter),
   -- For the service: what to fetch, and whether it is time to.
   'sold', array(select product_id from dodo_internal.offers order by product_id),
-  'has_one_time', exists (select from dodo_internal.offers where not is_recurring),
+  'has_one_time', exists (select from dodo_internal.offers where not is_recurring) or exists (select from public.packs),
   'is_stale', exists (select from dodo_internal.offers where fetched_at is null or fetched_at < now() - interval '1 minute'));
 
 revoke all on function public.billing_catalog from public, anon, authenticated;

@@ -18,6 +18,7 @@ begin
     union all select null, dodo_customer_id from public.customers where dodo_customer_id = query
     union all select supabase_user_id, dodo_customer_id from public.users where query in (supabase_user_id, dodo_customer_id)
     union all select user_id, null from public.manual_grants where user_id = query
+    union all select user_id, null from dodo_internal.meters where user_id = query
     union all select user_id, null from public.erasures where user_id = query
   ) named;
 
@@ -70,6 +71,9 @@ select p.payment_id, p.customer_id, p.user_id, (dodo_internal.owner_of(p, p.subs
     when h.charged_back then 'a dispute was lost'
     when h.refund_status = 'full' then 'it was refunded'
     when bought.product_id is null then 'it pays for a subscription that is not here; run `sync`'
+    when exists (select from public.pack_grants k where (k.payment_id, k.product_id) = (p.payment_id, bought.product_id))
+      then 'it is a pack, which buys credits and no tier'
+    when bought.product_id in (select product_id from public.packs) then 'it is a pack, but was paid for before its `since`'
     when l.tier is null then 'its product is not in plans'
     else 'it is in a subscription''s cart, and not known to be one-time'
   end
@@ -101,6 +105,14 @@ begin
       select json_build_object('user_id', user_id, 'tier', tier, 'ends_at', ends_at, 'note', note,
         'counts', id in (select grant_id from public.active_grants a where a.user_id = g.user_id) is true)
       from public.manual_grants g where user_id = any (whom.user_ids) order by created_at desc),
+    'usage', array(select to_json(u) from public.billing_usage(whom.user_ids) u),
+    'packs', array(
+      select json_build_object('user_id', user_id, 'payment_id', payment_id, 'meter', meter, 'amount', amount,
+        'spent', coalesce(spent, 0), 'taken_back', taken_back, 'expires_at', expires_at)
+      from public.pack_grants left join dodo_internal.pack_use on grant_id = id
+      where user_id = any (whom.user_ids) order by granted_at desc, id),
+    'entries', array(
+      select to_json(e) from public.ledger_entries e where user_id = any (whom.user_ids) order by created_at desc limit 10),
     'events', array(
       select json_build_object('webhook_id', webhook_id, 'event_type', event_type, 'created_at', created_at,
         'processed', processed, 'error_message', error_message)

@@ -37,6 +37,7 @@ mod spec;
 mod support;
 mod sync;
 mod upgrade;
+mod usage;
 
 /// What nearly every test uses.
 mod prelude {

@@ -14,14 +14,14 @@ async fn plans_need_no_token_and_without_a_key_have_only_ids() {
     let project = Project::start().await;
     project.db.run("insert into plans values ('pdt_annual', 'pro')").await;
     let unpriced = |id| json!({"product_id": id, "name": null, "price": null, "currency": null, "interval": null, "interval_count": null, "trial_period_days": null});
-    let tier = |name, rank, features, ids: &[&'static str]| json!({"name": name, "rank": rank, "features": features, "product_ids": ids, "products": Vec::from_iter(ids.iter().copied().map(unpriced))});
+    let tier = |name, rank, features, ids: &[&'static str]| json!({"name": name, "rank": rank, "features": features, "product_ids": ids, "allowances": [], "products": Vec::from_iter(ids.iter().copied().map(unpriced))});
     let tiers = [
         tier("hobby", 0, json!({}), &[]),
         tier("paid", 1, json!({}), &[]),
         tier("pro", 2, json!({"projects": 50}), &["pdt_annual", "pdt_pro"]),
         tier("team", 3, json!({}), &["pdt_team"]),
     ];
-    assert_eq!(send(project.service.get("/plans")).await.ok(), json!({"tiers": tiers}));
+    assert_eq!(send(project.service.get("/plans")).await.ok(), json!({"tiers": tiers, "packs": []}));
 }
 
 #[tokio::test]

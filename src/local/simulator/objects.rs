@@ -12,6 +12,7 @@ pub fn catalog() -> Vec<Value> {
         product("pdt_pro", "Pro", 1900, Some("Month")),
         product("pdt_team", "Team", 4900, Some("Month")),
         product("pdt_lifetime", "Pro for life", 29900, None),
+        product("pdt_credits", "200 generations", 900, None),
     ]
 }
 

@@ -1,0 +1,57 @@
+//! `GET /me/usage`.
+
+use chrono::{DateTime, Utc};
+use poem_openapi::{Object, OpenApi};
+use serde::Serialize;
+
+use super::{
+    State, Tag,
+    json::Json,
+    me::{ReadError, SignedIn},
+};
+use crate::store::ledger;
+
+pub struct UsageApi;
+
+#[OpenApi(tag = "Tag::Account")]
+impl UsageApi {
+    /// What the user has left of each meter
+    ///
+    /// For showing. The app's backend spends with the SQL function `billing_spend`.
+    #[oai(path = "/me/usage", method = "get", operation_id = "getUsage")]
+    async fn usage(&self, state: State<'_>, user: SignedIn) -> Result<Json<Usage>, ReadError> {
+        let rows = state.accounts.usage(user.or_their_client()).await?;
+        Ok(Json(Usage { meters: rows.into_iter().map(Meter::from).collect() }))
+    }
+}
+
+#[derive(Object, Serialize)]
+struct Usage {
+    /// Each that `allowances` or `packs` names.
+    meters: Vec<Meter>,
+}
+
+#[derive(Object, Serialize)]
+struct Meter {
+    user_id: String,
+    meter: String,
+    /// What is left of the allowance, plus `credits`. Null is unlimited.
+    #[oai(nullable)]
+    remaining: Option<i64>,
+    /// For the whole window. Null is unlimited, and 0 means that the tier has none.
+    #[oai(nullable)]
+    allowance: Option<i64>,
+    /// Of the allowance, in this window. It can be more than that after a downgrade.
+    used: i64,
+    /// When the next window starts. Null if there is none.
+    #[oai(nullable)]
+    resets_at: Option<DateTime<Utc>>,
+    /// What is left of packs and of credits that were given.
+    credits: i64,
+}
+
+impl From<ledger::Usage> for Meter {
+    fn from(ledger::Usage { user_id, meter, remaining, allowance, used, resets_at, credits }: ledger::Usage) -> Self {
+        Self { user_id, meter, remaining, allowance, used, resets_at, credits }
+    }
+}

@@ -1,0 +1,41 @@
+//! Queries on the usage ledger. Spending is the app's own call.
+
+use chrono::{DateTime, Utc};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Result, Store};
+
+/// A row of `billing_usage`.
+#[derive(Clone, Deserialize)]
+pub struct Usage {
+    pub user_id: String,
+    pub meter: String,
+    pub remaining: Option<i64>,
+    pub allowance: Option<i64>,
+    pub used: i64,
+    pub resets_at: Option<DateTime<Utc>>,
+    pub credits: i64,
+}
+
+impl Store {
+    pub async fn usage(&self, user_ids: &[&str]) -> Result<Vec<Usage>> {
+        self.all_rows(self.rest.rpc("billing_usage", json!({"user_ids": user_ids}).to_string()).order("user_id,meter"))
+            .await
+    }
+
+    /// Returns what remains, which is null if that is unlimited.
+    pub async fn credit(&self, user_id: &str, meter: &str, amount: i64, key: &str) -> Result<Value> {
+        let arguments = json!({"user_id": user_id, "meter": meter, "amount": amount, "key": key});
+        Ok(self.call::<Value>("billing_credit", arguments).await?["remaining"].take())
+    }
+
+    /// Returns how many spends it deleted; 0 means that none are left.
+    pub async fn prune_some_spends(&self, cutoff: DateTime<Utc>) -> Result<u64> {
+        self.call("billing_prune_ledger", json!({"cutoff": cutoff})).await
+    }
+
+    pub async fn is_pack(&self, product_id: &str) -> Result<bool> {
+        Ok(self.find::<Value>(self.rest.from("packs").select("meter"), "product_id", product_id).await?.is_some())
+    }
+}
