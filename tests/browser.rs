@@ -68,6 +68,8 @@ impl Visit {
     }
 
     async fn open_account(&self) {
+        let has_prices = async || send(self.dev.get("/plans")).await.ok()["packs"][0]["price"].is_number();
+        until("the prices are in", has_prices).await;
         self.browser.goto(&format!("{}/demo", self.dev.url)).await.unwrap();
         self.settle().await;
     }
@@ -76,6 +78,16 @@ impl Visit {
         let button = self.browser.find(Locator::Id(button)).await.unwrap();
         assert!(button.is_enabled().await.unwrap());
         button.click().await.unwrap();
+        self.settle().await;
+    }
+
+    /// Follows a button to one of the simulator's pages, submits a form there, and comes back.
+    async fn leave_and_submit(&self, button: &str, label: &str) {
+        self.browser.find(Locator::Id(button)).await.unwrap().click().await.unwrap();
+        let labelled = format!("//form[@method='post']/button[.='{label}']");
+        let submit = self.browser.wait().for_element(Locator::XPath(&labelled)).await.unwrap();
+        assert!(self.text("aside").await.contains("simulated"));
+        submit.click().await.unwrap();
         self.settle().await;
     }
 
@@ -119,36 +131,54 @@ async fn another_origin() -> String {
 }
 
 #[tokio::test]
-async fn the_account_page_follows_a_subscription_from_start_to_end() {
+async fn the_account_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     let visit = Visit::start(&[]).await;
     visit.open_account().await;
     assert_eq!(visit.plan().await, ["Hobby", ""]);
+    assert_eq!(visit.texts(".price").await, ["$19.00 / month", "$299.00 once", "$49.00 / month"]);
 
-    visit.click("subscribe").await;
+    visit.leave_and_submit("buy-pdt_pro", "Decline the card").await;
+    assert_eq!(visit.plan().await, ["Hobby", ""]);
+    visit.leave_and_submit("buy-pdt_pro", "Pay $22.80").await;
     assert_eq!(visit.plan().await, ["Pro", "active"]);
     assert!(visit.text("#renewal").await.starts_with("Renews on "));
+    visit.click("spend-generations").await;
+    assert_eq!(visit.text(".left").await, "90");
 
-    visit.click("upgrade").await;
-    assert_eq!(visit.plan().await, ["Team", "active"]);
-    assert_eq!(visit.text("#trouble").await, "");
+    visit.click("change-pdt_team").await;
+    assert_eq!(visit.text("#quote").await, "Team starts now, and $36.00 is charged to your card.");
+    visit.click("confirm").await;
+    assert_eq!((visit.plan().await, visit.text(".left").await), (["Team", "active"].map(String::from), "490".into()));
+    visit.click("change-pdt_pro").await;
+    assert!(visit.text("#quote").await.ends_with("Nothing is charged now."));
+    visit.click("confirm").await;
+    assert!(visit.text("#renewal").await.starts_with("Changes to Pro on "));
+    visit.click("keep").await;
 
     visit.click("fail").await;
     assert_eq!(visit.plan().await, ["Team", "on hold"]);
     assert!(visit.text("#trouble").await.contains("payment failed"));
-    assert_eq!(visit.texts("#payments .badge").await, ["failed", "succeeded", "succeeded"]);
-    assert_eq!(visit.texts("#payments td:last-child").await, ["$58.80", "$58.80", "$22.80"]);
-
-    visit.click("renew").await;
+    assert!(visit.texts("#sent li").await.contains(&"200 subscription.on_hold".into()));
+    visit.leave_and_submit("card", "Save the card").await;
     assert_eq!(visit.text("#trouble").await, "");
+    assert_eq!(visit.texts("#payments .badge").await, ["succeeded", "failed", "succeeded", "succeeded", "failed"]);
 
-    visit.click("cancel").await;
-    assert_eq!(visit.plan().await, ["Team", "cancelled"]);
-    assert!(visit.text("#renewal").await.starts_with("Access ends on "));
+    visit.leave_and_submit("buy-pdt_credits", "Pay $10.80").await;
+    assert_eq!(visit.text(".left").await, "690");
+    visit.click("refund").await;
+    assert_eq!([visit.text(".left").await, visit.text("#payments .badge").await], ["490", "full refund"]);
 
-    visit.click("expire").await;
+    for (button, outlook) in [
+        ("cancel", "Access ends on "),
+        ("resume", "Renews on "),
+        ("renew", "Renews on "),
+        ("cancel", "Access ends on "),
+    ] {
+        visit.click(button).await;
+        assert!(visit.text("#renewal").await.starts_with(outlook), "{button}");
+    }
+    visit.click("renew").await;
     assert_eq!(visit.plan().await, ["Hobby", ""]);
-    visit.click("subscribe").await;
-    assert_eq!(visit.plan().await, ["Pro", "active"]);
 }
 
 #[tokio::test]
@@ -163,7 +193,7 @@ async fn the_account_page_shows_stored_text_as_text() {
 
     visit.open_account().await;
     assert_eq!(visit.text("#payments td:nth-child(2)").await, "<b>VISA</b> 4242");
-    assert_eq!(visit.text("#features").await, r#"<b>: "</b>""#);
+    assert_eq!(visit.text(".offer li:last-child").await, r#""</b>" <b>"#);
 }
 
 #[tokio::test]
@@ -182,7 +212,9 @@ async fn a_page_on_another_origin_reads_the_api_and_its_errors() {
     assert_eq!(json!([checkout[0], checkout[1]["checkout_url"].is_string()]), json!([200, true]));
 
     assert_eq!(visit.fetch("/demo/session", json!({})).await, "blocked");
-    assert_eq!(visit.fetch("/demo/events", post(json!({"type": "subscription.active"}))).await, "blocked");
+    for path in ["/demo/events", "/demo/spend", "/demo/simulator/renew"] {
+        assert_eq!(visit.fetch(path, post(json!({"type": "subscription.active"}))).await, "blocked");
+    }
 }
 
 #[tokio::test]

@@ -12,7 +12,8 @@ use rand::distr::{Alphanumeric, SampleString};
 use serde_json::json;
 
 use super::{
-    demo, dodo,
+    demo::{self, Demo},
+    dodo,
     migrate::migrate,
     sample::DEMO_USER,
     send::Sender,
@@ -25,7 +26,9 @@ use super::{
 };
 use crate::{
     api::server,
+    http,
     settings::{Settings, Source},
+    store::Store,
 };
 
 const ISSUER: &str = "dodo-supabase-dev";
@@ -84,19 +87,21 @@ pub async fn run(source: Source, reset: bool, start_logs: impl FnOnce(&Settings)
     own = secrets.settings(&postgrest.url)?;
     own.extend([("DEV_URL", url.clone()), ("DEV_DATABASE_URL", database_url.clone())]);
     own.extend(chosen.get("USER_ID_METADATA_KEY").map(|key| ("USER_ID_METADATA_KEY", key.to_owned())));
-    let mut dodo_url = "the account of DODO_PAYMENTS_API_KEY".to_owned();
+    let (mut simulator, mut dodo_url) = (None, "the account of DODO_PAYMENTS_API_KEY".to_owned());
     if chosen.get("DODO_PAYMENTS_API_KEY").is_none() {
-        let (simulator, address) = dodo::start(&state, &secrets.simulator_key, &postgres.address).await?;
-        simulator.register(format!("{url}/webhook"), &secrets.webhook)?;
+        let (started, address) = dodo::start(&state, &secrets.simulator_key, &postgres.address).await?;
+        started.register(format!("{url}/webhook"), &secrets.webhook)?;
         dodo_url = format!("{address} (simulated)");
-        own.extend([("DODO_PAYMENTS_API_KEY", simulator.api_key.clone()), ("DODO_PAYMENTS_BASE_URL", address)]);
+        own.extend([("DODO_PAYMENTS_API_KEY", started.api_key.clone()), ("DODO_PAYMENTS_BASE_URL", address)]);
+        simulator = Some(started);
     }
     own.push(("APP_URL", chosen.get("APP_URL").map_or_else(|| format!("{url}/demo"), str::to_owned)));
     state.save_settings(&own)?;
     let settings = Settings::parse(&Source::from_iter(own).or(chosen.clone()))?;
 
     let token = secrets.demo_token()?;
-    let demo = demo::routes(token.clone(), Sender::to_dev(&state)?);
+    let store = Store::new(http::client(&settings.postgrest_url)?, &settings);
+    let demo = demo::routes(Demo { token: token.clone(), sender: Sender::to_dev(&state)?, store, simulator });
     let (stop, me) = (server::stop_signal()?, own_command(&chosen));
     start_logs(&settings);
     println!(

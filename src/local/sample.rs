@@ -1,4 +1,4 @@
-//! Events shaped like Dodo's, for `send` and the demo page.
+//! Events shaped like Dodo's, for `send`.
 
 use chrono::{DateTime, TimeDelta, Utc};
 use serde::Deserialize;

@@ -1,4 +1,4 @@
-//! Queries on the usage ledger. Spending is the app's own call.
+//! Queries on the usage ledger.
 
 use chrono::{DateTime, Utc};
 use serde::Deserialize;
@@ -26,8 +26,15 @@ impl Store {
 
     /// Returns what remains, which is null if that is unlimited.
     pub async fn credit(&self, user_id: &str, meter: &str, amount: i64, key: &str) -> Result<Value> {
-        let arguments = json!({"user_id": user_id, "meter": meter, "amount": amount, "key": key});
-        Ok(self.call::<Value>("billing_credit", arguments).await?["remaining"].take())
+        Ok(self.enter("billing_credit", user_id, meter, amount, key).await?["remaining"].take())
+    }
+
+    pub async fn spend(&self, user_id: &str, meter: &str, amount: i64, key: &str) -> Result<Value> {
+        self.enter("billing_spend", user_id, meter, amount, key).await
+    }
+
+    async fn enter(&self, function: &str, user_id: &str, meter: &str, amount: i64, key: &str) -> Result<Value> {
+        self.call(function, json!({"user_id": user_id, "meter": meter, "amount": amount, "key": key})).await
     }
 
     /// Returns how many spends it deleted; 0 means that none are left.
