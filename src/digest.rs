@@ -3,6 +3,6 @@
 use sha2::{Digest, Sha256};
 
 /// 32 hexadecimal digits.
-pub fn digest(text: &str) -> String {
-    Sha256::digest(text).iter().take(16).map(|byte| format!("{byte:02x}")).collect()
+pub fn digest(text: impl AsRef<[u8]>) -> String {
+    format!("{:032x}", Sha256::digest(text).iter().take(16).fold(0_u128, |all, byte| all << 8 | u128::from(*byte)))
 }

@@ -53,11 +53,11 @@ async fn retry_events(ingest: &Ingest) -> store::Result<()> {
         if ids.is_empty() {
             break;
         }
-        for (event, result) in ingest.replay(&ids).await? {
+        for (webhook_id, result) in ingest.replay(&ids).await? {
             match result {
-                Ok(()) => tracing::info!(webhook_id = event.webhook_id, "retry applied"),
+                Ok(()) => tracing::info!(webhook_id, "retry applied"),
                 Err(failure) => {
-                    tracing::warn!(webhook_id = event.webhook_id, cause = failure.for_logs(), "retry failed")
+                    tracing::warn!(webhook_id, cause = failure.for_logs(), "retry failed")
                 }
             }
         }

@@ -3,6 +3,7 @@
 mod body;
 mod codes;
 pub mod error;
+mod features;
 mod json;
 mod manage;
 mod me;

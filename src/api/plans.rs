@@ -3,7 +3,7 @@
 use poem_openapi::{Object, OpenApi, types::Example};
 use serde::{Deserialize, Serialize};
 
-use super::{State, Tag, json::Json, public::Down, replies::JsonObject};
+use super::{State, Tag, features::Features, json::Json, public::Down};
 
 pub struct PlansApi;
 
@@ -30,7 +30,7 @@ struct Plans {
 struct Tier {
     name: String,
     rank: i32,
-    features: JsonObject,
+    features: Features,
     /// The products that buy this tier.
     product_ids: Vec<String>,
     /// The same without those that Dodo has archived, cheapest first.

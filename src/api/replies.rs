@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use chrono::{DateTime, Utc};
 use poem_openapi::{Object, types::Example};
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
+use serde_json::{Value, value::RawValue};
 
+use super::features::Features;
 use crate::store::accounts as stored;
 
 pub type JsonObject = BTreeMap<String, Value>;
@@ -21,7 +22,7 @@ pub struct Account {
     /// Whether one of those gives it.
     active: bool,
     /// The tier's `features`.
-    features: JsonObject,
+    features: Features,
     /// The best one that grants access, or else one that can be revived.
     #[oai(nullable)]
     subscription: Option<Subscription>,
@@ -133,7 +134,7 @@ pub struct PaymentPage {
 
 impl From<stored::Access> for Account {
     fn from(stored::Access { user_id, tier, active, features, subscription }: stored::Access) -> Self {
-        Self { user_id, tier, active, features, subscription: subscription.map(Subscription::from) }
+        Self { user_id, tier, active, features: Features(features), subscription: subscription.map(Subscription::from) }
     }
 }
 
@@ -190,7 +191,8 @@ fn example_day(day: i64) -> Option<DateTime<Utc>> {
 
 impl Example for Account {
     fn example() -> Self {
-        let (tier, features) = ("pro".into(), [("projects".into(), 50.into())].into());
+        let (tier, features) =
+            ("pro".into(), Features(RawValue::from_string(r#"{"projects": 50}"#.into()).unwrap_or_default()));
         let user_id = "7c9e6679-7425-40de-944b-e07fc1f90ae7".into();
         Self { user_id, tier, active: true, features, subscription: Some(Subscription::example()) }
     }

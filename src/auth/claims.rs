@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use serde::Deserialize;
-use serde_json::{Value, value::RawValue};
+use serde_json::Value;
 
 use super::{Invalid, TokenRules, User};
 
@@ -24,13 +24,12 @@ pub struct Claims {
     email: Value,
     is_anonymous: Value,
     client_id: Value,
-    user_metadata: Option<Box<RawValue>>,
 }
 
 impl Claims {
     /// `is_by_secret` says that the project's own secret signed it, and no key of a JWKS, which
     /// some providers share among their customers.
-    pub fn into_user(self, rules: &TokenRules, is_by_secret: bool) -> Result<User, Invalid> {
+    pub fn into_user(self, token: &str, rules: &TokenRules, is_by_secret: bool) -> Result<User, Invalid> {
         if self.role == "anon" || self.role == "service_role" {
             return Err(Invalid::new("role", "is not a signed-in user's: its `role` claim is an API key's"));
         }
@@ -54,16 +53,12 @@ impl Claims {
         let has_begun = |start: f64| start <= Utc::now().timestamp() as f64 + LEEWAY_SECONDS;
         require("nbf", &self.nbf, self.nbf.is_null() || self.nbf.as_f64().is_some_and(has_begun))?;
 
-        // Users edit their own metadata, so nothing in it may fail the token.
-        let metadata: Value =
-            self.user_metadata.and_then(|raw| serde_json::from_str(raw.get()).ok()).unwrap_or_default();
-        let text = |claim: &Value| claim.as_str().filter(|text| !text.trim().is_empty()).map(str::to_owned);
         let is_listed = |client: &str| rules.oauth_client_ids.iter().any(|listed| listed == client);
         Ok(User {
             // As in an event's metadata, so that the two still match.
             id: self.sub.as_str().unwrap_or_default().replace('\0', "\u{fffd}"),
             email: text(&self.email),
-            name: text(&metadata["full_name"]).or_else(|| text(&metadata["name"])).filter(|name| name.len() <= 255),
+            name: name_in(token),
             is_anonymous: self.is_anonymous == true,
             is_unlisted_client: is_supabase
                 && !self.client_id.is_null()
@@ -77,6 +72,26 @@ impl Claims {
             expires_at: self.exp.as_f64().unwrap_or_default() as i64,
         })
     }
+}
+
+/// Read apart from the claims: users edit their own metadata, so nothing in it may fail the token.
+fn name_in(verified_token: &str) -> Option<String> {
+    #[derive(Deserialize)]
+    struct Claims {
+        user_metadata: Metadata,
+    }
+    #[derive(Default, Deserialize)]
+    #[serde(default)]
+    struct Metadata {
+        full_name: Value,
+        name: Value,
+    }
+    let metadata = jsonwebtoken::dangerous::insecure_decode_claims::<Claims>(verified_token).ok()?.user_metadata;
+    text(&metadata.full_name).or_else(|| text(&metadata.name)).filter(|name| name.len() <= 255)
+}
+
+fn text(claim: &Value) -> Option<String> {
+    claim.as_str().filter(|text| !text.trim().is_empty()).map(str::to_owned)
 }
 
 fn require(claim: &'static str, value: &Value, is_right: bool) -> Result<(), Invalid> {

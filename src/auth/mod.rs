@@ -112,6 +112,6 @@ impl Verifier {
         (signature_only.validate_exp, signature_only.validate_aud) = (false, false);
         let signed = jsonwebtoken::decode::<Claims>(token, key, &signature_only)
             .map_err(|_| Invalid::new("signature", "is malformed or wrongly signed"))?;
-        Ok(Arc::new(signed.claims.into_user(&self.rules, algorithm == Algorithm::HS256)?))
+        Ok(Arc::new(signed.claims.into_user(token, &self.rules, algorithm == Algorithm::HS256)?))
     }
 }

@@ -85,13 +85,11 @@ pub async fn replay(args: ReplayArgs, project: Project) -> anyhow::Result<()> {
     let mut apply = async |ids: &[String]| {
         store.count_attempts(ids).await?;
         let mut missing: BTreeSet<_> = ids.iter().collect();
-        for (event, result) in ingest.replay(ids).await? {
-            missing.remove(&event.webhook_id);
+        for (webhook_id, result) in ingest.replay(ids).await? {
+            missing.remove(&webhook_id);
             match result {
                 Ok(()) => replayed.applied += 1,
-                Err(failure) => {
-                    replayed.failed.push(Failed { webhook_id: event.webhook_id, error: failure.to_string() })
-                }
+                Err(failure) => replayed.failed.push(Failed { webhook_id, error: failure.to_string() }),
             }
         }
         replayed

@@ -1,11 +1,9 @@
 //! A webhook's body, split as the log stores it. `data` stays text until it is mapped to rows.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
+use serde_json::{Value, value::RawValue};
 
-use super::json;
+use super::json::{self, Fields};
 
 /// The longest id or type we take. Dodo's are a tenth of this, and an index entry has a limit.
 pub const MAX_ID_BYTES: usize = 255;
@@ -16,7 +14,7 @@ pub struct Event {
     pub event_type: String,
     pub data: Box<RawValue>,
     /// The body's other fields, such as `timestamp`.
-    pub envelope: BTreeMap<String, Box<RawValue>>,
+    pub envelope: Box<RawValue>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -24,7 +22,7 @@ pub enum NotAnEvent {
     #[error("webhook-id is longer than {MAX_ID_BYTES} bytes")]
     LongId,
     #[error("the body is not an event: {0}")]
-    TooDeep(#[from] json::TooDeep),
+    Excess(#[from] json::Excess),
     #[error("the body is not a JSON object (line {}, column {})", .0.line(), .0.column())]
     Syntax(#[from] serde_json::Error),
     #[error("the body is not an event: `type` must be text of 1 to {MAX_ID_BYTES} bytes")]
@@ -38,18 +36,38 @@ impl Event {
         if webhook_id.len() > MAX_ID_BYTES {
             return Err(NotAnEvent::LongId);
         }
-        let mut envelope: BTreeMap<String, Box<RawValue>> = serde_json::from_str(&json::storable(body)?)?;
-        let event_type = envelope
-            .remove("type")
-            .and_then(|raw| serde_json::from_str::<String>(raw.get()).ok())
-            .filter(|name| (1..=MAX_ID_BYTES).contains(&name.len()))
-            .ok_or(NotAnEvent::Type)?;
-        let data = envelope.remove("data").filter(|raw| raw.get().starts_with('{')).ok_or(NotAnEvent::Data)?;
-        Ok(Self { webhook_id: webhook_id.to_owned(), event_type, data, envelope })
+        let text = json::storable(body);
+        json::check_limits(&text)?;
+        let (mut event_type, mut data, mut others) = (None, None, String::new());
+        json::for_each_field(&text, |name, value| match &*name {
+            "type" => event_type = serde_json::from_str::<String>(value.get()).ok(),
+            "data" => data = Some(value),
+            _ => others += &format!(",{}:{value}", Value::from(name)),
+        })?;
+        Ok(Self {
+            webhook_id: webhook_id.to_owned(),
+            event_type: event_type.filter(|name| (1..=MAX_ID_BYTES).contains(&name.len())).ok_or(NotAnEvent::Type)?,
+            data: data.filter(|raw| raw.get().starts_with('{')).ok_or(NotAnEvent::Data)?.to_owned(),
+            envelope: RawValue::from_string(format!("{{{}}}", others.trim_start_matches(',')))?,
+        })
+    }
+
+    /// Null if it has none.
+    pub fn timestamp(&self) -> Value {
+        Fields::of(&self.envelope, |name| name == "timestamp").scalar("timestamp")
+    }
+
+    /// The event as Dodo sent it.
+    pub fn whole_body(&self) -> Box<RawValue> {
+        let others = self.envelope.get().strip_prefix('{').unwrap_or("}").trim_start();
+        let (event_type, comma) =
+            (Value::from(self.event_type.as_str()), if others.starts_with('}') { "" } else { "," });
+        RawValue::from_string(format!(r#"{{"type":{event_type},"data":{}{comma}{others}"#, self.data))
+            .unwrap_or_default()
     }
 
     /// Roughly the bytes it adds to a request.
     pub fn size(&self) -> usize {
-        self.data.get().len() + self.envelope.iter().map(|(key, value)| key.len() + value.get().len()).sum::<usize>()
+        self.data.get().len() + self.envelope.get().len()
     }
 }

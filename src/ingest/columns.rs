@@ -29,7 +29,7 @@ pub enum Need {
 
 pub struct Column {
     pub name: &'static str,
-    /// A dotted path into the object.
+    /// The object's field, or with `customer.` that of its customer.
     pub field: &'static str,
     pub kind: Kind,
     pub need: Need,
@@ -157,10 +157,10 @@ const DISPUTE: &[Column] = &[
 ];
 
 impl Kind {
-    /// The value as its column stores it, or `None` if it cannot be read that way.
+    /// A scalar as its column stores it, or `None` if it cannot be read that way.
     pub fn read(self, value: &Value) -> Option<Value> {
         match (self, value) {
-            (_, Value::Null) | (Json, _) | (Text, Value::String(_)) | (Flag, Value::Bool(_)) => Some(value.clone()),
+            (_, Value::Null) | (Text, Value::String(_)) | (Flag, Value::Bool(_)) => Some(value.clone()),
             (_, Value::String(text)) if text.is_empty() => Some(Value::Null),
             (Id, Value::String(text)) if text.len() <= MAX_ID_BYTES => Some(value.clone()),
             (Text, Value::Number(number)) => Some(number.to_string().into()),

@@ -3,24 +3,25 @@
 use std::collections::HashMap;
 
 use chrono::TimeDelta;
-use serde_json::{Map, Value, value::RawValue};
+use serde_json::value::RawValue;
 use tokio::sync::OnceCell;
 
 use super::{
     Failure, Ingest,
     columns::{columns, time},
+    mapping,
     row::Row,
+    stored::{Stored, compare, lacks_something},
     write::write_rows,
 };
 use crate::{
     dodo::{
         Object,
         api::{Api, ApiError, Fetched, calls::PAGE_SIZE, subscriptions::Subscription},
+        json::Fields,
     },
     store::{Fault, StoreError},
 };
-
-type Stored = Map<String, Value>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ImportError {
@@ -117,7 +118,7 @@ impl<'a> Import<'a> {
         let Ingest { store, user_id_key } = self.ingest;
         let (mut rows, mut customers, mut unmappable) = (Vec::new(), Vec::new(), Vec::new());
         for item in &page.value {
-            match Row::from_api(object, item, page.at, user_id_key) {
+            match mapping::from_api(object, item, page.at, user_id_key) {
                 Ok((row, customer)) => {
                     rows.push(row);
                     customers.extend(customer);
@@ -126,12 +127,12 @@ impl<'a> Import<'a> {
             }
         }
 
-        let stored = store.stored_objects(object, rows.iter().map(Row::key).collect()).await?;
-        let stored: HashMap<_, _> =
-            stored.iter().filter_map(|row| Some((row.get(object.key_column())?.as_str()?, row))).collect();
+        let stored =
+            store.stored_objects(object, &Stored::columns(object), rows.iter().map(Row::key).collect()).await?;
+        let stored: HashMap<_, _> = stored.iter().filter_map(|row| Stored::keyed(object, row)).collect();
         let mut changes = Vec::new();
         for row in &mut rows {
-            let stored = stored.get(row.key()).copied();
+            let stored = stored.get(row.key());
             let completed = if is_list { self.complete(row, stored).await? } else { Ok(()) };
             changes.push((row.key().to_owned(), completed.map_or_else(Change::Failed, |()| compare(row, stored))));
         }
@@ -152,10 +153,10 @@ impl<'a> Import<'a> {
     }
 
     /// Replaces a list's item with the whole object, where that may tell something that matters.
-    async fn complete(&self, row: &mut Row, stored: Option<&Stored>) -> Result<Result<(), Failure>, ImportError> {
+    async fn complete(&self, row: &mut Row, stored: Option<&Stored<'_>>) -> Result<Result<(), Failure>, ImportError> {
         if lacks_something(row, stored) || self.may_hide_a_cart(row, stored).await? {
             let full = self.dodo.get(row.object, row.key()).await?;
-            match Row::from_api(row.object, &full.value, full.at, &self.ingest.user_id_key) {
+            match mapping::from_api(row.object, &full.value, full.at, &self.ingest.user_id_key) {
                 Ok((complete, _)) => *row = complete,
                 Err(error) => return Ok(Err(error.into())),
             }
@@ -164,9 +165,9 @@ impl<'a> Import<'a> {
     }
 
     /// A subscription's first payment may have bought one-time products too.
-    async fn may_hide_a_cart(&self, row: &Row, stored: Option<&Stored>) -> Result<bool, StoreError> {
+    async fn may_hide_a_cart(&self, row: &Row, stored: Option<&Stored<'_>>) -> Result<bool, StoreError> {
         // Only the whole object has a business_id.
-        let was_seen_whole = stored.is_some_and(|stored| stored.get("business_id").is_some_and(|id| !id.is_null()));
+        let was_seen_whole = stored.is_some_and(|stored| stored.has("business_id"));
         match (row.object, row.get("subscription_id").as_str(), time(row.get("created_at"))) {
             (Object::Payment, Some(id), Some(paid_at)) if !was_seen_whole && row.get("status") == "succeeded" => {
                 let store = &self.ingest.store;
@@ -178,41 +179,7 @@ impl<'a> Import<'a> {
     }
 }
 
-fn lacks_something(row: &Row, stored: Option<&Stored>) -> bool {
-    let stored_value = |column| stored.and_then(|stored| stored.get(column)).filter(|value| !value.is_null());
-    let is_listed = |column| row.column_names().any(|name| name == column);
-    match row.object {
-        // A lifetime purchase is known by its cart.
-        Object::Payment => {
-            let is_one_time = row.get("status") == "succeeded" && row.get("subscription_id").is_null();
-            is_one_time && !is_listed("product_cart") && stored_value("product_cart").is_none()
-        }
-        // A call for each would take hours. A first addon shows in the price or the billing date.
-        Object::Subscription if !is_listed("addons") => {
-            let has_addons = stored_value("addons").and_then(Value::as_array).is_some_and(|addons| !addons.is_empty());
-            let has_ended = matches!(row.get("status").as_str(), Some("cancelled" | "expired" | "failed"));
-            has_addons && !has_ended || matches!(compare(row, stored), Change::Corrected(_))
-        }
-        _ => false,
-    }
-}
-
-fn compare(row: &Row, stored: Option<&Stored>) -> Change {
-    let Some(stored) = stored else { return Change::Added };
-    if stored.get("event_at").and_then(time).is_some_and(|stored_at| stored_at > row.version.0) {
-        return Change::Unchanged;
-    }
-    let differs = |(name, value): &&(&str, Value)| match columns(row.object).iter().find(|column| column.name == *name)
-    {
-        Some(column) => stored.get(*name).and_then(|old| column.kind.read(old)).as_ref() != Some(value),
-        None => *name == "claimed_user_id" && !value.is_null() && stored.get(*name) != Some(value),
-    };
-    let corrected: Vec<_> = row.values.iter().filter(differs).map(|(name, _)| *name).collect();
-    if corrected.is_empty() { Change::Unchanged } else { Change::Corrected(corrected) }
-}
-
 fn id_of(object: Object, item: &RawValue) -> String {
-    let fields: HashMap<String, &RawValue> = serde_json::from_str(item.get()).unwrap_or_default();
-    let id = fields.get(columns(object)[0].field).and_then(|raw| serde_json::from_str(raw.get()).ok());
-    id.unwrap_or_else(|| "(no id)".into())
+    let key = columns(object)[0].field;
+    Fields::of(item, |name| name == key).scalar(key).as_str().unwrap_or("(no id)").into()
 }

@@ -2,14 +2,17 @@
 
 mod columns;
 pub mod import;
+mod mapping;
 pub mod prices;
 mod row;
 pub mod status;
+mod stored;
 mod write;
 
 use std::{sync::Arc, time::Duration};
 
-use row::{Row, Unmappable};
+use mapping::Unmappable;
+use row::Row;
 
 use crate::{
     batch::{Batcher, Limits},
@@ -54,7 +57,7 @@ impl Ingest {
             name: "deliveries",
             queue: 1024,
             items: 256,
-            bytes: 1 << 20,
+            bytes: 1 << 19,
             size: Event::size,
             lanes: 2,
             overlap_at: 32,
@@ -84,10 +87,16 @@ impl Ingest {
     }
 
     /// Applies events from the log, processed or not. Ids that are not there get no result.
-    pub async fn replay(&self, ids: &[String]) -> store::Result<Vec<(Event, Result<(), Failure>)>> {
-        let events = self.store.load_events(ids).await?;
-        let results = self.apply(&events.iter().map(|(event, logged)| (event, logged)).collect::<Vec<_>>()).await;
-        Ok(events.into_iter().map(|(event, _)| event).zip(results).collect())
+    pub async fn replay(&self, mut ids: &[String]) -> store::Result<Vec<(String, Result<(), Failure>)>> {
+        let mut replayed = Vec::new();
+        while !ids.is_empty() {
+            let events = self.store.load_events(ids).await?;
+            let reached = events.last().and_then(|(last, _)| ids.iter().rposition(|id| *id == last.webhook_id));
+            ids = reached.map_or(&[], |place| &ids[place + 1..]);
+            let results = self.apply(&events.iter().map(|(event, logged)| (event, logged)).collect::<Vec<_>>()).await;
+            replayed.extend(events.into_iter().map(|(event, _)| event.webhook_id).zip(results));
+        }
+        Ok(replayed)
     }
 
     /// Writes the rows of logged events, then records in the log how each one fared.
@@ -95,7 +104,7 @@ impl Ingest {
         let mut results = vec![Ok(()); events.len()];
         let (mut rows, mut sources) = (Vec::new(), Vec::new());
         for (index, (event, logged)) in events.iter().enumerate() {
-            match Row::from_event(event, logged.created_at, &self.user_id_key) {
+            match mapping::from_event(event, logged.created_at, &self.user_id_key) {
                 Ok(mapped) => rows.extend(mapped),
                 Err(error) => results[index] = Err(error.into()),
             }

@@ -1,7 +1,5 @@
 //! Statuses: the one an event's name implies, and which of two wins a tie.
 
-use serde_json::Value;
-
 use crate::dodo::Object;
 
 pub fn column(object: Object) -> &'static str {
@@ -17,14 +15,6 @@ pub fn implied_by(object: Object, event_name: &str) -> Option<String> {
         | (Object::Refund, "succeeded" | "failed") => Some(event_name.into()),
         (Object::Dispute, _) => Some(format!("dispute_{event_name}")),
         _ => None,
-    }
-}
-
-/// The name is only a fallback: `data` can be newer than the event that carries it.
-pub fn fill_from_event_name(object: Object, event_name: &str, data: &mut Value) {
-    let status = &mut data[column(object)];
-    if status.is_null() || status == "" {
-        *status = implied_by(object, event_name).into();
     }
 }
 

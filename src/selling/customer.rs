@@ -69,5 +69,5 @@ impl Visit {
 }
 
 fn address_digest(email: &str) -> String {
-    digest(&email.trim().to_lowercase())
+    digest(email.trim().to_lowercase())
 }

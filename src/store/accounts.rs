@@ -1,10 +1,8 @@
 //! Queries about users: what they have, what they paid, and which Dodo customer they are.
 
-use std::collections::BTreeMap;
-
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, de::DeserializeOwned};
-use serde_json::{Value, json, value::RawValue};
+use serde_json::{json, value::RawValue};
 
 use super::{Result, Store, StoreError};
 
@@ -14,7 +12,7 @@ pub struct Access {
     pub user_id: String,
     pub tier: String,
     pub active: bool,
-    pub features: BTreeMap<String, Value>,
+    pub features: Box<RawValue>,
     pub subscription: Option<Subscription>,
 }
 

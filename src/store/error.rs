@@ -85,6 +85,10 @@ impl StoreError {
         Self { fault: Fault::Transient, code: "timeout".into(), message: "it did not answer in time".into() }
     }
 
+    pub(super) fn unexpected(why: impl ToString) -> Self {
+        Self::setup("unexpected reply", why)
+    }
+
     pub(super) fn is_lock_timeout(&self) -> bool {
         self.code == "55P03"
     }

@@ -7,7 +7,7 @@ use postgrest::Builder;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{json, value::RawValue};
 
-use super::{Result, Store, filter::in_lists, upsert::Upsert};
+use super::{Result, Store, filter::in_lists, parse, upsert::Upsert};
 use crate::dodo::event::Event;
 
 const TABLE: &str = "webhook_events";
@@ -128,16 +128,12 @@ impl Store {
         Ok(begun)
     }
 
-    /// Ids that are not in the log are left out.
+    /// The first of these, in order, as many as fit in memory well. Ids that are not in the log are left out.
     pub async fn load_events(&self, ids: &[String]) -> Result<Vec<(Event, Logged)>> {
-        let mut events = Vec::new();
-        for list in in_lists(ids) {
-            let query = self.rest.from(TABLE).select("id,webhook_id,event_type,data,envelope,created_at");
-            for row in self.all_rows::<Box<RawValue>>(query.in_("webhook_id", list).order("webhook_id")).await? {
-                events.push((super::parse(row.get().as_bytes())?, super::parse(row.get().as_bytes())?));
-            }
-        }
-        Ok(events)
+        let events: Box<RawValue> = self.call("billing_logged_events", json!({"webhook_ids": ids})).await?;
+        let (bodies, rows): (Vec<Event>, Vec<Logged>) =
+            (parse(events.get().as_bytes())?, parse(events.get().as_bytes())?);
+        Ok(bodies.into_iter().zip(rows).collect())
     }
 
     /// Deletes some of the processed events logged before `cutoff`, few enough for the statement

@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize, de::IgnoredAny};
-use serde_json::{Map, Value, json};
+use serde_json::{json, value::RawValue};
 
 use super::{Result, Store, filter::in_lists, upsert::Upsert};
 use crate::dodo::Object;
@@ -26,10 +26,10 @@ impl Store {
         self.upsert::<IgnoredAny>(&upsert, rows).await.results
     }
 
-    pub async fn stored_objects(&self, object: Object, keys: Vec<&str>) -> Result<Vec<Map<String, Value>>> {
+    pub async fn stored_objects(&self, object: Object, columns: &str, keys: Vec<&str>) -> Result<Vec<Box<RawValue>>> {
         let mut rows = Vec::new();
         for list in in_lists(keys) {
-            let query = self.rest.from(object.plural()).in_(object.key_column(), list);
+            let query = self.rest.from(object.plural()).select(columns).in_(object.key_column(), list);
             rows.extend(self.all_rows(query.order(object.key_column())).await?);
         }
         Ok(rows)

@@ -27,7 +27,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use crate::{metrics::METRICS, patience::Patience, settings::Settings};
+use crate::{dodo::json, metrics::METRICS, patience::Patience, settings::Settings};
 
 /// Short enough that a hung call still leaves time for a second try within a delivery.
 const SERVING_TIMEOUT: Duration = Duration::from_secs(4);
@@ -174,5 +174,6 @@ struct Reply {
 }
 
 pub fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T> {
-    serde_json::from_slice(body).map_err(|error| StoreError::setup("unexpected reply", error))
+    let text = str::from_utf8(body).map_err(StoreError::unexpected)?;
+    serde_json::from_str(&json::disguise(text)).map_err(StoreError::unexpected)
 }

@@ -6,6 +6,7 @@ use reqwest::header::HeaderValue;
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::{Fault, Result, Store, StoreError, parse};
+use crate::dodo::json;
 
 pub struct Upsert<'a> {
     pub table: &'a str,
@@ -45,8 +46,9 @@ impl Store {
 
     async fn upsert_all<T: DeserializeOwned>(&self, upsert: &Upsert<'_>, rows: &[impl Serialize]) -> Result<Vec<T>> {
         let body = serde_json::to_string(rows).map_err(|error| StoreError::setup("request", error))?;
-        let query = self.rest.from(upsert.table).upsert(body).on_conflict(upsert.on_conflict);
-        let mut request = self.request(query)?;
+        let mut request = self.request(self.rest.from(upsert.table).upsert("").on_conflict(upsert.on_conflict))?;
+        // Set here, since the way through `postgrest` would copy it.
+        *request.body_mut() = Some(json::undisguise(body).into());
         request.url_mut().query_pairs_mut().append_pair("columns", upsert.columns);
         if let Some(columns) = upsert.returning {
             request.url_mut().query_pairs_mut().append_pair("select", columns);

@@ -81,6 +81,29 @@ end $$;
 revoke all on function public.billing_claim_refetches from public, anon, authenticated;
 grant execute on function public.billing_claim_refetches to service_role;
 
+-- The first of these events, as many as fit in half a mebibyte and one at least.
+create function public.billing_logged_events(webhook_ids text[]) returns json
+language plpgsql stable set search_path = '' as $$
+declare
+  logged text;
+  events text[] := '{}';
+  bytes bigint := 0;
+begin
+  for logged in
+    select json_build_object('id', id, 'webhook_id', webhook_id, 'event_type', event_type, 'data', data,
+      'envelope', envelope, 'created_at', created_at)
+    from unnest(webhook_ids) with ordinality asked (webhook_id, place) join public.webhook_events using (webhook_id) order by place
+  loop
+    events := events || logged;
+    bytes := bytes + octet_length(logged);
+    exit when bytes >= 524288;
+  end loop;
+  return '[' || array_to_string(events, ',') || ']';
+end $$;
+
+revoke all on function public.billing_logged_events from public, anon, authenticated;
+grant execute on function public.billing_logged_events to service_role;
+
 -- Each product that the app sells, with what is known of its price.
 create view dodo_internal.offers as
 select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_build_object(
@@ -164,7 +187,7 @@ return case kind
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
-    'billing_give_back', 'billing_prune_ledger']
+    'billing_give_back', 'billing_prune_ledger', 'billing_logged_events']
 end;
 
 create view dodo_internal.relations as

@@ -119,6 +119,31 @@ async fn odd_payloads_are_applied() {
 }
 
 #[tokio::test]
+async fn metadata_that_no_json_tree_holds_is_stored_and_imported() {
+    let (project, dodo) = Project::with_dodo().await;
+    for (who, odd) in [("raw", r#""$serde_json::private::RawValue":"x""#), ("vast", r#""n":1e400"#)] {
+        let event = Event::subscription("active", who).with(json!({"metadata": {"odd": 0, "supabase_user_id": who}}));
+        send(project.service.signed("/webhook", &event.id, event.body.to_string().replace(r#""odd":0"#, odd)))
+            .await
+            .ok();
+        assert_eq!(project.tier(who).await, "pro");
+        assert_eq!(project.db.count(&format!("subscriptions where metadata @> '{{{odd}}}'")).await, 1);
+    }
+    project.replay_all().await;
+
+    let nested = (0..70).fold(json!(1), |inner, _| json!([inner]));
+    let raw = json!({"metadata": {"$serde_json::private::RawValue": "x", "supabase_user_id": "raw"}});
+    let subscription = |who| Event::subscription("active", who);
+    dodo.knows([
+        subscription("deep").with(json!({"metadata": {"a": nested}})),
+        subscription("raw").with(raw),
+        subscription("vast"),
+    ]);
+    let report = project.command(&["sync", "--json"]).await.failed_with("not every object").json();
+    assert_eq!(report["counts"]["subscriptions"], json!({"added": 0, "corrected": 1, "unchanged": 1, "failed": 1}));
+}
+
+#[tokio::test]
 async fn text_that_postgres_refuses_is_replaced() {
     let project = Project::start().await;
     let event = Event::subscription("active", "a").by("a");

@@ -75,3 +75,16 @@ async fn an_oauth_client_reads_the_tier_and_no_more_unless_it_is_listed() {
         assert_ne!(call("also-ours").await.status, 403, "{path}");
     }
 }
+
+#[tokio::test]
+async fn nothing_in_a_users_own_metadata_fails_their_token() {
+    let (project, dodo) = Project::with_dodo().await;
+    let marker = "$serde_json::private::RawValue";
+    for metadata in [json!({marker: "x", "full_name": "Ada"}), json!({"name": {marker: "x"}}), json!([1])] {
+        let token = project.key.sign(&claims(&project, json!({"user_metadata": metadata})));
+        send(project.service.post("/me/checkout").bearer_auth(token).json(&json!({"product_id": "pdt_pro"})))
+            .await
+            .ok();
+    }
+    assert_eq!(dodo.all("customers")[0]["name"], "Ada");
+}

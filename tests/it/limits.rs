@@ -87,3 +87,14 @@ async fn large_bodies_share_one_budget_of_memory() {
     let (project, large) = (Project::start().await, of_size(1 << 20));
     assert_sheds(&project, (0..20).map(|n| Event { id: format!("msg_large{n}"), ..large.clone() })).await;
 }
+
+#[tokio::test]
+async fn large_events_are_replayed_one_at_a_time() {
+    let project = Project::start().await;
+    let cart = vec![json!({"a": "x".repeat(100)}); 6000];
+    project.apply(["a", "b", "c"].map(|who| Event::purchase("", who).with(json!({"product_cart": cart})))).await;
+    project.db.run("delete from payments").await;
+    project.replay_all().await;
+    assert_eq!(project.db.count("payments where jsonb_array_length(product_cart) = 6000").await, 3);
+    assert_eq!(project.gateway.count(|call| call.route == "POST /rpc/billing_logged_events"), 3);
+}

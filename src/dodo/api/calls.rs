@@ -143,7 +143,7 @@ impl Api {
         once_for: Option<&str>,
     ) -> Result<T, ApiError> {
         let finish = |request: RequestBuilder| match once_for {
-            Some(occasion) => request.json(body).header("idempotency-key", digest(&format!("{occasion} {body}"))),
+            Some(occasion) => request.json(body).header("idempotency-key", digest(format!("{occasion} {body}"))),
             None => request.json(body),
         };
         Ok(self.send(method, path, finish).await?.value)

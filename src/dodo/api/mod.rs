@@ -134,6 +134,6 @@ async fn send_once<T: DeserializeOwned>(
     if !status.is_success() {
         return Err(ApiError::of_reply(method, resource, status, &body));
     }
-    let text = json::storable(if body.is_empty() { b"null" } else { &body }).map_err(|_| ApiError::Unreadable)?;
+    let text = json::storable(if body.is_empty() { b"null" } else { &body });
     Ok(Fetched { value: serde_json::from_str(&text).map_err(|_| ApiError::Unreadable)?, at })
 }

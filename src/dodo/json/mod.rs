@@ -2,7 +2,13 @@
 //! serde_json's refuses some valid documents.
 
 mod fields;
+mod fingerprint;
+mod limits;
+mod marker;
 mod storable;
 
-pub use fields::Fields;
-pub use storable::{TooDeep, storable};
+pub use fields::{Fields, for_each_field, scalar};
+pub use fingerprint::fingerprint;
+pub use limits::{Excess, check_limits};
+pub use marker::{disguise, undisguise};
+pub use storable::storable;

@@ -1,35 +1,32 @@
 //! Makes JSON text storable. Postgres refuses NUL and half a surrogate pair, and a buyer's name
 //! with a broken emoji must not cost them their purchase.
 
-const MAX_DEPTH: usize = 64;
+use std::borrow::Cow;
 
-#[derive(Debug, PartialEq, thiserror::Error)]
-#[error("it is nested more than {MAX_DEPTH} levels deep")]
-pub struct TooDeep;
+use super::marker::disguise;
 
 /// Replaces NUL, lone surrogates and invalid UTF-8 with U+FFFD. Syntax is left to the parser.
-pub fn storable(raw: &[u8]) -> Result<String, TooDeep> {
+/// What is stored must pass through [`super::undisguise`].
+pub fn storable(raw: &[u8]) -> String {
     let mut bytes = raw.strip_prefix("\u{feff}".as_bytes()).unwrap_or(raw).to_vec();
-    let (mut at, mut depth, mut in_string) = (0, 0_usize, false);
-    while let Some(byte) = bytes.get(at) {
-        match byte {
-            b'\\' => match (code_unit(&bytes[at..]), bytes.get(at + 6..).and_then(code_unit)) {
-                (Some(0xD800..=0xDBFF), Some(0xDC00..=0xDFFF)) => at += 11,
-                (Some(0 | 0xD800..=0xDFFF), _) => {
-                    bytes[at + 2..at + 6].copy_from_slice(b"fffd");
-                    at += 5;
-                }
-                _ => at += 1,
-            },
-            b'"' => in_string = !in_string,
-            b'[' | b'{' if !in_string && depth == MAX_DEPTH => return Err(TooDeep),
-            b'[' | b'{' if !in_string => depth += 1,
-            b']' | b'}' if !in_string => depth = depth.saturating_sub(1),
-            _ => {}
+    let mut at = 0;
+    while let Some(distance) = bytes.get(at..).and_then(|rest| rest.iter().position(|byte| *byte == b'\\')) {
+        at += distance;
+        match (code_unit(&bytes[at..]), bytes.get(at + 6..).and_then(code_unit)) {
+            (Some(0xD800..=0xDBFF), Some(0xDC00..=0xDFFF)) => at += 12,
+            (Some(0 | 0xD800..=0xDFFF), _) => {
+                bytes[at + 2..at + 6].copy_from_slice(b"fffd");
+                at += 6;
+            }
+            _ => at += 2,
         }
-        at += 1;
     }
-    Ok(String::from_utf8(bytes).unwrap_or_else(|invalid| String::from_utf8_lossy(invalid.as_bytes()).into_owned()))
+    let text =
+        String::from_utf8(bytes).unwrap_or_else(|invalid| String::from_utf8_lossy(invalid.as_bytes()).into_owned());
+    match disguise(&text) {
+        Cow::Borrowed(_) => text,
+        Cow::Owned(disguised) => disguised,
+    }
 }
 
 /// The value of a `\uXXXX` escape at the start of `text`.
@@ -45,7 +42,7 @@ mod tests {
     use super::*;
 
     fn read(raw: &[u8]) -> String {
-        serde_json::from_str(&storable(raw).unwrap()).unwrap()
+        serde_json::from_str(&storable(raw)).unwrap()
     }
 
     #[test]
@@ -53,13 +50,6 @@ mod tests {
         assert_eq!(read(br#""a\u0000b \ud83d \ude00 \ud83d\ud83d\ude00""#), "a\u{fffd}b \u{fffd} \u{fffd} \u{fffd}😀");
         assert_eq!(read(br#""\\u0000 \"""#), "\\u0000 \"");
         assert_eq!(read(b"\xef\xbb\xbf\"\xff\""), "\u{fffd}");
-    }
-
-    #[test]
-    fn depth_counts_outside_strings_only() {
-        assert!(storable(&[b'['; 64]).is_ok());
-        assert_eq!(storable(&[b'['; 65]), Err(TooDeep));
-        assert_eq!(read(format!("\"{}\"", "[".repeat(99)).as_bytes()).len(), 99);
     }
 
     proptest! {

@@ -1,0 +1,80 @@
+//! Sets an imported row against the one that is stored.
+
+use serde_json::{Value, value::RawValue};
+
+use super::{
+    columns::{Kind, columns, time},
+    import::Change,
+    row::{Cell, Row},
+};
+use crate::dodo::{
+    Object,
+    json::{Fields, check_limits, fingerprint},
+};
+
+pub struct Stored<'a>(Fields<'a>);
+
+impl<'a> Stored<'a> {
+    /// What to select.
+    pub fn columns(object: Object) -> String {
+        let is_purchase = matches!(object, Object::Subscription | Object::Payment);
+        let names = columns(object).iter().map(|column| column.name).chain(["event_at"]);
+        Vec::from_iter(names.chain(is_purchase.then_some("claimed_user_id"))).join(",")
+    }
+
+    pub fn keyed(object: Object, row: &'a RawValue) -> Option<(String, Self)> {
+        let fields = Fields::of(row, |_| true);
+        Some((fields.scalar(object.key_column()).as_str()?.to_owned(), Self(fields)))
+    }
+
+    pub fn has(&self, column: &str) -> bool {
+        self.0.raw(column).is_some_and(|raw| raw.get() != "null")
+    }
+
+    fn holds(&self, column: &str, kind: Kind, cell: &Cell) -> bool {
+        match cell {
+            Cell::Json(new) => self
+                .0
+                .raw(column)
+                .is_some_and(|old| check_limits(old.get()).is_ok() && fingerprint(old) == fingerprint(new)),
+            Cell::Scalar(new) => kind.read(&self.0.scalar(column)).as_ref() == Some(new),
+        }
+    }
+}
+
+pub fn compare(row: &Row, stored: Option<&Stored>) -> Change {
+    let Some(stored) = stored else { return Change::Added };
+    if time(&stored.0.scalar("event_at")).is_some_and(|stored_at| stored_at > row.version.0) {
+        return Change::Unchanged;
+    }
+    let differs = |(name, cell): &&(&str, Cell)| match columns(row.object).iter().find(|column| column.name == *name) {
+        Some(column) => !stored.holds(name, column.kind, cell),
+        None => {
+            *name == "claimed_user_id"
+                && !matches!(cell, Cell::Scalar(Value::Null))
+                && !stored.holds(name, Kind::Text, cell)
+        }
+    };
+    let corrected: Vec<_> = row.cells.iter().filter(differs).map(|(name, _)| *name).collect();
+    if corrected.is_empty() { Change::Unchanged } else { Change::Corrected(corrected) }
+}
+
+/// Whether a list's item leaves out something that matters, so that the whole object is worth a call.
+pub fn lacks_something(row: &Row, stored: Option<&Stored>) -> bool {
+    let is_listed = |column| row.column_names().any(|name| name == column);
+    match row.object {
+        // A lifetime purchase or a pack is known by its cart.
+        Object::Payment => {
+            let is_one_time = row.get("status") == "succeeded" && row.get("subscription_id").is_null();
+            is_one_time && !is_listed("product_cart") && !stored.is_some_and(|stored| stored.has("product_cart"))
+        }
+        // A call for each would take hours. A first addon shows in the price or the billing date.
+        Object::Subscription if !is_listed("addons") => {
+            let addons = stored.and_then(|stored| stored.0.raw("addons"));
+            let has_addons = addons.is_some_and(|addons| !matches!(addons.get(), "null" | "[]"));
+            let has_ended = matches!(row.get("status").as_str(), Some("cancelled" | "expired" | "failed"));
+            has_addons && !has_ended || matches!(compare(row, stored), Change::Corrected(_))
+        }
+        _ => false,
+    }
+}
