@@ -13,7 +13,7 @@ use crate::{
     auth::User,
     batch::{Batcher, Limits, Unserved},
     metrics::METRICS,
-    store::{self, Store, StoreError, accounts::Access, ledger::Usage},
+    store::{self, Store, StoreError, accounts::Access, isolate::isolate, ledger::Usage},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -25,7 +25,7 @@ pub enum Unavailable {
 }
 
 pub struct Accounts {
-    access: Batcher<Arc<User>, store::Result<Arc<Access>>>,
+    access: Batcher<Arc<User>, store::Result<Vec<Arc<Access>>>>,
     usage: Batcher<Arc<User>, store::Result<Vec<Usage>>>,
     catalog: Batcher<(), store::Result<Arc<RawValue>>>,
     readiness: Batcher<(), store::Result<()>>,
@@ -46,8 +46,14 @@ impl Accounts {
         };
         let (reader, meter_reader) = (store.clone(), store.clone());
         Self {
-            access: Batcher::spawn(limits("reads"), move |users| look_up(reader.clone(), users)),
-            usage: Batcher::spawn(limits("usage"), move |users| look_up_usage(meter_reader.clone(), users)),
+            access: Batcher::spawn(limits("reads"), move |users| {
+                let store = reader.clone();
+                for_each(users, move |ids| access_of_all(store.clone(), ids), |row| &row.user_id)
+            }),
+            usage: Batcher::spawn(limits("usage"), move |users| {
+                let store = meter_reader.clone();
+                for_each(users, move |ids| store.clone().usage(ids), |row| &row.user_id)
+            }),
             // These two need no token, so sharing also caps what a stranger can ask of the database.
             catalog: shared(
                 "plans",
@@ -62,7 +68,8 @@ impl Accounts {
         let started = Instant::now();
         let access = self.access.submit(user).await;
         METRICS.read(started.elapsed());
-        Ok(Arc::unwrap_or_clone(access??))
+        // A missing row never reads as the free tier.
+        Ok(Arc::unwrap_or_clone(access??.pop().ok_or_else(StoreError::no_settings)?))
     }
 
     pub async fn usage(&self, user: Arc<User>) -> Result<Vec<Usage>, Unavailable> {
@@ -90,28 +97,36 @@ where
     })
 }
 
-async fn look_up(store: Store, users: Vec<Arc<User>>) -> Vec<store::Result<Arc<Access>>> {
-    let mut missing = Vec::from_iter(users.iter().map(|user| user.id.as_str()).collect::<BTreeSet<_>>());
-    let mut found: HashMap<String, Arc<Access>> = HashMap::with_capacity(missing.len());
-    // One pass, unless the project lowered its row cap. A missing row never reads as the free tier.
-    while !missing.is_empty() {
-        match store.access(&missing).await {
-            Ok(rows) => found.extend(rows.into_iter().map(|row| (row.user_id.clone(), Arc::new(row)))),
-            Err(error) => return vec![Err(error); users.len()],
-        }
-        let asked = missing.len();
-        missing.retain(|id| !found.contains_key(*id));
-        if missing.len() == asked {
-            break;
+/// Asks once for each distinct user. One whose rows break the query fails alone.
+async fn for_each<Row: Clone, Rows: Future<Output = store::Result<Vec<Row>>>>(
+    users: Vec<Arc<User>>,
+    query: impl Fn(Vec<String>) -> Rows,
+    user_of: fn(&Row) -> &str,
+) -> Vec<store::Result<Vec<Row>>> {
+    let ids = Vec::from_iter(users.iter().map(|user| user.id.as_str()).collect::<BTreeSet<_>>());
+    let outcome = isolate(&ids, |part| query(part.iter().map(|id| id.to_string()).collect())).await;
+    let mut found: HashMap<_, _> =
+        ids.iter().zip(outcome.results).map(|(id, result)| (*id, result.map(|()| Vec::new()))).collect();
+    for row in outcome.returned {
+        if let Some(Ok(rows)) = found.get_mut(user_of(&row)) {
+            rows.push(row);
         }
     }
-    users.iter().map(|user| found.get(&user.id).cloned().ok_or_else(StoreError::no_settings)).collect()
+    users.iter().map(|user| found[user.id.as_str()].clone()).collect()
 }
 
-async fn look_up_usage(store: Store, users: Vec<Arc<User>>) -> Vec<store::Result<Vec<Usage>>> {
-    let rows = store.usage(&Vec::from_iter(users.iter().map(|user| user.id.as_str()))).await;
-    let own = |user: &Arc<User>| {
-        Ok(rows.as_ref().map_err(Clone::clone)?.iter().filter(|row| row.user_id == user.id).cloned().collect())
-    };
-    users.iter().map(own).collect()
+/// One pass, unless the project lowered its row cap.
+async fn access_of_all(store: Store, mut missing: Vec<String>) -> store::Result<Vec<Arc<Access>>> {
+    let mut found = Vec::new();
+    loop {
+        let rows = store.access(&missing).await?;
+        let is_complete = rows.is_empty() || rows.len() >= missing.len();
+        if !is_complete {
+            missing.retain(|id| rows.iter().all(|row| row.user_id != *id));
+        }
+        found.extend(rows.into_iter().map(Arc::new));
+        if is_complete {
+            return Ok(found);
+        }
+    }
 }

@@ -85,12 +85,12 @@ fn time<'de, D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Resul
 
 impl Store {
     /// A row for each id.
-    pub async fn access(&self, user_ids: &[&str]) -> Result<Vec<Access>> {
+    pub async fn access(&self, user_ids: &[String]) -> Result<Vec<Access>> {
         self.call("billing_access", json!({"user_ids": user_ids})).await
     }
 
     pub async fn access_of(&self, user_id: &str) -> Result<Access> {
-        self.access(&[user_id]).await?.pop().ok_or_else(StoreError::no_settings)
+        self.access(&[user_id.to_owned()]).await?.pop().ok_or_else(StoreError::no_settings)
     }
 
     /// Newest first.

@@ -10,7 +10,7 @@ pub const NO_SETTINGS: &str = "no settings";
 pub enum Fault {
     /// Worth another try, though the call may have committed.
     Transient,
-    /// The key, schema or project is wrong, whatever was sent.
+    /// The key, schema or project is wrong, unless the call works with nothing in it.
     Setup,
     /// The database will never take what was sent.
     Rejected,
@@ -47,11 +47,12 @@ impl Fault {
         match code.as_bytes() {
             // PGRST303 is "JWT issued at future", which hosted projects raise now and then.
             b"PGRST303" | [b'P', b'G', b'R', b'S', b'T', b'0', ..] => Self::Transient,
+            b"55P03" | b"40001" | b"40P01" => Self::Transient,
             b"PGRST100" | b"PGRST102" => Self::Rejected,
             [b'P', b'G', b'R', b'S', b'T', ..] => Self::Setup,
             _ => match code.get(..2) {
-                Some("08" | "40" | "53" | "55" | "57" | "58" | "XX") => Self::Transient,
-                Some("25" | "28" | "3D" | "3F" | "42") => Self::Setup,
+                Some("08" | "53" | "57" | "58") => Self::Transient,
+                Some("25" | "28" | "3D" | "3F" | "40" | "42" | "55" | "XX") => Self::Setup,
                 // Bad values and broken constraints, and whatever a trigger of the app's raises.
                 _ => Self::Rejected,
             },
@@ -87,6 +88,11 @@ impl StoreError {
 
     pub(super) fn unexpected(why: impl ToString) -> Self {
         Self::setup("unexpected reply", why)
+    }
+
+    /// And not from a gateway, which looks at no row.
+    pub(super) fn is_from_database(&self) -> bool {
+        !self.code.starts_with("HTTP ")
     }
 
     pub(super) fn is_lock_timeout(&self) -> bool {

@@ -19,7 +19,7 @@ pub struct Usage {
 }
 
 impl Store {
-    pub async fn usage(&self, user_ids: &[&str]) -> Result<Vec<Usage>> {
+    pub async fn usage(self, user_ids: Vec<String>) -> Result<Vec<Usage>> {
         self.all_rows(self.rest.rpc("billing_usage", json!({"user_ids": user_ids}).to_string()).order("user_id,meter"))
             .await
     }

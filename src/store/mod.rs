@@ -11,6 +11,7 @@ pub mod events;
 mod filter;
 mod grants;
 pub mod health;
+pub mod isolate;
 pub mod ledger;
 pub mod links;
 mod mirror;

@@ -1,11 +1,13 @@
 //! Bulk upserts in which one bad row fails alone.
 
-use std::ops::Range;
-
 use reqwest::header::HeaderValue;
 use serde::{Serialize, de::DeserializeOwned};
 
-use super::{Fault, Result, Store, StoreError, parse};
+use super::{
+    Result, Store, StoreError,
+    isolate::{Outcome, isolate},
+    parse,
+};
 use crate::dodo::json;
 
 pub struct Upsert<'a> {
@@ -18,30 +20,11 @@ pub struct Upsert<'a> {
     pub returning: Option<&'a str>,
 }
 
-pub struct Written<T> {
-    /// One for each row sent.
-    pub results: Vec<Result<()>>,
-    pub returned: Vec<T>,
-}
-
 impl Store {
     /// Keys must be distinct, or Postgres refuses the statement, and sorted, so that concurrent
-    /// statements lock rows in one order. A rejected statement is halved until the bad rows stand alone.
-    pub(super) async fn upsert<T: DeserializeOwned>(&self, upsert: &Upsert<'_>, rows: &[impl Serialize]) -> Written<T> {
-        let mut written = Written { results: vec![Ok(()); rows.len()], returned: Vec::new() };
-        let mut pending: Vec<Range<usize>> = Vec::new();
-        pending.extend((!rows.is_empty()).then_some(0..rows.len()));
-        while let Some(part) = pending.pop() {
-            match self.upsert_all(upsert, &rows[part.clone()]).await {
-                Ok(returned) => written.returned.extend(returned),
-                Err(error) if error.fault == Fault::Rejected && part.len() > 1 => {
-                    let middle = part.start.midpoint(part.end);
-                    pending.extend([middle..part.end, part.start..middle]);
-                }
-                Err(error) => written.results[part].fill(Err(error)),
-            }
-        }
-        written
+    /// statements lock rows in one order.
+    pub(super) async fn upsert<T: DeserializeOwned>(&self, upsert: &Upsert<'_>, rows: &[impl Serialize]) -> Outcome<T> {
+        isolate(rows, |part| self.upsert_all(upsert, part)).await
     }
 
     async fn upsert_all<T: DeserializeOwned>(&self, upsert: &Upsert<'_>, rows: &[impl Serialize]) -> Result<Vec<T>> {

@@ -58,7 +58,7 @@ async fn the_code_decides_what_is_retried_and_no_database_text_gets_out() {
     for (status, body, calls, answer) in [
         (401, r#"{"code": "PGRST303", "message": "private"}"#, 4, 503),
         (500, r#"{"code": "40P01", "message": "private"}"#, 4, 503),
-        (403, r#"{"code": "42501", "message": "private"}"#, 1, 503),
+        (403, r#"{"code": "42501", "message": "private"}"#, 2, 503),
         (500, r#"{"code": "54000", "message": "private"}"#, 1, 422),
         (302, "private", 1, 503),
     ] {
