@@ -32,7 +32,7 @@ use crate::{
     account::Accounts,
     auth::Verifier,
     dodo::signature::Secret,
-    ingest::{Deliveries, Ingest},
+    ingest::{Ingest, delivery::Deliveries},
     selling::Shop,
     settings::Settings,
     store::Store,

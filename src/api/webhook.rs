@@ -27,7 +27,7 @@ use crate::{
         event::{Event, MAX_ID_BYTES},
         signature,
     },
-    ingest::{Accepted, Failure},
+    ingest::{Failure, delivery::Accepted},
     metrics::METRICS,
     store::Fault,
 };
@@ -150,10 +150,8 @@ async fn deliver(
     services.deliveries.submit(event).await?.map_err(|failure| {
         notes.cause = Some(failure.for_logs());
         match failure {
-            // Even the log refused it, as it does a number with a million digits.
-            Failure::Store(error) if error.fault == Fault::Rejected => {
-                not_an_event("the body cannot be stored as JSON")
-            }
+            // Even the log refused it, as it may for a constraint of the app's.
+            Failure::Store(error) if error.fault == Fault::Rejected => not_an_event("the event log refused the body"),
             Failure::Store(error) => ApiError::of_store(&error),
             _ => ApiError::new(StatusCode::UNPROCESSABLE_ENTITY, "cannot_apply", failure.for_logs()),
         }

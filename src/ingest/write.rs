@@ -4,11 +4,26 @@ use std::collections::BTreeMap;
 
 use futures_util::future::join_all;
 
-use super::row::Row;
+use super::{Failure, mapping::Unmappable, row::Row};
 use crate::{
     dodo::Object,
     store::{self, Fault, Store},
 };
+
+/// Takes the rows of each event, and returns a result for each event.
+pub async fn write_events(store: &Store, events: Vec<Result<Vec<Row>, Unmappable>>) -> Vec<Result<(), Failure>> {
+    let (mut results, mut rows, mut sources) = (Vec::new(), Vec::new(), Vec::new());
+    for (index, mapped) in events.into_iter().enumerate() {
+        results.push(mapped.map(|mapped| rows.extend(mapped)).map_err(Failure::from));
+        sources.resize(rows.len(), index);
+    }
+    for ((row, source), written) in rows.iter().zip(sources).zip(write_rows(store, &rows).await) {
+        if let Err(cause) = written {
+            results[source] = Err(Failure::of_write(row, cause));
+        }
+    }
+    results
+}
 
 /// Returns a result for each row. Tables do not depend on each other, so they go out together.
 pub async fn write_rows(store: &Store, rows: &[Row]) -> Vec<store::Result<()>> {

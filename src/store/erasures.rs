@@ -52,7 +52,7 @@ impl Store {
 
     /// Removes the user's details from every table.
     pub async fn scrub(&self, user_id: &str) -> Result<Scope> {
-        self.call("billing_scrub", json!({"user_id": user_id})).await
+        self.call("billing_scrub", json!({"who": user_id})).await
     }
 
     /// Unless a new purchase has made it due again since the scrub.

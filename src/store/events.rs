@@ -13,6 +13,13 @@ use crate::dodo::event::Event;
 const TABLE: &str = "webhook_events";
 const SUMMARY: &str = "id,webhook_id,event_type,processed,attempts,error_message,created_at";
 
+/// How an attempt at an event went.
+pub enum Fate {
+    Begun,
+    Processed,
+    Failed(String),
+}
+
 /// An event's row in the log.
 #[derive(Clone, Deserialize)]
 pub struct Logged {
@@ -42,28 +49,45 @@ fn keys(rows: Vec<Key>) -> Vec<String> {
 }
 
 impl Store {
-    /// Logs an attempt at each event. `None` is an event that was processed before.
-    pub async fn log_events(&self, events: &[Event]) -> Vec<Result<Option<Logged>>> {
+    /// Logs attempts at events of distinct ids, in order. `None` is an event that was processed before.
+    pub async fn log_events(&self, attempts: &[(&Event, Fate)]) -> Vec<Result<Option<Logged>>> {
         #[derive(Serialize)]
-        struct Attempt<'a> {
+        struct Row<'a> {
             #[serde(flatten)]
             event: &'a Event,
             last_attempt_at: &'static str,
+            processed: bool,
+            processed_at: Option<&'static str>,
+            error_message: Option<&'a str>,
         }
-        let distinct: BTreeMap<&str, _> = events.iter().map(|event| (event.webhook_id.as_str(), event)).collect();
-        let rows: Vec<_> = distinct.values().map(|event| Attempt { event, last_attempt_at: "now" }).collect();
+        let rows = Vec::from_iter(attempts.iter().map(|(event, fate)| {
+            let processed = matches!(fate, Fate::Processed);
+            let error_message = if let Fate::Failed(why) = fate { Some(why.as_str()) } else { None };
+            Row { event, last_attempt_at: "now", processed, processed_at: processed.then_some("now"), error_message }
+        }));
         let upsert = Upsert {
             table: TABLE,
             on_conflict: "webhook_id",
-            columns: "webhook_id,event_type,data,envelope,last_attempt_at",
+            columns: "webhook_id,event_type,data,envelope,last_attempt_at,processed,processed_at,error_message",
             returning: Some("id,webhook_id,created_at"),
         };
         let written = self.upsert::<Logged>(&upsert, &rows).await;
 
-        let results: HashMap<_, _> = distinct.into_keys().zip(written.results).collect();
-        let logged: HashMap<_, _> = written.returned.iter().map(|row| (row.webhook_id.as_str(), row)).collect();
-        let outcome = |id: &str| results[id].clone().map(|()| logged.get(id).copied().cloned());
-        events.iter().map(|event| outcome(&event.webhook_id)).collect()
+        let mut logged: HashMap<_, _> = written.returned.into_iter().map(|row| (row.webhook_id.clone(), row)).collect();
+        attempts
+            .iter()
+            .zip(written.results)
+            .map(|((event, _), result)| result.map(|()| logged.remove(&event.webhook_id)))
+            .collect()
+    }
+
+    pub async fn processed_among(&self, ids: impl IntoIterator<Item = &str>) -> Result<Vec<String>> {
+        let mut processed = Vec::new();
+        for list in in_lists(ids) {
+            let query = self.rest.from(TABLE).select("webhook_id").is("processed", "true").in_("webhook_id", list);
+            processed.extend(keys(self.all_rows(query.order("webhook_id")).await?));
+        }
+        Ok(processed)
     }
 
     /// Marks events processed. Returns the result for each id.

@@ -46,12 +46,12 @@ impl Store {
 
     /// Replaces any link the user has, and takes the customer from any other user.
     pub async fn link(&self, user_id: &str, customer_id: &str) -> Result<()> {
-        self.run("billing_link", json!({"user_id": user_id, "customer_id": customer_id})).await
+        self.run("billing_link", json!({"heir": user_id, "customer": customer_id})).await
     }
 
     /// Links the user unless their link is no longer `old`. Returns the customer that they end up with.
     pub async fn replace_customer(&self, user_id: &str, old: Option<&str>, new: &str) -> Result<String> {
-        self.call("billing_replace_customer", json!({"user_id": user_id, "old_id": old, "new_id": new})).await
+        self.call("billing_replace_customer", json!({"buyer": user_id, "old_id": old, "new_id": new})).await
     }
 
     fn links(&self) -> postgrest::Builder {

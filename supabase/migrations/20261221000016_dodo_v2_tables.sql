@@ -18,7 +18,8 @@ alter table public.users
   add login_seen_at timestamptz;
 
 alter table public.customers
-  add is_erased boolean not null default false;
+  add is_erased boolean not null default false,
+  add delivery_id text;
 
 -- A customer that the operator took from one user for another. Metadata that names the first, on
 -- what the customer had bought by then, means the second.
@@ -39,7 +40,8 @@ alter table public.subscriptions
   add hold_found_at timestamptz,
   add trial_cut_at timestamptz,
   add is_tied boolean not null default false,
-  add is_erased boolean not null default false;
+  add is_erased boolean not null default false,
+  add delivery_id text;
 create index dodo_subscriptions_in_doubt on public.subscriptions (refetched_at) where status = 'past_due' or is_tied;
 
 alter table public.payments
@@ -47,7 +49,14 @@ alter table public.payments
   add assigned_at timestamptz,
   add overruled_user_id text,
   add overruled_at timestamptz,
-  add is_erased boolean not null default false;
+  add is_erased boolean not null default false,
+  add delivery_id text;
+
+alter table public.refunds
+  add delivery_id text;
+
+alter table public.disputes
+  add delivery_id text;
 create index dodo_carts_by_user on public.payments (user_id) where product_cart is not null;
 
 create table public.products (

@@ -29,8 +29,32 @@ end $$;
 create function dodo_internal.events_about(subjects text[]) returns setof public.webhook_events
 language sql stable set search_path = '' as $$
   select * from public.webhook_events
-  where left(coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id', data ->> 'payment_id'), 255) = any (subjects)
+  where left(coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id', data ->> 'payment_id'), 255) = any ($1)
 $$;
+
+-- A delivery is applied before it is logged, so each of its rows names it, and is dropped if that id
+-- was processed. The column only carries the id this far: stored, it would depend on the order of arrival.
+create function dodo_internal.skip_processed() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  if (select processed from public.webhook_events where webhook_id = new.delivery_id) then
+    return null;
+  end if;
+  new.delivery_id := null;
+  return new;
+end $$;
+
+create trigger dodo_apply_once before insert on public.customers for each row
+  when (new.delivery_id is not null) execute function dodo_internal.skip_processed();
+create trigger dodo_apply_once before insert on public.subscriptions for each row
+  when (new.delivery_id is not null) execute function dodo_internal.skip_processed();
+create trigger dodo_apply_once before insert on public.payments for each row
+  when (new.delivery_id is not null) execute function dodo_internal.skip_processed();
+create trigger dodo_apply_once before insert on public.refunds for each row
+  when (new.delivery_id is not null) execute function dodo_internal.skip_processed();
+create trigger dodo_apply_once before insert on public.disputes for each row
+  when (new.delivery_id is not null) execute function dodo_internal.skip_processed();
 
 create or replace view public.payment_history with (security_invoker) as
 select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
@@ -253,6 +277,7 @@ end $$;
 -- The first rule that names someone. `parent_id` is a payment's subscription.
 create function dodo_internal.owner_of(purchase anyelement, parent_id text, out owner text, out reason text)
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 begin
   if purchase.claimed_user_id is not distinct from purchase.overruled_user_id then
     owner := purchase.assigned_user_id;
@@ -280,6 +305,7 @@ end $$;
 -- Gives a merged row its owner, and the owner a row in `users`.
 create function dodo_internal.merge_owner(winner anyelement, stored anyelement, incoming anyelement, parent_id text)
 returns anyelement language plpgsql set search_path = '' as $$
+#variable_conflict use_variable
 declare
   merged record := winner;
   chosen record;
@@ -360,6 +386,7 @@ end $$;
 
 create function dodo_internal.merge_subscription() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
 declare
   outdated boolean := (new.event_at, new.event_tiebreak) < (old.event_at, old.event_tiebreak);
   merged public.subscriptions := new;
@@ -395,6 +422,7 @@ end $$;
 
 create function dodo_internal.merge_payment() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
 declare
   outdated boolean := (new.event_at, new.event_tiebreak) < (old.event_at, old.event_tiebreak);
   merged public.payments := new;
@@ -422,12 +450,74 @@ create or replace trigger dodo_newer_wins before insert or update on public.subs
 create or replace trigger dodo_newer_wins before insert or update on public.payments for each row
   execute function dodo_internal.merge_payment();
 
+create or replace procedure dodo_internal.choose_current_subscription(user_ids text[])
+language plpgsql
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  with choice as materialized (
+    select changed.id, (
+      select s.subscription_id from public.subscription_access s
+      where s.user_id = changed.id and s.is_open
+      order by s.is_running desc, s.rank desc, s.created_at desc nulls last, s.subscription_id
+      limit 1)
+    from (select distinct unnest(user_ids)) changed (id)
+  )
+  update public.users u set current_subscription_id = choice.subscription_id, updated_at = now()
+  from choice
+  where u.supabase_user_id = choice.id and u.current_subscription_id is distinct from choice.subscription_id;
+end $$;
+
+-- Ranks matter only to users who have subscriptions to choose between.
+create or replace function dodo_internal.ranks_changed() returns trigger
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  user_ids text[] := array(
+    select user_id from public.subscriptions where user_id is not null group by user_id having count(*) > 1);
+begin
+  call dodo_internal.choose_current_subscription(user_ids);
+  return null;
+end $$;
+
+create or replace function dodo_internal.claim_changed() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  if exists (select from public.payments where subscription_id = new.subscription_id) then
+    update public.payments set user_id = user_id where subscription_id = new.subscription_id;
+  end if;
+  return null;
+end $$;
+
 create or replace trigger dodo_claimed after insert on public.subscriptions for each row
   when (coalesce(new.claimed_user_id, new.assigned_user_id) is not null) execute function dodo_internal.claim_changed();
 create or replace trigger dodo_claimed_anew after update on public.subscriptions for each row
   when ((new.user_id, new.claimed_user_id, new.assigned_user_id, new.overruled_user_id)
     is distinct from (old.user_id, old.claimed_user_id, old.assigned_user_id, old.overruled_user_id))
   execute function dodo_internal.claim_changed();
+
+create or replace function dodo_internal.links_changed() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  user_ids text[];
+  customer_ids text[];
+begin
+  if tg_op = 'INSERT' then
+    select array_agg(supabase_user_id), array_agg(dodo_customer_id) into user_ids, customer_ids
+    from new_rows where dodo_customer_id is not null;
+  else
+    user_ids := array[new.supabase_user_id];
+    customer_ids := array[old.dodo_customer_id, new.dodo_customer_id];
+  end if;
+  if user_ids is not null then
+    update public.subscriptions set user_id = user_id where customer_id = any (customer_ids) and claimed_user_id is null;
+    update public.payments set user_id = user_id where customer_id = any (customer_ids) and claimed_user_id is null;
+    call dodo_internal.choose_current_subscription(user_ids);
+  end if;
+  return null;
+end $$;
 
 -- A row of any mirrored table.
 create function dodo_internal.row_without_details(mirrored anyelement) returns anyelement
@@ -466,6 +556,7 @@ end $$;
 -- Whether a purchase is an erased user's. One that has lost its owner stays as it was.
 create function dodo_internal.is_erased(owner text, customer text, was_erased boolean) returns boolean
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 begin
   if owner is null then
     return was_erased or exists (select from public.customers where dodo_customer_id = customer and is_erased);
@@ -485,6 +576,7 @@ create trigger dodo_blank before insert or update on public.customers for each r
 -- The purchase decides if it is known, so that another user's on the same customer is left alone.
 create function dodo_internal.is_about_erased(payment text, subscription text, customer text) returns boolean
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 begin
   return coalesce(
     (select is_erased from public.payments where payment_id = payment),
@@ -525,19 +617,19 @@ create trigger dodo_blank before insert or update of data on public.webhook_even
 create function dodo_internal.customers_of(who text) returns table (customer_id text, is_own boolean)
 language sql stable set search_path = '' as $$
   with ties (id, is_link) as (
-    select dodo_customer_id, true from public.users where supabase_user_id = who
-    union select linked_customer_id, true from public.erasures where user_id = who
-    union select unnest(customer_ids), false from public.erasures where user_id = who
-    union select customer_id, false from public.subscriptions where user_id = who
-    union select customer_id, false from public.payments where user_id = who
+    select dodo_customer_id, true from public.users where supabase_user_id = $1
+    union select linked_customer_id, true from public.erasures where user_id = $1
+    union select unnest(customer_ids), false from public.erasures where user_id = $1
+    union select customer_id, false from public.subscriptions where user_id = $1
+    union select customer_id, false from public.payments where user_id = $1
   )
   select id, not exists (
     select from (
-      select supabase_user_id, true from public.users where dodo_customer_id = id
-      union all select user_id, false from public.subscriptions where customer_id = id
-      union all select user_id, false from public.payments where customer_id = id
+      select supabase_user_id, true from public.users where dodo_customer_id = tied.id
+      union all select user_id, false from public.subscriptions where customer_id = tied.id
+      union all select user_id, false from public.payments where customer_id = tied.id
     ) other (user_id, is_link)
-    where other.user_id <> who and (other.is_link or not tied.is_link)
+    where other.user_id <> $1 and (other.is_link or not tied.is_link)
       and other.user_id not in (select user_id from public.erasures))
   from (select id, bool_or(is_link) as is_link from ties where id <> '' group by id) tied
 $$;
@@ -545,6 +637,7 @@ $$;
 -- Records the request and no more, so it never waits for Dodo or for the billing lock.
 create function public.billing_erase(user_id text) returns void
 language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
 begin
   if coalesce(user_id, '') = '' then
     raise exception 'user_id is empty' using errcode = '22023';
@@ -573,6 +666,7 @@ $$;
 -- Writes to all that is about the user, which has the triggers look at it again.
 create procedure dodo_internal.blank_all(who text)
 language plpgsql set search_path = '' as $$
+#variable_conflict use_variable
 declare
   tied text[] := array(select customer_id from dodo_internal.customers_of(who));
   paid text[];
@@ -597,11 +691,9 @@ begin
 end $$;
 
 -- Removes the details, and with them the access. The attempt's lease starts anew.
-create function public.billing_scrub(user_id text) returns json
+create function public.billing_scrub(who text) returns json
 language plpgsql security definer set search_path = '' as $$
-#variable_conflict use_column
-declare
-  who text := user_id;
+#variable_conflict use_variable
 begin
   -- This first write takes the billing lock, before any row's.
   update public.subscriptions set user_id = user_id where false;

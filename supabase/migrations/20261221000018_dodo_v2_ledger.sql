@@ -295,6 +295,7 @@ grant execute on function public.billing_give_back to service_role;
 
 create procedure dodo_internal.settle_packs(payment text)
 language plpgsql set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
 begin
   insert into public.pack_grants (id, payment_id, product_id, meter, amount, granted_at, expires_at)
   select md5(jsonb_build_array(payment, k.product_id, k.meter)::text)::uuid, payment, k.product_id, k.meter,
@@ -340,6 +341,7 @@ create trigger dodo_settle_packs after insert or update or delete on public.disp
 
 create function dodo_internal.pack_changed() returns trigger
 language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
 declare
   payment text;
 begin

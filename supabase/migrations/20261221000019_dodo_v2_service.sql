@@ -1,12 +1,10 @@
 -- What the service and its commands call. The version goes last, since it tells them that all is in place.
 
 -- Takes the customer from whoever had it, with their purchases on it.
-create function public.billing_link(user_id text, customer_id text) returns void
+create function public.billing_link(heir text, customer text) returns void
 language plpgsql security definer set search_path = '' as $$
-#variable_conflict use_column
+#variable_conflict use_variable
 declare
-  heir text := user_id;
-  customer text := customer_id;
   others text[];
 begin
   insert into public.users (supabase_user_id, dodo_customer_id) values (heir, customer)
@@ -25,11 +23,9 @@ end $$;
 
 -- Links the user to a new customer if their link is still `old_id`, and returns the one that they
 -- end up with. What they own through the old link stays theirs.
-create function public.billing_replace_customer(user_id text, old_id text, new_id text) returns text
+create function public.billing_replace_customer(buyer text, old_id text, new_id text) returns text
 language plpgsql security definer set search_path = '' as $$
-#variable_conflict use_column
-declare
-  buyer text := user_id;
+#variable_conflict use_variable
 begin
   if old_id is not null then
     update public.subscriptions set assigned_user_id = buyer
@@ -59,6 +55,7 @@ select subscription_id from public.subscription_access where status = 'past_due'
 -- Takes overdue and tied subscriptions that no instance has taken within the hour.
 create function public.billing_claim_refetches(how_many integer) returns text[]
 language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
 declare
   due text[] := array(
     select subscription_id from public.subscriptions
@@ -84,15 +81,17 @@ grant execute on function public.billing_claim_refetches to service_role;
 -- The first of these events, as many as fit in half a mebibyte and one at least.
 create function public.billing_logged_events(webhook_ids text[]) returns json
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 declare
   logged text;
   events text[] := '{}';
   bytes bigint := 0;
 begin
   for logged in
-    select json_build_object('id', id, 'webhook_id', webhook_id, 'event_type', event_type, 'data', data,
+    select json_build_object('id', e.id, 'webhook_id', webhook_id, 'event_type', event_type, 'data', data,
       'envelope', envelope, 'created_at', created_at)
-    from unnest(webhook_ids) with ordinality asked (webhook_id, place) join public.webhook_events using (webhook_id) order by place
+    from unnest(webhook_ids) with ordinality asked (webhook_id, place) join public.webhook_events e using (webhook_id)
+    order by asked.place
   loop
     events := events || logged;
     bytes := bytes + octet_length(logged);
@@ -306,6 +305,7 @@ $$;
 -- The users and customers that an id or an e-mail address leads to.
 create function dodo_internal.whom(query text, out user_ids text[], out customer_ids text[])
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 declare
   emails text[] := case when query like '%@%' then array[lower(query)] else '{}' end;
   purchase_id text := coalesce(
@@ -391,6 +391,7 @@ where bought.product_id is not null or not exists (select from public.subscripti
 
 create function public.billing_explain(query text) returns json
 language plpgsql stable security definer set search_path = '' set jit = off as $$
+#variable_conflict use_variable
 declare
   whom record := dodo_internal.whom(query);
 begin

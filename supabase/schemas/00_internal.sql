@@ -1,4 +1,7 @@
 -- A schema that the API does not expose, and the helpers that every other file uses.
+--
+-- An app may have added columns of any name to the tables that it had before us. So a function that
+-- reads one says `#variable_conflict use_variable`, or goes by `$1`.
 
 create schema dodo_internal;
 

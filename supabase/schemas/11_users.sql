@@ -22,7 +22,8 @@ create table public.customers (
   updated_at timestamptz not null default now(),
   event_at timestamptz not null default 'epoch',
   event_tiebreak text collate "C" not null default '',
-  is_erased boolean not null default false
+  is_erased boolean not null default false,
+  delivery_id text
 );
 call dodo_internal.lock_down('public.customers');
 

@@ -55,7 +55,8 @@ create table public.subscriptions (
   trial_cut_at timestamptz,
   -- Two events with this row's timestamp disagree, so only Dodo knows which came last.
   is_tied boolean not null default false,
-  is_erased boolean not null default false
+  is_erased boolean not null default false,
+  delivery_id text
 );
 call dodo_internal.lock_down('public.subscriptions');
 

@@ -48,7 +48,8 @@ create table public.payments (
   assigned_at timestamptz,
   overruled_user_id text,
   overruled_at timestamptz,
-  is_erased boolean not null default false
+  is_erased boolean not null default false,
+  delivery_id text
 );
 call dodo_internal.lock_down('public.payments');
 
@@ -66,7 +67,8 @@ create table public.refunds (
   metadata jsonb,
   created_at timestamptz,
   event_at timestamptz not null default 'epoch',
-  event_tiebreak text collate "C" not null default ''
+  event_tiebreak text collate "C" not null default '',
+  delivery_id text
 );
 call dodo_internal.lock_down('public.refunds');
 
@@ -82,7 +84,8 @@ create table public.disputes (
   business_id text,
   created_at timestamptz,
   event_at timestamptz not null default 'epoch',
-  event_tiebreak text collate "C" not null default ''
+  event_tiebreak text collate "C" not null default '',
+  delivery_id text
 );
 call dodo_internal.lock_down('public.disputes');
 

@@ -3,7 +3,7 @@
 create table public.webhook_events (
   id uuid not null default gen_random_uuid(),
   webhook_id text primary key,
-  -- Recording an outcome is an upsert that leaves these three out, so they need defaults.
+  -- Recording a retry's outcome is an upsert that leaves these three out, so they need defaults.
   event_type text not null default '',
   data jsonb not null default '{}',
   envelope jsonb not null default '{}', -- the rest of the body: timestamp, business_id
@@ -48,5 +48,29 @@ create trigger dodo_keep_success before update of error_message on public.webhoo
 create function dodo_internal.events_about(subjects text[]) returns setof public.webhook_events
 language sql stable set search_path = '' as $$
   select * from public.webhook_events
-  where left(coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id', data ->> 'payment_id'), 255) = any (subjects)
+  where left(coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id', data ->> 'payment_id'), 255) = any ($1)
 $$;
+
+-- A delivery is applied before it is logged, so each of its rows names it, and is dropped if that id
+-- was processed. The column only carries the id this far: stored, it would depend on the order of arrival.
+create function dodo_internal.skip_processed() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  if (select processed from public.webhook_events where webhook_id = new.delivery_id) then
+    return null;
+  end if;
+  new.delivery_id := null;
+  return new;
+end $$;
+
+create trigger dodo_apply_once before insert on public.customers for each row
+  when (new.delivery_id is not null) execute function dodo_internal.skip_processed();
+create trigger dodo_apply_once before insert on public.subscriptions for each row
+  when (new.delivery_id is not null) execute function dodo_internal.skip_processed();
+create trigger dodo_apply_once before insert on public.payments for each row
+  when (new.delivery_id is not null) execute function dodo_internal.skip_processed();
+create trigger dodo_apply_once before insert on public.refunds for each row
+  when (new.delivery_id is not null) execute function dodo_internal.skip_processed();
+create trigger dodo_apply_once before insert on public.disputes for each row
+  when (new.delivery_id is not null) execute function dodo_internal.skip_processed();

@@ -41,6 +41,7 @@ end $$;
 -- The first rule that names someone. `parent_id` is a payment's subscription.
 create function dodo_internal.owner_of(purchase anyelement, parent_id text, out owner text, out reason text)
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 begin
   if purchase.claimed_user_id is not distinct from purchase.overruled_user_id then
     owner := purchase.assigned_user_id;
@@ -68,6 +69,7 @@ end $$;
 -- Gives a merged row its owner, and the owner a row in `users`.
 create function dodo_internal.merge_owner(winner anyelement, stored anyelement, incoming anyelement, parent_id text)
 returns anyelement language plpgsql set search_path = '' as $$
+#variable_conflict use_variable
 declare
   merged record := winner;
   chosen record;

@@ -6,6 +6,7 @@
 
 create function dodo_internal.merge_subscription() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
 declare
   outdated boolean := (new.event_at, new.event_tiebreak) < (old.event_at, old.event_tiebreak);
   merged public.subscriptions := new;
@@ -41,6 +42,7 @@ end $$;
 
 create function dodo_internal.merge_payment() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
 declare
   outdated boolean := (new.event_at, new.event_tiebreak) < (old.event_at, old.event_tiebreak);
   merged public.payments := new;

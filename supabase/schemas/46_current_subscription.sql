@@ -3,6 +3,7 @@
 create procedure dodo_internal.choose_current_subscription(user_ids text[])
 language plpgsql
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
 begin
   with choice as materialized (
     select changed.id, (
@@ -44,6 +45,7 @@ create trigger dodo_deleted after delete on public.subscriptions
 -- Ranks matter only to users who have subscriptions to choose between.
 create function dodo_internal.ranks_changed() returns trigger
 language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
 declare
   user_ids text[] := array(
     select user_id from public.subscriptions where user_id is not null group by user_id having count(*) > 1);

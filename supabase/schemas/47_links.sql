@@ -4,6 +4,7 @@
 
 create function dodo_internal.claim_changed() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
 begin
   if exists (select from public.payments where subscription_id = new.subscription_id) then
     update public.payments set user_id = user_id where subscription_id = new.subscription_id;
@@ -20,6 +21,7 @@ create trigger dodo_claimed_anew after update on public.subscriptions for each r
 
 create function dodo_internal.links_changed() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
 declare
   user_ids text[];
   customer_ids text[];

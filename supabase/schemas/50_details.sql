@@ -37,6 +37,7 @@ end $$;
 -- Whether a purchase is an erased user's. One that has lost its owner stays as it was.
 create function dodo_internal.is_erased(owner text, customer text, was_erased boolean) returns boolean
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 begin
   if owner is null then
     return was_erased or exists (select from public.customers where dodo_customer_id = customer and is_erased);
@@ -56,6 +57,7 @@ create trigger dodo_blank before insert or update on public.customers for each r
 -- The purchase decides if it is known, so that another user's on the same customer is left alone.
 create function dodo_internal.is_about_erased(payment text, subscription text, customer text) returns boolean
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 begin
   return coalesce(
     (select is_erased from public.payments where payment_id = payment),

@@ -4,19 +4,19 @@
 create function dodo_internal.customers_of(who text) returns table (customer_id text, is_own boolean)
 language sql stable set search_path = '' as $$
   with ties (id, is_link) as (
-    select dodo_customer_id, true from public.users where supabase_user_id = who
-    union select linked_customer_id, true from public.erasures where user_id = who
-    union select unnest(customer_ids), false from public.erasures where user_id = who
-    union select customer_id, false from public.subscriptions where user_id = who
-    union select customer_id, false from public.payments where user_id = who
+    select dodo_customer_id, true from public.users where supabase_user_id = $1
+    union select linked_customer_id, true from public.erasures where user_id = $1
+    union select unnest(customer_ids), false from public.erasures where user_id = $1
+    union select customer_id, false from public.subscriptions where user_id = $1
+    union select customer_id, false from public.payments where user_id = $1
   )
   select id, not exists (
     select from (
-      select supabase_user_id, true from public.users where dodo_customer_id = id
-      union all select user_id, false from public.subscriptions where customer_id = id
-      union all select user_id, false from public.payments where customer_id = id
+      select supabase_user_id, true from public.users where dodo_customer_id = tied.id
+      union all select user_id, false from public.subscriptions where customer_id = tied.id
+      union all select user_id, false from public.payments where customer_id = tied.id
     ) other (user_id, is_link)
-    where other.user_id <> who and (other.is_link or not tied.is_link)
+    where other.user_id <> $1 and (other.is_link or not tied.is_link)
       and other.user_id not in (select user_id from public.erasures))
   from (select id, bool_or(is_link) as is_link from ties where id <> '' group by id) tied
 $$;
@@ -24,6 +24,7 @@ $$;
 -- Records the request and no more, so it never waits for Dodo or for the billing lock.
 create function public.billing_erase(user_id text) returns void
 language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
 begin
   if coalesce(user_id, '') = '' then
     raise exception 'user_id is empty' using errcode = '22023';
@@ -52,6 +53,7 @@ $$;
 -- Writes to all that is about the user, which has the triggers look at it again.
 create procedure dodo_internal.blank_all(who text)
 language plpgsql set search_path = '' as $$
+#variable_conflict use_variable
 declare
   tied text[] := array(select customer_id from dodo_internal.customers_of(who));
   paid text[];
@@ -76,11 +78,9 @@ begin
 end $$;
 
 -- Removes the details, and with them the access. The attempt's lease starts anew.
-create function public.billing_scrub(user_id text) returns json
+create function public.billing_scrub(who text) returns json
 language plpgsql security definer set search_path = '' as $$
-#variable_conflict use_column
-declare
-  who text := user_id;
+#variable_conflict use_variable
 begin
   -- This first write takes the billing lock, before any row's.
   update public.subscriptions set user_id = user_id where false;

@@ -1,12 +1,10 @@
 -- Linking a user to a customer, in one transaction.
 
 -- Takes the customer from whoever had it, with their purchases on it.
-create function public.billing_link(user_id text, customer_id text) returns void
+create function public.billing_link(heir text, customer text) returns void
 language plpgsql security definer set search_path = '' as $$
-#variable_conflict use_column
+#variable_conflict use_variable
 declare
-  heir text := user_id;
-  customer text := customer_id;
   others text[];
 begin
   insert into public.users (supabase_user_id, dodo_customer_id) values (heir, customer)
@@ -25,11 +23,9 @@ end $$;
 
 -- Links the user to a new customer if their link is still `old_id`, and returns the one that they
 -- end up with. What they own through the old link stays theirs.
-create function public.billing_replace_customer(user_id text, old_id text, new_id text) returns text
+create function public.billing_replace_customer(buyer text, old_id text, new_id text) returns text
 language plpgsql security definer set search_path = '' as $$
-#variable_conflict use_column
-declare
-  buyer text := user_id;
+#variable_conflict use_variable
 begin
   if old_id is not null then
     update public.subscriptions set assigned_user_id = buyer

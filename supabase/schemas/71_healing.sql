@@ -12,6 +12,7 @@ select subscription_id from public.subscription_access where status = 'past_due'
 -- Takes overdue and tied subscriptions that no instance has taken within the hour.
 create function public.billing_claim_refetches(how_many integer) returns text[]
 language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
 declare
   due text[] := array(
     select subscription_id from public.subscriptions
@@ -37,15 +38,17 @@ grant execute on function public.billing_claim_refetches to service_role;
 -- The first of these events, as many as fit in half a mebibyte and one at least.
 create function public.billing_logged_events(webhook_ids text[]) returns json
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 declare
   logged text;
   events text[] := '{}';
   bytes bigint := 0;
 begin
   for logged in
-    select json_build_object('id', id, 'webhook_id', webhook_id, 'event_type', event_type, 'data', data,
+    select json_build_object('id', e.id, 'webhook_id', webhook_id, 'event_type', event_type, 'data', data,
       'envelope', envelope, 'created_at', created_at)
-    from unnest(webhook_ids) with ordinality asked (webhook_id, place) join public.webhook_events using (webhook_id) order by place
+    from unnest(webhook_ids) with ordinality asked (webhook_id, place) join public.webhook_events e using (webhook_id)
+    order by asked.place
   loop
     events := events || logged;
     bytes := bytes + octet_length(logged);

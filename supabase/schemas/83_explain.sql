@@ -3,6 +3,7 @@
 -- The users and customers that an id or an e-mail address leads to.
 create function dodo_internal.whom(query text, out user_ids text[], out customer_ids text[])
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 declare
   emails text[] := case when query like '%@%' then array[lower(query)] else '{}' end;
   purchase_id text := coalesce(
@@ -88,6 +89,7 @@ where bought.product_id is not null or not exists (select from public.subscripti
 
 create function public.billing_explain(query text) returns json
 language plpgsql stable security definer set search_path = '' set jit = off as $$
+#variable_conflict use_variable
 declare
   whom record := dodo_internal.whom(query);
 begin

@@ -12,11 +12,11 @@ fn activations(count: usize) -> Vec<Event> {
 }
 
 #[tokio::test]
-async fn a_lone_delivery_makes_four_upserts() {
+async fn a_lone_delivery_makes_three_upserts() {
     let project = Project::start().await;
     project.apply(activations(1)).await;
-    assert_eq!(project.gateway.count(|call| call.query.contains("on_conflict")), 4);
-    for step in ["log", "customers", "subscriptions", "mark"] {
+    assert_eq!(project.gateway.count(|call| call.query.contains("on_conflict")), 3);
+    for step in ["customers", "subscriptions", "log"] {
         assert_eq!(project.gateway.count(|call| call.step() == step), 1, "{step}");
     }
 }

@@ -52,6 +52,41 @@ async fn a_processed_event_is_not_applied_again() {
 }
 
 #[tokio::test]
+async fn a_processed_id_changes_nothing_whatever_its_body_and_hides_no_other_event() {
+    let project = Project::start().await;
+    let first = Event::new("credit.added", json!({}));
+    project.apply([first.clone()]).await;
+    let reusing = |event: Event| Event { id: first.id.clone(), ..event.at(-1) };
+    let mut undated = reusing(Event::subscription("active", "a"));
+    undated.body["timestamp"] = Value::Null;
+    let unreadable = Event::subscription("active", "a").without("product_id");
+    project
+        .apply([Event::subscription("active", "a").by("a"), Event::payment("succeeded", "a"), unreadable].map(reusing))
+        .await;
+    project.apply([reusing(Event::refund("succeeded", "a")), reusing(Event::dispute("lost", "a")), undated]).await;
+    for table in ["users", "customers", "subscriptions", "payments", "refunds", "disputes"] {
+        assert_eq!(project.db.count(table).await, 0, "{table}");
+    }
+    assert_eq!(
+        project.db.row("select event_type, attempts from webhook_events").await,
+        json!({"event_type": "credit.added", "attempts": 1})
+    );
+
+    // The last two share a batch, behind the first.
+    let gate = project.gateway.hold(Fault::HeldBefore, |call| call.body.contains("cus_ahead"));
+    let together = [reusing(Event::subscription("expired", "b")), Event::subscription("active", "b")];
+    tokio::join!(project.apply([Event::subscription("active", "ahead")]), async {
+        gate.reached().await;
+        project.deliver_at_once(&together).await;
+        gate.open();
+    });
+    assert_eq!(
+        project.db.row("select status, delivery_id from subscriptions where subscription_id = 'sub_b'").await,
+        json!({"status": "active", "delivery_id": null})
+    );
+}
+
+#[tokio::test]
 async fn twenty_copies_at_once_get_twenty_200s_and_one_log_row() {
     let project = Project::start().await;
     let (other, event) = (project.instance(&[]).await, Event::subscription("active", "a").by("a"));

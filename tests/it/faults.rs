@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-const STEPS: [&str; 4] = ["log", "customers", "subscriptions", "mark"];
+const STEPS: [&str; 3] = ["customers", "subscriptions", "log"];
 
 async fn assert_applied(project: &Project, event: &Event, who: &str) {
     assert_eq!(project.tier(who).await, "pro", "{who}");

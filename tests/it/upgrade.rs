@@ -1,6 +1,6 @@
 //! What a release stored opens whole under today's migrations.
 
-use std::{fs, path::Path};
+use std::{collections::BTreeSet, fs, path::Path};
 
 use sha2::{Digest, Sha256};
 
@@ -120,4 +120,47 @@ async fn a_squashed_history_gets_only_what_came_after_it() {
     assert!(Ran::in_dir(app.path(), &EXPORT, &[]).await.ok().stdout.contains("has every migration"));
     db.push(app.path()).unwrap();
     assert_eq!(db.value("billing_schema_version()").await, 2);
+}
+
+#[tokio::test]
+async fn an_apps_own_columns_break_nothing_even_if_named_as_our_variables() {
+    let (db, dodo) = (version_1_with_rows().await, Dodo::start().await);
+    let sql: String = sql_files("schemas").iter().map(|file| fs::read_to_string(file).unwrap()).collect();
+    let code = sql.lines().map(|line| line.split("--").next().unwrap());
+    let words: BTreeSet<_> = code
+        .flat_map(|line| line.split(|c: char| !c.is_ascii_lowercase() && c != '_'))
+        .filter(|word| word.len() > 2)
+        .collect();
+    let ours = Database::migrated().await.column("select attname from pg_attribute where attrelid = any (array['users', 'customers', 'subscriptions', 'payments', 'webhook_events']::regclass[])").await;
+    let theirs = words.iter().filter(|word| **word == "id" || !ours.as_array().unwrap().contains(&json!(word)));
+    let columns = Vec::from_iter(theirs.map(|word| format!("add if not exists \"{word}\" point"))).join(", ");
+    for table in ["users", "customers", "subscriptions", "payments", "webhook_events"] {
+        db.run(&format!("alter table {table} {columns}")).await;
+    }
+    db.push(Path::new(PROJECT_DIR)).unwrap();
+    db.add_auth_users().await;
+    db.run("insert into packs values ('pdt_pack', 'calls', 10)").await;
+
+    let project = Project::on(db, &dodo.settings()).await;
+    let events =
+        [Event::subscription("on_hold", "a"), Event::purchase("pdt_pack", "a").by("a"), Event::dispute("won", "a")];
+    project.apply(events.clone()).await;
+    dodo.knows(events);
+    project.post("/me/checkout", "linked", json!({"product_id": "pdt_team"})).await.ok();
+    for command in ["link b cus_a", "move sub_a a", "show a", "show a@example.com", "doctor --json", "erase a", "sync"]
+    {
+        let ran = project.command(&Vec::from_iter(command.split(' '))).await;
+        assert!(
+            ran.code == 0 || ran.stdout.contains("\"grants\"") && !ran.stdout.contains("PostgREST:"),
+            "{command}: {}{}",
+            ran.stdout,
+            ran.stderr
+        );
+    }
+    project
+        .db
+        .run("update packs set amount = 20; update tiers set rank = rank; select billing_claim_refetches(1)")
+        .await;
+    project.replay_all().await;
+    assert_eq!([project.tier("linked").await, project.tier("a").await], ["pro", "hobby"]);
 }
