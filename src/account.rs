@@ -11,7 +11,8 @@ use serde_json::value::RawValue;
 
 use crate::{
     auth::User,
-    batch::{Batcher, Limits, Unserved},
+    batch::{Batcher, Limits, PATIENCE, Unserved},
+    gate::Gate,
     metrics::METRICS,
     store::{self, Store, StoreError, accounts::Access, isolate::isolate, ledger::Usage},
 };
@@ -27,6 +28,9 @@ pub enum Unavailable {
 pub struct Accounts {
     access: Batcher<Arc<User>, store::Result<Vec<Arc<Access>>>>,
     usage: Batcher<Arc<User>, store::Result<Vec<Usage>>>,
+    /// Pages of history cannot share a query.
+    history: Gate,
+    store: Store,
     catalog: Batcher<(), store::Result<Arc<RawValue>>>,
     readiness: Batcher<(), store::Result<()>>,
 }
@@ -54,6 +58,8 @@ impl Accounts {
                 let store = meter_reader.clone();
                 for_each(users, move |ids| store.clone().usage(ids), |row| &row.user_id)
             }),
+            history: Gate::new(4, 2),
+            store: store.clone(),
             // These two need no token, so sharing also caps what a stranger can ask of the database.
             catalog: shared(
                 "plans",
@@ -74,6 +80,15 @@ impl Accounts {
 
     pub async fn usage(&self, user: Arc<User>) -> Result<Vec<Usage>, Unavailable> {
         Ok(self.usage.submit(user).await??)
+    }
+
+    pub async fn history<T>(
+        &self,
+        user: &User,
+        query: impl AsyncFnOnce(&Store) -> store::Result<T>,
+    ) -> Result<T, Unavailable> {
+        let _pass = self.history.enter(&user.id).await?;
+        Ok(query(&self.store.within(PATIENCE)).await?)
     }
 
     pub async fn catalog<T: DeserializeOwned>(&self) -> Result<T, Unavailable> {

@@ -12,6 +12,7 @@ mod cli;
 mod digest;
 mod dodo;
 mod erasure;
+mod gate;
 mod http;
 mod ingest;
 mod local;

@@ -157,6 +157,7 @@ impl From<Refusal> for ApiError {
                 tracing::warn!(cause = error.to_string(), "a call to Dodo failed");
                 Self::new(StatusCode::BAD_GATEWAY, "dodo_failed", error)
             }
+            Refusal::Queue(error) => error.into(),
             Refusal::Store(error) => error.into(),
         }
     }

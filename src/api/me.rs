@@ -12,7 +12,7 @@ use super::{
     json::Json,
     replies::{Account, PaymentPage, SubscriptionPage},
 };
-use crate::{auth::User, batch::PATIENCE, store};
+use crate::auth::User;
 
 errors!(pub ReadError: TOKEN, DATABASE);
 errors!(PageError: TOKEN, IN_PERSON, DATABASE, &[code(400, "bad_request", "`limit` or `offset` is out of range")]);
@@ -64,9 +64,12 @@ impl MeApi {
         #[oai(default, validator(minimum(value = "0")))] offset: Query<i32>,
     ) -> Result<Json<SubscriptionPage>, PageError> {
         let user = user.in_person()?;
-        let store = state.store.within(PATIENCE);
-        let query = |offset, limit| store.subscriptions_of(&user.id, offset, limit);
-        let (items, next_offset) = page(offset.0, limit.0, query).await?;
+        let (offset, limit) = (offset.0 as usize, limit.0 as usize);
+        let rows = state
+            .accounts
+            .history(&user, async |store| store.subscriptions_of(&user.id, offset, limit + 1).await)
+            .await?;
+        let (items, next_offset) = page(rows, offset, limit);
         Ok(Json(SubscriptionPage { items, next_offset }))
     }
 
@@ -80,9 +83,10 @@ impl MeApi {
         #[oai(default, validator(minimum(value = "0")))] offset: Query<i32>,
     ) -> Result<Json<PaymentPage>, PageError> {
         let user = user.in_person()?;
-        let store = state.store.within(PATIENCE);
-        let query = |offset, limit| store.payments_of(&user.id, offset, limit);
-        let (items, next_offset) = page(offset.0, limit.0, query).await?;
+        let (offset, limit) = (offset.0 as usize, limit.0 as usize);
+        let rows =
+            state.accounts.history(&user, async |store| store.payments_of(&user.id, offset, limit + 1).await).await?;
+        let (items, next_offset) = page(rows, offset, limit);
         Ok(Json(PaymentPage { items, next_offset }))
     }
 }
@@ -91,14 +95,8 @@ fn page_size() -> i32 {
     20
 }
 
-/// Asks for one row more than the page holds, to learn whether another follows.
-async fn page<Row, Item: From<Row>, Rows: Future<Output = store::Result<Vec<Row>>>>(
-    offset: i32,
-    limit: i32,
-    query: impl FnOnce(usize, usize) -> Rows,
-) -> Result<(Vec<Item>, Option<i64>), ApiError> {
-    let (offset, limit) = (offset as usize, limit as usize);
-    let rows = query(offset, limit + 1).await?;
+/// `rows` has one more than the page holds if another follows.
+fn page<Row, Item: From<Row>>(rows: Vec<Row>, offset: usize, limit: usize) -> (Vec<Item>, Option<i64>) {
     let next_offset = (rows.len() > limit).then_some((offset + limit) as i64);
-    Ok((rows.into_iter().take(limit).map(Item::from).collect(), next_offset))
+    (rows.into_iter().take(limit).map(Item::from).collect(), next_offset)
 }

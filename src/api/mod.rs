@@ -44,7 +44,6 @@ struct Services {
     deliveries: Deliveries,
     verifier: Verifier,
     accounts: Accounts,
-    store: Store,
     /// Present with an API key.
     shop: Option<Arc<Shop>>,
 }
@@ -108,8 +107,7 @@ fn app(
         deliveries: ingest.deliveries(),
         verifier: Verifier::new(http.clone(), settings.tokens.clone()),
         accounts: Accounts::new(&store),
-        shop: Shop::new(store.clone(), http.clone(), settings),
-        store,
+        shop: Shop::new(store, http.clone(), settings),
     };
     let cors = Cors::new()
         .allow_origins(&settings.cors_origins)

@@ -20,7 +20,6 @@ const PAUSES: [Duration; 4] =
 
 impl Visit {
     pub async fn change(self, wish: Wish) -> Result<Access> {
-        let _turn = self.take_turn().await?;
         let (current, wanted, step) = self.plan(wish).await?;
         let id = &current.subscription_id;
         match step {

@@ -35,7 +35,6 @@ impl Visit {
         self.check_may_buy(&order.product_id).await?;
         self.admit()?;
 
-        let _turn = self.take_turn().await?;
         let Some(linked) = self.customer().await? else {
             return self.open(&mut session, &self.link_new_customer().await?).await;
         };

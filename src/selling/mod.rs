@@ -13,21 +13,18 @@ pub mod refusal;
 mod resume;
 mod subscription;
 
-use std::{
-    collections::HashMap,
-    num::NonZeroU32,
-    sync::{Arc, Mutex, PoisonError, Weak},
-};
+use std::{num::NonZeroU32, sync::Arc};
 
+use futures_util::FutureExt;
 use governor::{DefaultKeyedRateLimiter, Quota, RateLimiter, clock::Clock};
 use refusal::{BAD_RETURN_URL, Refusal};
-use tokio::sync::OwnedMutexGuard;
 use url::Url;
 
 use crate::{
     auth::User,
     batch::PATIENCE,
     dodo::api::{Api, Credentials, budget::Purpose},
+    gate::Gate,
     ingest::{Ingest, import::Import},
     settings::Settings,
     store::{Store, accounts::Access},
@@ -35,6 +32,8 @@ use crate::{
 
 /// For each user and action.
 const RATE: Quota = Quota::per_minute(NonZeroU32::new(10).unwrap());
+
+const AT_ONCE: usize = 24;
 
 pub type Result<T> = std::result::Result<T, Refusal>;
 
@@ -45,8 +44,8 @@ pub struct Shop {
     app_url: Option<Url>,
     user_id_key: String,
     rates: DefaultKeyedRateLimiter<(&'static str, String)>,
-    /// Users who are in the middle of something that a double click must not do twice.
-    turns: Mutex<HashMap<String, Weak<tokio::sync::Mutex<()>>>>,
+    /// One request of a user at a time, so that a double click does nothing twice.
+    gate: Gate,
 }
 
 /// One request of one user, with its own limits on waiting for the database and for Dodo.
@@ -69,7 +68,7 @@ impl Shop {
             app_url: settings.app_url.clone(),
             user_id_key: settings.user_id_key.clone(),
             rates: RateLimiter::keyed(RATE),
-            turns: Mutex::default(),
+            gate: Gate::new(AT_ONCE, 1),
         }))
     }
 
@@ -80,11 +79,12 @@ impl Shop {
         (action, purpose): (&'static str, Purpose),
         work: impl FnOnce(Visit) -> Work,
     ) -> Result<T> {
+        let pass = self.gate.enter(&user.id).await?;
         let store = self.store.within(PATIENCE);
         let dodo = Api::new(self.http.clone(), self.credentials.clone(), purpose).counted_by(store.clone());
         let ingest = Ingest::new(store.clone(), &self.user_id_key);
         let visit = Visit { shop: self, user, action, store, ingest, dodo };
-        tokio::spawn(work(visit)).await.expect("the task is never aborted")
+        tokio::spawn(work(visit).inspect(|_| drop(pass))).await.expect("the task is never aborted")
     }
 }
 
@@ -97,18 +97,6 @@ impl Visit {
         }
         let admitted = rates.check_key(&(self.action, self.user.id.clone()));
         admitted.map_err(|until| Refusal::TooFast { wait: until.wait_time_from(rates.clock().now()) })
-    }
-
-    /// Waits for the user's other requests to this instance.
-    async fn take_turn(&self) -> Result<OwnedMutexGuard<()>> {
-        let lock = {
-            let mut turns = self.shop.turns.lock().unwrap_or_else(PoisonError::into_inner);
-            turns.retain(|_, lock| lock.strong_count() > 0);
-            let lock = turns.get(&self.user.id).and_then(Weak::upgrade).unwrap_or_default();
-            turns.insert(self.user.id.clone(), Arc::downgrade(&lock));
-            lock
-        };
-        tokio::time::timeout(PATIENCE, lock.lock_owned()).await.map_err(|_| Refusal::TooFast { wait: PATIENCE })
     }
 
     fn import(&self) -> Import<'_> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{dodo::api::ApiError, ingest::import::ImportError, store::StoreError};
+use crate::{batch::Unserved, dodo::api::ApiError, ingest::import::ImportError, store::StoreError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
@@ -10,6 +10,8 @@ pub enum Refusal {
     Rule(Rule),
     #[error("too many requests from this user")]
     TooFast { wait: Duration },
+    #[error(transparent)]
+    Queue(#[from] Unserved),
     #[error(transparent)]
     Dodo(ApiError),
     #[error(transparent)]

@@ -98,3 +98,23 @@ async fn large_events_are_replayed_one_at_a_time() {
     assert_eq!(project.db.count("payments where jsonb_array_length(product_cart) = 6000").await, 3);
     assert_eq!(project.gateway.count(|call| call.route == "POST /rpc/billing_logged_events"), 3);
 }
+
+#[tokio::test]
+async fn one_greedy_token_makes_few_calls_and_holds_up_no_delivery_or_other_user() {
+    let (project, _dodo) = Project::with_dodo().await;
+    let gate =
+        project.gateway.hold(Fault::HeldBefore, |call| call.query.contains("greedy") || call.body.contains("greedy"));
+    let token = project.token("greedy");
+    for request in [project.service.get("/me/payments"), project.service.post("/me/subscription/cancel")] {
+        let request = request.bearer_auth(&token);
+        let mut flood: FuturesUnordered<_> = (0..300).map(|_| send(request.try_clone().unwrap())).collect();
+        for _ in 0..200 {
+            assert_eq!(flood.next().await.unwrap().error(), (503, "overloaded"));
+        }
+        project.apply([Event::subscription("active", "a").by("a")]).await;
+        project.get("/me/payments", "a").await.ok();
+        assert_eq!(project.post("/me/portal", "a", json!({})).await.error(), (404, "no_customer"));
+    }
+    assert!(project.gateway.count(|call| call.query.contains("greedy") || call.body.contains("greedy")) < 20);
+    gate.open();
+}
