@@ -2,6 +2,7 @@
 
 mod body;
 mod codes;
+mod connections;
 pub mod error;
 mod features;
 mod json;

@@ -1,16 +1,17 @@
 //! Runs the API, the metrics and the upkeep until a signal says to stop.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::Context;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use poem::{EndpointExt, IntoResponse, Route, Server, endpoint::make_sync, get, listener::TcpAcceptor};
+use poem::{EndpointExt, IntoResponse, Route, endpoint::make_sync, get};
 use tokio::{
     net::{TcpListener, TcpSocket},
     signal::unix::{SignalKind, signal},
     task::JoinSet,
 };
 
+use super::connections;
 use crate::{
     dodo::api::{Api, budget::Purpose},
     http,
@@ -20,11 +21,6 @@ use crate::{
     store::Store,
     upkeep,
 };
-
-/// Longer than any request may take, and shorter than `kill_timeout` in `fly.toml`.
-const DRAIN_TIMEOUT: Duration = Duration::from_secs(20);
-/// Longer than the minute for which proxies keep a connection, so that they close it first.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// `setting` names what to change if the port is taken.
 pub fn listen(address: SocketAddr, setting: &str) -> anyhow::Result<TcpListener> {
@@ -87,8 +83,8 @@ pub async fn run(
         stop.await;
         tracing::info!("stopping once the requests in progress are answered");
     };
-    let server = Server::new_with_acceptor(TcpAcceptor::from_tokio(listener)?).idle_timeout(IDLE_TIMEOUT);
-    Ok(server.run_with_graceful_shutdown(app, stop, Some(DRAIN_TIMEOUT)).await?)
+    connections::serve(listener, app, stop).await;
+    Ok(())
 }
 
 /// At the usual limit of 1,024 files, a flood would use them up before any queue turned it away,
@@ -104,7 +100,6 @@ fn serve_metrics(address: SocketAddr, tasks: &mut JoinSet<()>) -> anyhow::Result
     let address = listener.local_addr()?;
     let format = "application/openmetrics-text; version=1.0.0; charset=utf-8";
     let routes = Route::new().at("/metrics", get(make_sync(move |_| METRICS.render().with_content_type(format))));
-    let server = Server::new_with_acceptor(TcpAcceptor::from_tokio(listener)?).idle_timeout(IDLE_TIMEOUT);
-    tasks.spawn(async { drop(server.run(routes).await) });
+    tasks.spawn(connections::serve(listener, routes, std::future::pending()));
     Ok(address)
 }

@@ -48,6 +48,25 @@ async fn a_body_that_never_ends_is_refused() {
 }
 
 #[tokio::test]
+async fn headers_that_never_end_are_cut_off_and_an_idle_connection_is_not() {
+    let project = Project::start().await;
+    let connect = async || TcpStream::connect(project.service.url.trim_start_matches("http://")).await.unwrap();
+    let ask = async |socket: &mut TcpStream| {
+        socket.write_all(b"GET /healthz HTTP/1.1\r\nhost: test\r\n\r\n").await.unwrap();
+        let mut reply = [0; 1024];
+        assert!(socket.read(&mut reply).await.unwrap() > 0 && reply.starts_with(b"HTTP/1.1 200"));
+    };
+    let (mut idle, mut slow) = (connect().await, connect().await);
+    ask(&mut idle).await;
+    ask(&mut slow).await;
+
+    slow.write_all(b"GET /healthz HTTP/1.1\r\nx: ").await.unwrap();
+    until("the slow one is closed", async || slow.write_all(b"x").await.is_err()).await;
+    ask(&mut idle).await;
+    assert_eq!(status_of_unfinished(&project, "/webhook", &format!("x: {}", "x".repeat(100 << 10)), b"").await, "431");
+}
+
+#[tokio::test]
 async fn deep_nesting_is_refused() {
     let project = Project::start().await;
     let body = format!(r#"{{"type": "a", "data": {{"a": {}{}}}}}"#, "[".repeat(100_000), "]".repeat(100_000));
