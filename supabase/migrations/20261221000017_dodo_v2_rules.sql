@@ -189,6 +189,26 @@ begin
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
 
+-- It runs for every gated query of the app, so it asks only whether some grant is high enough.
+create or replace function dodo_internal.caller_has_tier(tier_name text) returns boolean
+language plpgsql stable security definer
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+declare
+  caller text := dodo_internal.caller_id();
+begin
+  -- Apart, since most who pass are subscribers, and the other sources take time to start.
+  if exists (
+    select from public.active_grants g
+    where g.user_id = caller and g.source = 'subscription' and g.rank >= (select rank from public.tiers where name = tier_name))
+  then
+    return true;
+  end if;
+  return exists (
+    select from public.tiers t where t.name = tier_name and caller is not null and t.rank <= coalesce(
+      (select max(g.rank) from public.active_grants g where g.user_id = caller),
+      (select f.rank from public.tiers f where f.name = (select free_tier from public.billing_settings where id))));
+end $$;
+
 -- Purchases, links and plans take turns, so each writer sees all that came before it and a link
 -- cannot miss a webhook. One lock, taken ahead of any row lock, cannot deadlock as a lock for each
 -- customer would; the service writes in bulk, so turns are few. Reads never wait for it.

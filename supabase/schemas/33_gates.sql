@@ -1,10 +1,24 @@
 -- The access rule for the app's own use: in RLS policies, and as a claim in access tokens.
 
+-- It runs for every gated query of the app, so it asks only whether some grant is high enough.
 create function dodo_internal.caller_has_tier(tier_name text) returns boolean
-language sql stable security definer set search_path = ''
-return exists (
-  select from public.billing_access(array[dodo_internal.caller_id()]) a, public.tiers t
-  where a.user_id is not null and t.name = tier_name and a.rank >= t.rank);
+language plpgsql stable security definer
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+declare
+  caller text := dodo_internal.caller_id();
+begin
+  -- Apart, since most who pass are subscribers, and the other sources take time to start.
+  if exists (
+    select from public.active_grants g
+    where g.user_id = caller and g.source = 'subscription' and g.rank >= (select rank from public.tiers where name = tier_name))
+  then
+    return true;
+  end if;
+  return exists (
+    select from public.tiers t where t.name = tier_name and caller is not null and t.rank <= coalesce(
+      (select max(g.rank) from public.active_grants g where g.user_id = caller),
+      (select f.rank from public.tiers f where f.name = (select free_tier from public.billing_settings where id))));
+end $$;
 
 -- False without a signed-in user, and for a tier that does not exist.
 create function public.has_tier(tier text) returns boolean
