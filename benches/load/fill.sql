@@ -26,3 +26,4 @@ insert into webhook_events (webhook_id, event_type, processed, created_at)
 select 'msg_' || id, 'subscription.active', true, paid_at from buyers;
 
 drop table buyers;
+reset session_replication_role;

@@ -26,18 +26,45 @@ pub async fn measure(
 ) -> anyhow::Result<Measured> {
     let mut rounds = Vec::new();
     for _ in 0..=ROUNDS {
-        rounds.push(round(http, (0..count).map(|_| request()).collect::<Result<_, _>>()?, connections).await?);
+        rounds.push(round(http, count, connections, &request).await?);
     }
+    Ok(summary(&rounds))
+}
+
+/// Two kinds of request take turns, so that the machine's moods hit both. Also gives the median ratio of their rates.
+pub async fn in_turns(
+    http: &Client,
+    count: usize,
+    connections: usize,
+    ours: impl Fn() -> reqwest::Result<Request>,
+    theirs: impl Fn() -> reqwest::Result<Request>,
+) -> anyhow::Result<(Measured, Measured, f64)> {
+    let (mut a, mut b) = (Vec::new(), Vec::new());
+    for _ in 0..=ROUNDS {
+        a.push(round(http, count, connections, &ours).await?);
+        b.push(round(http, count, connections, &theirs).await?);
+    }
+    let mut ratios = Vec::from_iter(a.iter().zip(&b).skip(1).map(|(a, b)| a.per_second / b.per_second));
+    Ok((summary(&a), summary(&b), quantile(&mut ratios, 0.5)))
+}
+
+fn summary(rounds: &[Measured]) -> Measured {
     let median = |figure: fn(&Measured) -> f64| quantile(&mut Vec::from_iter(rounds[1..].iter().map(figure)), 0.5);
-    Ok(Measured {
+    Measured {
         per_second: median(|round| round.per_second),
         median_ms: median(|round| round.median_ms),
         p99_ms: median(|round| round.p99_ms),
         sent: rounds.iter().map(|round| round.sent).sum(),
-    })
+    }
 }
 
-async fn round(http: &Client, requests: Vec<Request>, connections: usize) -> anyhow::Result<Measured> {
+async fn round(
+    http: &Client,
+    count: usize,
+    connections: usize,
+    request: impl Fn() -> reqwest::Result<Request>,
+) -> anyhow::Result<Measured> {
+    let requests: Vec<_> = (0..count).map(|_| request()).collect::<Result<_, _>>()?;
     let (waiting, started) = (RefCell::new(requests), Instant::now());
     let next = || waiting.borrow_mut().pop();
     let connection = async |_| {

@@ -1,5 +1,6 @@
-//! Measures deliveries and reads. `docs/performance.md` has the method and the figures.
+//! Measures deliveries, reads and an app's own calls. `docs/performance.md` has the method and the figures.
 
+mod app;
 mod load;
 mod stored;
 #[path = "../../tests/support/mod.rs"]
@@ -21,6 +22,7 @@ use support::{
     service::{Service, dev_settings, saved_by_dev},
     stack::postgrest::sign_token,
 };
+use tempfile::TempDir;
 use url::{Host, Url};
 
 const CONNECTIONS: usize = 64;
@@ -34,6 +36,9 @@ struct Args {
     #[arg(long, value_delimiter = ',', default_value = "10000,100000,1000000", conflicts_with = "url",
         value_parser = clap::value_parser!(i32).range(1..))]
     sizes: Vec<i32>,
+    /// Measure only has_tier and billing_spend
+    #[arg(long, conflicts_with_all = ["url", "sizes"])]
+    app_only: bool,
     /// Load this webhook URL on loopback, and not the dev stack
     #[arg(long, requires = "secret", value_parser = loopback_url)]
     url: Option<Url>,
@@ -62,11 +67,16 @@ async fn main() -> anyhow::Result<()> {
         return Ok(());
     }
     let args = Args::parse();
-    let table = match args.url.zip(args.secret) {
-        Some((url, secret)) => any_receiver(Receiver::new(url.into(), secret)?).await?,
-        None => dev_stack(args.sizes).await?,
-    };
-    println!("{table}");
+    if let Some((url, secret)) = args.url.zip(args.secret) {
+        println!("{}", any_receiver(Receiver::new(url.into(), secret)?).await?);
+        return Ok(());
+    }
+    let (dir, dev, stored) = filled_dev(10_000).await?;
+    println!("{}\n", app::measure(&stored, |name| saved_by_dev(dir.path(), name)).await?);
+    drop(dev);
+    if !args.app_only {
+        println!("{}", dev_stack(args.sizes).await?);
+    }
     Ok(())
 }
 
@@ -110,6 +120,14 @@ async fn any_receiver(receiver: Receiver) -> anyhow::Result<Table> {
     Ok(table)
 }
 
+async fn filled_dev(size: i32) -> anyhow::Result<(TempDir, Service, Stored)> {
+    eprintln!("Storing {size} subscriptions");
+    let dir = scratch();
+    let dev = Service::start(&["dev"], &dev_settings(dir.path())).await;
+    let stored = Stored::fill(&saved_by_dev(dir.path(), "DEV_DATABASE_URL"), size).await?;
+    Ok((dir, dev, stored))
+}
+
 async fn dev_stack(mut sizes: Vec<i32>) -> anyhow::Result<Table> {
     let mut table = table([
         "Stored subscriptions",
@@ -119,14 +137,12 @@ async fn dev_stack(mut sizes: Vec<i32>) -> anyhow::Result<Table> {
         "Lone delivery, ms",
         "Lone read, ms",
         "Peak memory, MB",
+        "Bytes a first purchase (in the log)",
     ]);
     sizes.sort();
     for size in sizes {
-        eprintln!("Storing {size} subscriptions");
-        let dir = scratch();
-        let dev = Service::start(&["dev"], &dev_settings(dir.path())).await;
+        let (dir, dev, stored) = filled_dev(size).await?;
         let setting = |name| saved_by_dev(dir.path(), name);
-        let stored = Stored::fill(&setting("DEV_DATABASE_URL"), size).await?;
 
         let receiver = Receiver::new(format!("{}/webhook", dev.url), setting("DODO_PAYMENTS_WEBHOOK_KEY"))?;
         let renewal = || {
@@ -147,13 +163,18 @@ async fn dev_stack(mut sizes: Vec<i32>) -> anyhow::Result<Table> {
         let http = &receiver.http;
         let reads = measure(http, READS, CONNECTIONS, read).await?;
         let lone_read = measure(http, LONE_REQUESTS, 1, read).await?;
+        let before = stored.bytes().await?;
         let purchases = measure(http, DELIVERIES, CONNECTIONS, || receiver.first_purchase()).await?;
+        let after = stored.bytes().await?;
+        let [logged, in_all] = [0, 1].map(|part| (after[part] - before[part]) / purchases.sent as i64);
         let renewals = measure(http, DELIVERIES, CONNECTIONS, renewal).await?;
         let lone_delivery = measure(http, LONE_REQUESTS, 1, || receiver.first_purchase()).await?;
         stored.confirm(purchases.sent + lone_delivery.sent, renewals.sent).await?;
 
         let figures = [rate(&purchases), rate(&renewals), rate(&reads), time(&lone_delivery), time(&lone_read)];
-        table.add_row([size.to_string()].into_iter().chain(figures).chain([peak_megabytes(&dev)]));
+        table.add_row(
+            [size.to_string()].into_iter().chain(figures).chain([peak_megabytes(&dev), format!("{in_all} ({logged})")]),
+        );
     }
     Ok(table)
 }

@@ -23,9 +23,26 @@ impl Stored {
     }
 
     /// A stored user's id, as `fill.sql` makes it.
+    pub fn user(number: usize) -> String {
+        Sha256::digest(number.to_string()).iter().take(16).map(|byte| format!("{byte:02x}")).collect()
+    }
+
     pub fn anyone(&self) -> String {
-        let digest = Sha256::digest(rand::random_range(1..=self.size).to_string());
-        digest.iter().take(16).map(|byte| format!("{byte:02x}")).collect()
+        Self::user(rand::random_range(1..=self.size as usize))
+    }
+
+    pub async fn run(&self, sql: &str) -> anyhow::Result<()> {
+        Ok(self.db.batch_execute(sql).await?)
+    }
+
+    pub async fn number(&self, query: &str) -> anyhow::Result<i64> {
+        Ok(self.db.query_one(query, &[]).await?.get(0))
+    }
+
+    /// Of the log and of all tables, with their indexes.
+    pub async fn bytes(&self) -> anyhow::Result<[i64; 2]> {
+        let all = "select sum(pg_total_relation_size(oid))::bigint from pg_class where relkind = 'r' and relnamespace = 'public'::regnamespace";
+        Ok([self.number("select pg_total_relation_size('webhook_events')").await?, self.number(all).await?])
     }
 
     /// A fast answer counts only if what it acknowledged is there.
