@@ -7,9 +7,9 @@ use nix::sys::signal::Signal;
 
 use crate::{
     prelude::*,
-    random_histories::histories,
     support::{
         database::{PROJECT_DIR, cluster, scratch},
+        history::histories,
         service::try_send,
         stack::postgres::SUPABASE_ROLES,
     },
@@ -146,7 +146,7 @@ async fn sigterm_finishes_the_requests_already_taken() {
 #[tokio::test]
 async fn two_instances_killed_while_users_are_linked_end_with_every_tier_right() {
     let project = Project::start().await;
-    let histories = histories(2, 120);
+    let histories = Vec::from_iter(histories(2).take(120));
     let instances = RefCell::new([project.instance(&[]).await, project.instance(&[]).await]);
     let answered = tokio::sync::Semaphore::new(0);
 

@@ -79,6 +79,8 @@ pub struct State {
     /// `None` is an outage.
     pub jwks: Option<Vec<Value>>,
     pub jwks_fetches: usize,
+    /// For a run too long to keep its calls.
+    pub is_forgetful: bool,
     rule: Option<Rule>,
 }
 
@@ -143,7 +145,9 @@ async fn answer(
     let call = Call { route: format!("{} {path}", request.method()), query, body };
     let fault = {
         let mut state = state.lock().unwrap();
-        state.calls.push(call.clone());
+        if !state.is_forgetful {
+            state.calls.push(call.clone());
+        }
         state.rule.as_mut().and_then(|rule| rule(&call))
     };
     match &fault {

@@ -8,6 +8,7 @@ pub mod database;
 pub mod dodo;
 pub mod events;
 pub mod gateway;
+pub mod history;
 pub mod project;
 pub mod service;
 #[path = "../../src/local/simulator/mod.rs"]
