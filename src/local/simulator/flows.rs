@@ -111,12 +111,12 @@ impl World {
         let outcome = if pays {
             names.extend((subscription["status"] != "active").then_some("active").into_iter().chain(["renewed"]));
             let next = after_a_cycle(&subscription, moment(&subscription["next_billing_date"]).max(self.now));
-            json!({"status": "active", "previous_billing_date": time(self.now), "next_billing_date": time(next), "past_due_ends_at": null})
+            json!({"status": "active", "previous_billing_date": time(self.now), "next_billing_date": time(next)})
         } else {
             names.push("on_hold");
             json!({"status": "on_hold"})
         };
-        self.announce("subscription", &names, &with(subscription, outcome));
+        self.announce("subscription", &names, &objects::without(with(subscription, outcome), "past_due_ends_at"));
         Ok(())
     }
 

@@ -29,7 +29,7 @@ fn listed(kind: &str, object: &Value) -> Value {
         }
         "refunds" => "customer metadata brand_id",
         "disputes" => "remarks",
-        "products" => "brand_id",
+        "products" => "brand_id credit_entitlements license_key_enabled",
         _ => "",
     };
     let price = &object["price"];

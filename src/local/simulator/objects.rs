@@ -31,6 +31,7 @@ pub fn product(id: &str, name: &str, amount: i64, interval: Option<&str>) -> Val
     json!({
         "product_id": id, "name": name, "is_recurring": interval.is_some(), "price": with(price, cycle),
         "business_id": BUSINESS, "brand_id": BUSINESS, "tax_category": "saas", "metadata": {}, "entitlements": [],
+        "credit_entitlements": [], "license_key_enabled": false,
         "created_at": time(DateTime::UNIX_EPOCH), "updated_at": time(DateTime::UNIX_EPOCH),
     })
 }
@@ -48,10 +49,10 @@ pub fn subscription(product: &Value, quantity: i64, customer: &Value, metadata: 
         "subscription_id": new_id("sub"), "status": "active", "brand_id": BUSINESS, "created_at": time(now),
         "customer": embedded(customer), "billing": billing(), "metadata": or_empty(metadata),
         "trial_period_days": trial_days, "previous_billing_date": time(now), "expires_at": time(now + Months::new(120)),
-        "cancel_at_next_billing_date": false, "cancelled_at": null, "paused_at": null, "past_due_ends_at": null,
+        "cancel_at_next_billing_date": false, "cancelled_at": null, "paused_at": null,
         "scheduled_change": null, "on_demand": false, "tax_inclusive": false, "discount_id": null,
         "has_payment_method": true, "payment_method_id": new_id("pm"),
-        "addons": [], "meters": [], "credit_entitlement_cart": [], "meter_credit_entitlement_cart": [],
+        "discounts": [], "addons": [], "meters": [], "credit_entitlement_cart": [], "meter_credit_entitlement_cart": [],
     });
     let new = on_plan(new, product, quantity);
     let next = if trial_days > 0 { now + TimeDelta::days(trial_days) } else { after_a_cycle(&new, now) };

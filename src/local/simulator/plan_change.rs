@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{
+    lists::shown,
     objects::{self, after_a_cycle, cost, items, moment, new_id, text, time, whole, with, with_tax},
     world::{Answer, World, invalid, refuse},
 };
@@ -31,7 +32,7 @@ impl World {
         });
         let effective_at = if is_scheduled { before["next_billing_date"].clone() } else { time(self.now).into() };
         Ok(
-            json!({"immediate_charge": {"effective_at": effective_at, "line_items": [line], "summary": summary}, "new_plan": after}),
+            json!({"immediate_charge": {"effective_at": effective_at, "line_items": [line], "summary": summary}, "new_plan": shown(after)}),
         )
     }
 
