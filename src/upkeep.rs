@@ -79,7 +79,9 @@ async fn refetch(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
             Err(ImportError::Dodo(error)) => {
                 tracing::warn!(subscription_id, cause = error.to_string(), "refetch failed");
                 if error.may_pass() {
-                    return ingest.store.release_refetches(&claimed[done..]).await;
+                    // The rest first, so that one that always fails keeps none of them waiting.
+                    ingest.store.release_refetches(&claimed[done + 1..]).await?;
+                    return ingest.store.release_refetches(&claimed[done..=done]).await;
                 }
             }
             Err(ImportError::Store(error)) => return Err(error),

@@ -1,6 +1,6 @@
 //! Queries on the tables that mirror Dodo's objects.
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{json, value::RawValue};
 
@@ -54,11 +54,14 @@ impl Store {
         self.call("billing_claim_refetches", json!({"how_many": limit})).await
     }
 
-    /// Gives claimed subscriptions back, for a later sweep.
+    /// Gives claimed subscriptions back, for a later sweep to take in this order.
     pub async fn release_refetches(&self, ids: &[String]) -> Result<()> {
         for list in in_lists(ids) {
             let claimed = self.rest.from("subscriptions").in_("subscription_id", list);
-            self.subscription_ids(claimed.update(json!({"refetched_at": "epoch"}).to_string())).await?;
+            self.subscription_ids(
+                claimed.update(json!({"refetched_at": Utc::now() - TimeDelta::hours(1)}).to_string()),
+            )
+            .await?;
         }
         Ok(())
     }

@@ -1,5 +1,25 @@
 -- The tables and columns of schema version 2. It only adds, so the rules of version 1 go on working.
 
+-- A running service takes its locks in any order. Taking all of ours or none keeps a step from
+-- deadlocking with it halfway. The last step drops this.
+create procedure dodo_internal.lock_everything()
+language plpgsql set search_path = '' set lock_timeout = '300ms' as $$
+begin
+  for attempt in 1..200 loop
+    begin
+      lock table public.active_grants, public.subscription_access, public.payment_history, public.monthly_recurring_revenue,
+        public.users, public.customers, public.webhook_events;
+      return;
+    exception when lock_not_available or deadlock_detected then
+      perform pg_sleep(random() / 10);
+    end;
+  end loop;
+  raise exception 'A long transaction holds the billing tables. This step changed nothing; push again once it has ended.';
+end $$;
+
+revoke all on procedure dodo_internal.lock_everything from public;
+call dodo_internal.lock_everything();
+
 -- A tier that nobody paid for: a gift, staff, or a trial with no card. A null `ends_at` is for good.
 create table public.manual_grants (
   user_id text not null,
@@ -42,6 +62,7 @@ alter table public.subscriptions
   add is_tied boolean not null default false,
   add is_erased boolean not null default false,
   add delivery_id text;
+
 create index dodo_subscriptions_in_doubt on public.subscriptions (refetched_at) where status = 'past_due' or is_tied;
 
 alter table public.payments
@@ -57,6 +78,7 @@ alter table public.refunds
 
 alter table public.disputes
   add delivery_id text;
+
 create index dodo_carts_by_user on public.payments (user_id) where product_cart is not null;
 
 create table public.products (

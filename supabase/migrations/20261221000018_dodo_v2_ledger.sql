@@ -1,5 +1,7 @@
 -- The functions of the usage ledger.
 
+call dodo_internal.lock_everything();
+
 -- The window that holds `moment`. Without an anchor it goes by the calendar, whose weeks start on Monday.
 create function dodo_internal.usage_window(
   period text, anchor timestamptz, moment timestamptz, out starts_at timestamptz, out resets_at timestamptz)

@@ -1,5 +1,7 @@
 -- What the service and its commands call. The version goes last, since it tells them that all is in place.
 
+drop procedure dodo_internal.lock_everything;
+
 -- Takes the customer from whoever had it, with their purchases on it.
 create function public.billing_link(heir text, customer text) returns void
 language plpgsql security definer set search_path = '' as $$
@@ -63,7 +65,7 @@ declare
       select subscription_id from dodo_internal.overdue_subscriptions
       union
       select subscription_id from public.subscriptions where is_tied) in_doubt using (subscription_id)
-    where refetched_at < now() - interval '1 hour' order by not is_tied, refetched_at limit how_many);
+    where refetched_at < now() - interval '1 hour' order by refetched_at, not is_tied limit how_many);
 begin
   -- Apart, so that a sweep with nothing to do never waits for the lock.
   if due <> '{}' then

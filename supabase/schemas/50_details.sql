@@ -58,12 +58,20 @@ create trigger dodo_blank before insert or update on public.customers for each r
 create function dodo_internal.is_about_erased(payment text, subscription text, customer text) returns boolean
 language plpgsql stable set search_path = '' as $$
 #variable_conflict use_variable
+declare
+  answer boolean;
 begin
-  return coalesce(
-    (select is_erased from public.payments where payment_id = payment),
-    (select is_erased from public.subscriptions where subscription_id = subscription),
-    (select is_erased from public.customers where dodo_customer_id = customer),
-    false);
+  -- One at a time, since every logged event comes here and the first that it names nearly always tells.
+  if payment is not null then
+    select is_erased into answer from public.payments where payment_id = payment;
+  end if;
+  if answer is null and subscription is not null then
+    select is_erased into answer from public.subscriptions where subscription_id = subscription;
+  end if;
+  if answer is null then
+    select is_erased into answer from public.customers where dodo_customer_id = customer;
+  end if;
+  return coalesce(answer, false);
 end $$;
 
 create function dodo_internal.blank_reversal() returns trigger

@@ -20,7 +20,7 @@ declare
       select subscription_id from dodo_internal.overdue_subscriptions
       union
       select subscription_id from public.subscriptions where is_tied) in_doubt using (subscription_id)
-    where refetched_at < now() - interval '1 hour' order by not is_tied, refetched_at limit how_many);
+    where refetched_at < now() - interval '1 hour' order by refetched_at, not is_tied limit how_many);
 begin
   -- Apart, so that a sweep with nothing to do never waits for the lock.
   if due <> '{}' then
