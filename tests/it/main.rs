@@ -28,6 +28,7 @@ mod prices;
 mod random_histories;
 mod random_ledgers;
 mod random_purchases;
+mod recipes;
 mod schema;
 mod security;
 mod shop;
