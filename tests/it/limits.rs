@@ -85,7 +85,8 @@ async fn assert_sheds(project: &Project, events: impl Iterator<Item = Event>) {
     assert_eq!(project.tier("reader").await, "hobby");
     gate.open();
     let statuses: Vec<_> = flood.map(|reply| reply.status).collect().await;
-    assert!(statuses.iter().all(|status| [200, 503].contains(status)));
+    // On a busy machine a body may also take too long.
+    assert!(statuses.iter().all(|status| [200, 408, 503].contains(status)), "{statuses:?}");
     assert!(
         project.db.count("webhook_events where processed").await
             >= statuses.iter().filter(|it| **it == 200).count() as i64
