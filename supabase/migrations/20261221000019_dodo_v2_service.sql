@@ -56,16 +56,16 @@ select subscription_id from public.subscription_access where status = 'past_due'
 
 -- Takes overdue and tied subscriptions that no instance has taken within the hour.
 create function public.billing_claim_refetches(how_many integer) returns text[]
-language plpgsql security definer set search_path = '' as $$
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
 declare
   due text[] := array(
     select subscription_id from public.subscriptions
-    join (
+    where subscription_id = any (array(
       select subscription_id from dodo_internal.overdue_subscriptions
-      union
-      select subscription_id from public.subscriptions where is_tied) in_doubt using (subscription_id)
-    where refetched_at < now() - interval '1 hour' order by refetched_at, not is_tied limit how_many);
+      union all
+      select subscription_id from public.subscriptions where is_tied))
+    and refetched_at < now() - interval '1 hour' order by refetched_at, not is_tied limit how_many);
 begin
   -- Apart, so that a sweep with nothing to do never waits for the lock.
   if due <> '{}' then
@@ -293,12 +293,13 @@ union all
 select 'unknown_owners', dodo_internal.ownerless_in_auth()
 union all
 select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
-where user_id is not null and status in ('active', 'past_due', 'on_hold') and not cancel_at_next_billing_date
+where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
+  and status in ('active', 'past_due', 'on_hold') and not cancel_at_next_billing_date
 group by user_id, tier having count(*) > 1;
 
 -- For each kind of trouble that is present: how many there are, and a few of them.
 create or replace function public.billing_checkup() returns table (finding text, count bigint, examples text[])
-language sql stable security definer set search_path = '' set jit = off as $$
+language sql stable security definer set search_path = '' set jit = off set statement_timeout = '14s' as $$
   select finding, count(*), (array_agg(example order by example))[1:5]
   from (table dodo_internal.setup_findings union all table dodo_internal.data_findings) findings
   group by finding

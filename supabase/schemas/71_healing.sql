@@ -11,16 +11,16 @@ select subscription_id from public.subscription_access where status = 'past_due'
 
 -- Takes overdue and tied subscriptions that no instance has taken within the hour.
 create function public.billing_claim_refetches(how_many integer) returns text[]
-language plpgsql security definer set search_path = '' as $$
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
 declare
   due text[] := array(
     select subscription_id from public.subscriptions
-    join (
+    where subscription_id = any (array(
       select subscription_id from dodo_internal.overdue_subscriptions
-      union
-      select subscription_id from public.subscriptions where is_tied) in_doubt using (subscription_id)
-    where refetched_at < now() - interval '1 hour' order by refetched_at, not is_tied limit how_many);
+      union all
+      select subscription_id from public.subscriptions where is_tied))
+    and refetched_at < now() - interval '1 hour' order by refetched_at, not is_tied limit how_many);
 begin
   -- Apart, so that a sweep with nothing to do never waits for the lock.
   if due <> '{}' then

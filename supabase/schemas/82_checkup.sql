@@ -61,12 +61,13 @@ union all
 select 'unknown_owners', dodo_internal.ownerless_in_auth()
 union all
 select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
-where user_id is not null and status in ('active', 'past_due', 'on_hold') and not cancel_at_next_billing_date
+where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
+  and status in ('active', 'past_due', 'on_hold') and not cancel_at_next_billing_date
 group by user_id, tier having count(*) > 1;
 
 -- For each kind of trouble that is present: how many there are, and a few of them.
 create function public.billing_checkup() returns table (finding text, count bigint, examples text[])
-language sql stable security definer set search_path = '' set jit = off as $$
+language sql stable security definer set search_path = '' set jit = off set statement_timeout = '14s' as $$
   select finding, count(*), (array_agg(example order by example))[1:5]
   from (table dodo_internal.setup_findings union all table dodo_internal.data_findings) findings
   group by finding
