@@ -10,7 +10,10 @@ use crate::{
 };
 
 /// For each released schema version: how many migrations it has, and the SHA-256 of them all.
-const RELEASES: [(usize, &str); 1] = [(14, "04e8fde4b1c95c2babae266fad4c15aa1b93d721ab8a0ab8411485f50b37defe")];
+const RELEASES: [(usize, &str); 2] = [
+    (14, "04e8fde4b1c95c2babae266fad4c15aa1b93d721ab8a0ab8411485f50b37defe"),
+    (19, "ae9313b3e1455f4ff2cd840d3aca8c0d501de4f24f644832e15fb9b92bc37501"),
+];
 
 #[test]
 fn no_released_migration_has_changed() {
