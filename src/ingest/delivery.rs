@@ -77,11 +77,11 @@ impl Ingest {
         let store = self.store.within(APPLYING);
         let mut mapped =
             Vec::from_iter(events.iter().map(|event| mapping::from_event(event, Utc::now(), &self.user_id_key)));
-        // The database drops each row of a processed event. But a row may also stand in for older
-        // ones of its key, and a dropped one must not.
-        let has_rivals = !all_distinct(mapped.iter().flatten().flatten());
+        // The database drops each row of a processed event. But a row also stands in for its
+        // copies from other events, and a dropped one must not.
+        let has_copies = !all_distinct(mapped.iter().flatten().flatten());
         let processed = match store
-            .processed_among(events.iter().filter(|_| has_rivals).map(|event| event.webhook_id.as_str()))
+            .processed_among(events.iter().filter(|_| has_copies).map(|event| event.webhook_id.as_str()))
             .await
         {
             Ok(processed) => processed,
@@ -111,7 +111,7 @@ impl Ingest {
 
 fn all_distinct<'a>(mut rows: impl Iterator<Item = &'a Row>) -> bool {
     let mut seen = HashSet::new();
-    rows.all(|row| seen.insert((row.object.plural(), row.key())))
+    rows.all(|row| seen.insert((row.object.plural(), row.key(), &row.version)))
 }
 
 fn answer(logged: store::Result<Option<Logged>>, applied: impl FnOnce() -> Result<(), Failure>) -> Answer {

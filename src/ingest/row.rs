@@ -61,18 +61,6 @@ impl Row {
     pub fn column_names(&self) -> impl Iterator<Item = &'static str> {
         self.cells.iter().map(|(name, _)| *name).chain(["event_at", "event_tiebreak"])
     }
-
-    /// Whether writing an older row of the same key could add nothing once this one is stored. It
-    /// still can if it ties with this row, names an owner, or tells of a hold or a trial.
-    pub fn supersedes(&self, older: &Self) -> bool {
-        let adds = matches!(self.object, Object::Subscription | Object::Payment)
-            && (self.version.0 == older.version.0
-                || !older.get("claimed_user_id").is_null()
-                || matches!(self.get("status").as_str(), Some("past_due" | "on_hold"))
-                || older.get("trial_period_days").as_i64() > Some(0)
-                    && older.get("previous_billing_date") != self.get("previous_billing_date"));
-        self.version == older.version || !adds
-    }
 }
 
 /// Nulls are left out: the request names its columns, so a missing key is written as null.

@@ -39,8 +39,9 @@ pub async fn write_rows(store: &Store, rows: &[Row]) -> Vec<store::Result<()>> {
     results
 }
 
-/// A statement may name a key only once, so each round takes the newest row left for each key.
-/// That nearly always settles the older ones too. Returns the rows that failed.
+/// A statement may name a key only once, so each round takes the newest row left for each key. Only
+/// copies of it are dropped: what an older row still adds is for the database to say. Returns the
+/// rows that failed.
 async fn write_table(
     store: &Store,
     object: Object,
@@ -64,7 +65,7 @@ async fn write_table(
 
         for ((newest, older), result) in round.iter_mut().zip(store.upsert_objects(object, &columns, &batch).await) {
             match result {
-                Ok(()) => older.retain(|&index| !rows[*newest].supersedes(&rows[index])),
+                Ok(()) => older.retain(|&index| rows[index].version != rows[*newest].version),
                 Err(error) if error.fault == Fault::Rejected => failed.push((*newest, error)),
                 Err(error) => failed.extend(older.drain(..).chain([*newest]).map(|index| (index, error.clone()))),
             }
