@@ -142,7 +142,7 @@ impl From<stored::Subscription> for Subscription {
     fn from(row: stored::Subscription) -> Self {
         Self {
             will_renew: row.status == "active" && !row.cancel_at_next_billing_date,
-            needs_payment: matches!(row.status.as_str(), "past_due" | "on_hold"),
+            needs_payment: row.needs_payment,
             trial_ends_at: row.trial_ends_at,
             subscription_id: row.subscription_id,
             status: row.status,

@@ -39,6 +39,15 @@ impl Object {
     }
 }
 
+/// Of a subscription's status at Dodo. For stored ones the database has the same two lists.
+pub fn has_ended(status: &str) -> bool {
+    matches!(status, "cancelled" | "expired" | "failed")
+}
+
+pub fn is_hold(status: &str) -> bool {
+    matches!(status, "past_due" | "on_hold")
+}
+
 /// The mirrored types that Dodo has today. Ones it adds to these families are mirrored too.
 pub const MIRRORED_EVENTS: [&str; 25] = [
     "subscription.active",

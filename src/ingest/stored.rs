@@ -8,7 +8,7 @@ use super::{
     row::{Cell, Row},
 };
 use crate::dodo::{
-    Object,
+    Object, has_ended,
     json::{Fields, check_limits, fingerprint},
 };
 
@@ -72,8 +72,8 @@ pub fn lacks_something(row: &Row, stored: Option<&Stored>) -> bool {
         Object::Subscription if !is_listed("addons") => {
             let addons = stored.and_then(|stored| stored.0.raw("addons"));
             let has_addons = addons.is_some_and(|addons| !matches!(addons.get(), "null" | "[]"));
-            let has_ended = matches!(row.get("status").as_str(), Some("cancelled" | "expired" | "failed"));
-            has_addons && !has_ended || matches!(compare(row, stored), Change::Corrected(_))
+            has_addons && !row.get("status").as_str().is_some_and(has_ended)
+                || matches!(compare(row, stored), Change::Corrected(_))
         }
         _ => false,
     }

@@ -59,15 +59,14 @@ impl Visit {
             (_, None, _) => return Err(UNKNOWN_PRODUCT.into()),
             _ => {}
         }
-        let (statuses, is_granted) =
-            tokio::try_join!(store.open_statuses(user_id, product_id), store.has_product(user_id, product_id))?;
-        let has = |status: &str| statuses.iter().any(|it| it == status);
+        let (open, is_granted) =
+            tokio::try_join!(store.open_subscriptions(user_id, product_id), store.has_product(user_id, product_id))?;
         // A hold or a pause can come back to life, and the user would then pay twice.
-        if has("on_hold") || has("past_due") && !is_granted {
+        if open.iter().any(|it| it.needs_payment && !(it.is_running && is_granted)) {
             Err(ON_HOLD.into())
         } else if is_granted {
             Err(ALREADY_OWNED.into())
-        } else if has("paused") {
+        } else if open.iter().any(|it| it.status == "paused") {
             Err(PAUSED.into())
         } else {
             Ok(())

@@ -4,7 +4,10 @@ use serde_json::{Value, json};
 
 use super::{Result, Visit, refusal::*};
 use crate::{
-    dodo::api::subscriptions::{Plan, Subscription},
+    dodo::{
+        api::subscriptions::{Plan, Subscription},
+        is_hold,
+    },
     ingest::prices,
     store::catalog::Product,
 };
@@ -46,7 +49,7 @@ impl Visit {
         match current.status.as_str() {
             "active" if current.is_cancel_scheduled() => Err(CANCEL_SCHEDULED),
             "active" => Ok(()),
-            "past_due" | "on_hold" => Err(ON_HOLD),
+            status if is_hold(status) => Err(ON_HOLD),
             "paused" => Err(PAUSED),
             _ => Err(INACTIVE),
         }?;

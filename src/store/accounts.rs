@@ -42,6 +42,7 @@ pub struct Subscription {
     pub access_ends_at: Option<DateTime<Utc>>,
     /// As Dodo sent it.
     pub scheduled_change: Option<Box<RawValue>>,
+    pub needs_payment: bool,
 }
 
 /// What a change to a subscription rests on.
@@ -51,7 +52,10 @@ pub struct Owned {
     pub customer_id: String,
     pub product_id: String,
     pub rank: i32,
+    pub status: String,
     pub is_open: bool,
+    pub is_running: bool,
+    pub needs_payment: bool,
     pub grants_access: bool,
 }
 
@@ -137,14 +141,9 @@ impl Store {
     }
 
     /// Those of the user's subscriptions to a product that have not ended.
-    pub async fn open_statuses(&self, user_id: &str, product_id: &str) -> Result<Vec<String>> {
-        #[derive(Deserialize)]
-        struct Row {
-            status: String,
-        }
-        let open = self.rest.from("subscription_access").select("status").is("is_open", "true");
-        let rows: Vec<Row> = self.fetch(open.eq("user_id", user_id).eq("product_id", product_id)).await?;
-        Ok(rows.into_iter().map(|row| row.status).collect())
+    pub async fn open_subscriptions(&self, user_id: &str, product_id: &str) -> Result<Vec<Owned>> {
+        let open = self.rest.from("subscription_access").is("is_open", "true");
+        self.fetch(open.eq("user_id", user_id).eq("product_id", product_id)).await
     }
 
     pub async fn has_product(&self, user_id: &str, product_id: &str) -> Result<bool> {

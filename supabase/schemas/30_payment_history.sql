@@ -6,10 +6,10 @@ select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.t
        -- A payment that starts several subscriptions names none of them in subscription_id.
        p.subscription_id is null and coalesce(p.subscription_ids, '[]') = '[]' as is_one_time,
        array(select jsonb_path_query(p.product_cart, '$[*].product_id') #>> '{}') as product_ids,
-       refunded.amount as refunded_amount,
-       case when p.refund_status = 'full' or refunded.whole or nullif(refunded.amount, 0) >= p.total_amount then 'full'
-            when p.refund_status = 'partial' or refunded.count > 0 then 'partial' end as refund_status,
-       dispute.dispute_status, coalesce(dispute.charged_back, false) as charged_back
+       refunded.amount as refunded_amount, refund.status as refund_status,
+       dispute.dispute_status, coalesce(dispute.charged_back, false) as charged_back,
+       -- Null unless all of the money went back.
+       case when dispute.charged_back then 'chargeback' when refund.status = 'full' then 'refund' end as undone_by
 from public.payments p
 cross join lateral (
   -- Amounts in different currencies are never added or compared.
@@ -18,6 +18,10 @@ cross join lateral (
            9223372036854775807)::bigint as amount
   from public.refunds r where r.payment_id = p.payment_id and r.status = 'succeeded'
 ) refunded
+cross join lateral (
+  select case when p.refund_status = 'full' or refunded.whole or nullif(refunded.amount, 0) >= p.total_amount then 'full'
+              when p.refund_status = 'partial' or refunded.count > 0 then 'partial' end
+) refund (status)
 left join lateral (
   select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted', 'dispute_expired') as charged_back
   from public.disputes d where d.payment_id = p.payment_id

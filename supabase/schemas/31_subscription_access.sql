@@ -21,12 +21,13 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
        t.name as tier, t.rank,
        s.status in ('active', 'past_due') as is_running,
-       s.status in ('active', 'past_due', 'on_hold', 'paused') and not s.is_erased as is_open,
+       s.status = any (dodo_internal.statuses('open')) and not s.is_erased as is_open,
        coalesce(access.until > now(), false) as grants_access,
        nullif(access.until, 'infinity') as access_ends_at,
        least(s.trial_cut_at, case when s.trial_period_days > 0 then
          s.created_at + least(s.trial_period_days, 100000) * interval '24 hours' end) as trial_ends_at,
-       s.on_demand, s.customer_id, s.scheduled_change
+       s.on_demand, s.customer_id, s.scheduled_change,
+       s.status = any (dodo_internal.statuses('hold')) as needs_payment
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
 -- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.

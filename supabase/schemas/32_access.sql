@@ -7,7 +7,7 @@ language plpgsql stable set search_path = '' as $$
 begin
   return exists (
     select from public.payment_history h
-    where h.payment_id = payment and h.status = 'succeeded' and h.refund_status is distinct from 'full' and not h.charged_back
+    where h.payment_id = payment and h.status = 'succeeded' and h.undone_by is null
       -- A subscription's cart may list its recurring product too.
       and (h.is_one_time or exists (select from public.products where product_id = product and not is_recurring)));
 end $$;
@@ -48,7 +48,7 @@ begin
       select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
              s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
              s.previous_billing_date, s.next_billing_date, s.cancel_at_next_billing_date, s.cancelled_at,
-             s.access_ends_at, s.trial_ends_at, s.scheduled_change
+             s.access_ends_at, s.trial_ends_at, s.scheduled_change, s.needs_payment
     ) fields
     where s.user_id = asked.id and (s.grants_access or s.is_open)
     order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id

@@ -11,14 +11,14 @@ declare
   imports timestamptz[] := array[stored.hold_found_at];
   bound timestamptz := coalesce(stored.off_hold_at, '-infinity');
 begin
-  if merged.status not in ('past_due', 'on_hold') then
+  if merged.status <> all (dodo_internal.statuses('hold')) then
     return jsonb_populate_record(merged, '{"on_hold_since": null, "on_hold_times": null, "off_hold_at": null,
       "before_hold": null, "hold_found_at": null}');
   end if;
 
   merged.before_hold := stored.before_hold;
   foreach seen in array array[stored, incoming] loop
-    if seen.status not in ('past_due', 'on_hold') then
+    if seen.status <> all (dodo_internal.statuses('hold')) then
       -- `pending` loses a tie with a hold, so it counts from just before its event.
       seen_at := seen.event_at - case seen.status when 'pending' then interval '1 microsecond' else '0' end;
       if (seen_at, seen.event_tiebreak) >= (bound, coalesce(merged.before_hold ->> 'tiebreak', '')) then

@@ -21,7 +21,7 @@ begin
     merged := dodo_internal.merge_tie(merged, old, new);
   end if;
   merged := dodo_internal.merge_owner(merged, old, new, null);
-  if merged.status in ('past_due', 'on_hold') or num_nonnulls(merged.on_hold_since, merged.on_hold_times) > 0 then
+  if merged.status = any (dodo_internal.statuses('hold')) or num_nonnulls(merged.on_hold_since, merged.on_hold_times) > 0 then
     merged := dodo_internal.merge_hold(merged, old, new);
   end if;
   if new.trial_period_days > 0 then

@@ -44,7 +44,7 @@ language sql stable security definer set search_path = '' as $$
     'own_customer_ids', array(select customer_id from tied where is_own),
     'billing_ids', array(
       select s.subscription_id from public.subscriptions s
-      where s.customer_id in (select customer_id from tied) and s.status not in ('cancelled', 'expired', 'failed')
+      where s.customer_id in (select customer_id from tied) and s.status <> all (dodo_internal.statuses('ended'))
         and coalesce(s.user_id = $1, s.customer_id in (select customer_id from tied where is_own))
         -- Another app's subscription is not ours to end.
         and exists (select from public.subscription_access a where a.subscription_id = s.subscription_id)))
@@ -98,7 +98,7 @@ language plpgsql security definer set search_path = '' as $$
 declare
   who text;
 begin
-  if current_setting('dodo_internal.is_blanking', true) = 'on' then
+  if current_setting('dodo_internal.is_blanking', true) = 'on' or old.is_erased and new.status = any (dodo_internal.statuses('ended')) then
     return null;
   end if;
   for who in
@@ -114,7 +114,7 @@ end $$;
 create trigger dodo_erase_new after insert on public.subscriptions for each row
   when (new.is_erased) execute function dodo_internal.erase_again();
 create trigger dodo_erase_changed after update on public.subscriptions for each row
-  when (new.is_erased and (not old.is_erased or new.status <> old.status and new.status not in ('cancelled', 'expired', 'failed')))
+  when (new.is_erased and (not old.is_erased or new.status <> old.status))
   execute function dodo_internal.erase_again();
 create trigger dodo_erase_new after insert on public.payments for each row
   when (new.is_erased) execute function dodo_internal.erase_again();

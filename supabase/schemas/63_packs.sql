@@ -19,7 +19,7 @@ begin
 
   update public.pack_grants g
   set user_id = case when not p.is_erased then p.user_id end, taken_back = case
-    when h.status is distinct from 'succeeded' or h.refund_status = 'full' or h.charged_back then g.amount
+    when h.status is distinct from 'succeeded' or h.undone_by is not null then g.amount
     -- A refund does not name its items, so each pack in the cart loses the same share.
     when h.total_amount > 0 then round(g.amount::numeric * h.refunded_amount / h.total_amount)
     else 0 end

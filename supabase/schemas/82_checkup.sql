@@ -28,14 +28,14 @@ select 'unowned_purchases', payment_id || ' of ' || customer_id from public.paym
 where user_id is null and not is_erased and subscription_id is null and status = 'succeeded' and product_cart is not null
 union all
 select 'unmapped_products', product_id from (
-  select product_id from public.subscriptions where status in ('active', 'past_due', 'on_hold', 'paused')
+  select product_id from public.subscriptions where status = any (dodo_internal.statuses('open'))
   union
   select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
   except
   (select product_id from public.plans union select product_id from public.packs)) unmapped
 union all
 select distinct 'unknown_statuses', status from public.subscriptions
-where status not in ('pending', 'active', 'past_due', 'on_hold', 'paused', 'cancelled', 'failed', 'expired')
+where status <> all ('{pending}' || dodo_internal.statuses('open') || dodo_internal.statuses('ended'))
 union all
 select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions
 union all
@@ -62,7 +62,7 @@ select 'unknown_owners', dodo_internal.ownerless_in_auth()
 union all
 select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
 where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
-  and status in ('active', 'past_due', 'on_hold') and not cancel_at_next_billing_date
+  and (is_running or needs_payment) and not cancel_at_next_billing_date
 group by user_id, tier having count(*) > 1;
 
 -- For each kind of trouble that is present: how many there are, and a few of them.

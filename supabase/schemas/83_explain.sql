@@ -58,7 +58,7 @@ select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_o
     when a.access_ends_at is not null then
       case when s.status in ('active', 'cancelled') then 'it was cancelled, and its paid period is over'
            else 'a payment failed, and its grace period is over' end
-    when s.status in ('past_due', 'on_hold') then 'a payment failed, and it gave no access before that'
+    when a.needs_payment then 'a payment failed, and it gave no access before that'
     else 'it is ' || s.status
   end as why
 from public.subscriptions s left join public.subscription_access a using (subscription_id)
@@ -69,8 +69,8 @@ select p.payment_id, p.customer_id, p.user_id, (dodo_internal.owner_of(p, p.subs
     when g.counts then 'it was bought for life'
     when p.status is distinct from 'succeeded' then 'the payment did not succeed'
     when p.is_erased then 'its owner was erased'
-    when h.charged_back then 'a dispute was lost'
-    when h.refund_status = 'full' then 'it was refunded'
+    when h.undone_by = 'chargeback' then 'a dispute was lost'
+    when h.undone_by = 'refund' then 'it was refunded'
     when bought.product_id is null then 'it pays for a subscription that is not here; run `sync`'
     when exists (select from public.pack_grants k where (k.payment_id, k.product_id) = (p.payment_id, bought.product_id))
       then 'it is a pack, which buys credits and no tier'

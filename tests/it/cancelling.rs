@@ -93,3 +93,22 @@ async fn a_stranger_may_do_nothing_and_the_owner_of_a_gift_only_cancel() {
     assert_eq!(dodo.state().calls.len(), 0);
     assert_eq!(manage(&project, "cancel", json!({})).await.ok()["subscription"]["cancel_at_next_billing_date"], true);
 }
+
+#[tokio::test]
+async fn the_service_and_the_database_agree_on_what_is_a_hold_and_what_has_ended() {
+    let (project, dodo) = Project::with_dodo().await;
+    for status in ["pending", "active", "past_due", "on_hold", "paused", "cancelled", "failed", "expired", "new"] {
+        let event = Event::subscription(status, status);
+        project.db.link(status, &format!("cus_{status}")).await;
+        dodo.knows([event.clone()]);
+        project.apply([event]).await;
+        let body = json!({"subscription_id": format!("sub_{status}"), "product_id": "pdt_team"});
+        for (kind, action, code) in
+            [("hold", "preview", "subscription_on_hold"), ("ended", "resume", "subscription_inactive")]
+        {
+            let reply = project.post(&format!("/me/subscription/{action}"), status, body.clone()).await;
+            let is_listed = project.db.value(&format!("'{status}' = any (dodo_internal.statuses('{kind}'))")).await;
+            assert_eq!(is_listed, reply.error().1 == code, "{status} {kind}");
+        }
+    }
+}

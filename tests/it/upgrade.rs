@@ -87,7 +87,7 @@ async fn a_name_that_the_app_has_taken_stops_the_upgrade_until_it_is_free() {
     db.push(Path::new(PROJECT_DIR)).unwrap();
     assert_eq!(
         db.row("select name, billing_schema_version() from my_products").await,
-        json!({"name": "mine", "billing_schema_version": 2})
+        json!({"name": "mine", "billing_schema_version": 3})
     );
 }
 
@@ -103,7 +103,7 @@ async fn who_pushed_from_our_checkout_gets_the_history_into_the_apps_folder() {
     let written = Ran::in_dir(app.path(), &EXPORT, &[]).await.ok().stdout;
     assert!(written.lines().all(|file| file.contains("_dodo_v")), "{written}");
     db.cli(app.path(), &["db", "push", "--include-all"]).unwrap();
-    assert_eq!((db.count("notes").await, db.value("billing_schema_version()").await), (0, json!(2)));
+    assert_eq!((db.count("notes").await, db.value("billing_schema_version()").await), (0, json!(3)));
 }
 
 #[tokio::test]
@@ -122,7 +122,7 @@ async fn a_squashed_history_gets_only_what_came_after_it() {
     assert_eq!(written.lines().count(), sql_files("migrations").len() - RELEASES[0].0);
     assert!(Ran::in_dir(app.path(), &EXPORT, &[]).await.ok().stdout.contains("has every migration"));
     db.push(app.path()).unwrap();
-    assert_eq!(db.value("billing_schema_version()").await, 2);
+    assert_eq!(db.value("billing_schema_version()").await, 3);
 }
 
 #[tokio::test]

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{Value, json};
 
 use super::{Api, ApiError};
+use crate::dodo::has_ended;
 
 /// What decides how a subscription can be changed.
 #[derive(Deserialize)]
@@ -48,7 +49,7 @@ impl Subscription {
     }
 
     pub fn has_ended(&self) -> bool {
-        matches!(self.status.as_str(), "cancelled" | "expired" | "failed")
+        has_ended(&self.status)
     }
 
     pub fn is_cancel_scheduled(&self) -> bool {

@@ -1,0 +1,24 @@
+-- The tables and columns of schema version 3. It only adds, so the rules of version 2 go on working.
+
+-- A running service takes its locks in any order. Taking all of ours or none keeps a step from
+-- deadlocking with it halfway. The last step drops this.
+create procedure dodo_internal.lock_everything()
+language plpgsql set search_path = '' set lock_timeout = '300ms' as $$
+begin
+  for attempt in 1..200 loop
+    begin
+      lock table dodo_internal.meters, public.active_grants, public.subscription_access, public.payment_history,
+        public.monthly_recurring_revenue, public.users, public.customers, public.webhook_events,
+        public.ledger_entries, public.pack_grants, public.packs;
+      return;
+    exception when lock_not_available or deadlock_detected then
+      perform pg_sleep(random() / 10);
+    end;
+  end loop;
+  raise exception 'A long transaction holds the billing tables. This step changed nothing; push again once it has ended.';
+end $$;
+
+revoke all on procedure dodo_internal.lock_everything from public;
+call dodo_internal.lock_everything();
+
+notify pgrst, 'reload schema';

@@ -1,0 +1,250 @@
+-- The access rules of schema version 3. supabase/schemas has them by topic.
+
+call dodo_internal.lock_everything();
+
+create function dodo_internal.statuses(kind text) returns text[]
+language sql immutable set search_path = ''
+return case kind
+  -- A charge has failed, and can still be paid.
+  when 'hold' then array['past_due', 'on_hold']
+  -- It bills, or may again.
+  when 'open' then array['active', 'past_due', 'on_hold', 'paused']
+  when 'ended' then array['cancelled', 'expired', 'failed']
+end;
+
+grant execute on function dodo_internal.statuses to service_role;
+
+create or replace view public.payment_history with (security_invoker) as
+select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
+       p.payment_method, p.card_network, p.card_last_four, p.invoice_url, p.created_at,
+       -- A payment that starts several subscriptions names none of them in subscription_id.
+       p.subscription_id is null and coalesce(p.subscription_ids, '[]') = '[]' as is_one_time,
+       array(select jsonb_path_query(p.product_cart, '$[*].product_id') #>> '{}') as product_ids,
+       refunded.amount as refunded_amount, refund.status as refund_status,
+       dispute.dispute_status, coalesce(dispute.charged_back, false) as charged_back,
+       -- Null unless all of the money went back.
+       case when dispute.charged_back then 'chargeback' when refund.status = 'full' then 'refund' end as undone_by
+from public.payments p
+cross join lateral (
+  -- Amounts in different currencies are never added or compared.
+  select count(*), bool_or(not r.is_partial) as whole,
+         least(coalesce(sum(greatest(r.amount, 0)) filter (where r.currency is null or upper(r.currency) = upper(p.currency)), 0),
+           9223372036854775807)::bigint as amount
+  from public.refunds r where r.payment_id = p.payment_id and r.status = 'succeeded'
+) refunded
+cross join lateral (
+  select case when p.refund_status = 'full' or refunded.whole or nullif(refunded.amount, 0) >= p.total_amount then 'full'
+              when p.refund_status = 'partial' or refunded.count > 0 then 'partial' end
+) refund (status)
+left join lateral (
+  select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted', 'dispute_expired') as charged_back
+  from public.disputes d where d.payment_id = p.payment_id
+  order by charged_back desc, d.created_at desc nulls last, d.dispute_id limit 1
+) dispute on true;
+
+create or replace view public.subscription_access with (security_invoker) as
+select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
+       lower(s.payment_period_interval) as payment_frequency_interval, s.payment_frequency_count,
+       s.trial_period_days, s.created_at, s.previous_billing_date, s.next_billing_date,
+       coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
+       t.name as tier, t.rank,
+       s.status in ('active', 'past_due') as is_running,
+       s.status = any (dodo_internal.statuses('open')) and not s.is_erased as is_open,
+       coalesce(access.until > now(), false) as grants_access,
+       nullif(access.until, 'infinity') as access_ends_at,
+       least(s.trial_cut_at, case when s.trial_period_days > 0 then
+         s.created_at + least(s.trial_period_days, 100000) * interval '24 hours' end) as trial_ends_at,
+       s.on_demand, s.customer_id, s.scheduled_change,
+       s.status = any (dodo_internal.statuses('hold')) as needs_payment
+from public.subscriptions s
+left join public.plans p on p.product_id = s.product_id
+-- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
+join public.tiers t on t.name = case
+  when s.before_hold is null then coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
+  else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
+cross join lateral (
+  select case
+    when s.is_erased then null
+    when s.status = 'active' then coalesce(case when s.cancel_at_next_billing_date then s.next_billing_date end, 'infinity')
+    when s.status = 'cancelled' and s.cancel_at_next_billing_date then s.next_billing_date
+    -- A hold never grants more than the user had before it.
+    when s.paused_at is not null or s.before_hold ->> 'status' <> 'active' then null
+    -- Dodo's API leaves the deadline out, and its longest grace is 30 days.
+    when s.status = 'past_due' then
+      coalesce(s.past_due_ends_at, least(coalesce(s.on_hold_since, nullif(s.event_at, 'epoch')), s.next_billing_date) + interval '720 hours')
+    when s.status = 'on_hold' then s.on_hold_since + (select on_hold_grace from public.billing_settings where id)
+  end as until
+) access;
+
+-- Whether a product in a payment's cart is owned for life. A function, since few payments get this
+-- far and the plan of `payment_history` is costly to start.
+create or replace function dodo_internal.is_owned_for_life(payment text, product text) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return exists (
+    select from public.payment_history h
+    where h.payment_id = payment and h.status = 'succeeded' and h.undone_by is null
+      -- A subscription's cart may list its recurring product too.
+      and (h.is_one_time or exists (select from public.products where product_id = product and not is_recurring)));
+end $$;
+
+-- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
+create or replace function public.billing_access(user_ids text[])
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
+language plpgsql stable
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+begin
+  return query
+  select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
+  from unnest(user_ids) asked (id)
+  left join lateral (
+    select s.grants_access, s.tier, s.rank, row_to_json(fields) as subscription
+    from public.subscription_access s, lateral (
+      select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
+             s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
+             s.previous_billing_date, s.next_billing_date, s.cancel_at_next_billing_date, s.cancelled_at,
+             s.access_ends_at, s.trial_ends_at, s.scheduled_change, s.needs_payment
+    ) fields
+    where s.user_id = asked.id and (s.grants_access or s.is_open)
+    order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
+    limit 1
+  ) shown on true
+  left join lateral (
+    select g.tier, g.rank from public.active_grants g
+    where g.user_id = asked.id and g.source <> 'subscription' order by g.rank desc, g.tier limit 1
+  ) other on true
+  cross join lateral (
+    select case when shown.grants_access and shown.rank >= coalesce(other.rank, shown.rank) then shown.tier else other.tier end
+  ) best (tier)
+  join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
+end $$;
+
+create or replace function dodo_internal.merge_hold(
+  merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
+returns public.subscriptions language plpgsql stable set search_path = '' as $$
+declare
+  seen public.subscriptions;
+  seen_at timestamptz;
+  events timestamptz[] := stored.on_hold_times;
+  imports timestamptz[] := array[stored.hold_found_at];
+  bound timestamptz := coalesce(stored.off_hold_at, '-infinity');
+begin
+  if merged.status <> all (dodo_internal.statuses('hold')) then
+    return jsonb_populate_record(merged, '{"on_hold_since": null, "on_hold_times": null, "off_hold_at": null,
+      "before_hold": null, "hold_found_at": null}');
+  end if;
+
+  merged.before_hold := stored.before_hold;
+  foreach seen in array array[stored, incoming] loop
+    if seen.status <> all (dodo_internal.statuses('hold')) then
+      -- `pending` loses a tie with a hold, so it counts from just before its event.
+      seen_at := seen.event_at - case seen.status when 'pending' then interval '1 microsecond' else '0' end;
+      if (seen_at, seen.event_tiebreak) >= (bound, coalesce(merged.before_hold ->> 'tiebreak', '')) then
+        bound := seen_at;
+        merged.before_hold :=
+          jsonb_build_object('status', seen.status, 'product_id', seen.product_id, 'tiebreak', seen.event_tiebreak);
+      end if;
+    elsif seen.event_tiebreak <> '' then
+      events := events || seen.event_at;
+    elsif seen.event_at > 'epoch' then
+      imports := imports || seen.event_at;
+    end if;
+  end loop;
+  -- A start written by hand.
+  if incoming.event_at = coalesce(stored.event_at, 'epoch') and incoming.on_hold_since is distinct from stored.on_hold_since then
+    events := events || incoming.on_hold_since;
+  end if;
+
+  merged.off_hold_at := nullif(bound, '-infinity');
+  merged.hold_found_at := (select min(moment) from unnest(imports) moment where moment > bound);
+  merged.on_hold_times := coalesce(
+    (select array_agg(distinct moment order by moment) from unnest(events) moment where moment > bound),
+    case when merged.hold_found_at is null then array[now()] end);
+  if merged.on_hold_times[1] <= coalesce(merged.hold_found_at, 'infinity') then
+    merged.on_hold_since := merged.on_hold_times[1];
+  else
+    -- The API does not say when a hold began. Most begin when a charge falls due.
+    select coalesce(max(due), merged.hold_found_at) into merged.on_hold_since
+    from unnest(array[merged.previous_billing_date, merged.next_billing_date]) due
+    where due > bound and due <= merged.hold_found_at;
+  end if;
+  return merged;
+end $$;
+
+create or replace function dodo_internal.merge_subscription() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  outdated boolean := (new.event_at, new.event_tiebreak) < (old.event_at, old.event_tiebreak);
+  merged public.subscriptions := new;
+begin
+  if outdated then
+    merged := dodo_internal.fill_import(old, new, '{past_due_ends_at, expires_at, addons}');
+  end if;
+  if merged.event_tiebreak = '' and merged.past_due_ends_at is not null then
+    merged.past_due_ends_at := dodo_internal.deadline_after_import(merged, old);
+  end if;
+  if new.event_at = old.event_at or old.is_tied then
+    merged := dodo_internal.merge_tie(merged, old, new);
+  end if;
+  merged := dodo_internal.merge_owner(merged, old, new, null);
+  if merged.status = any (dodo_internal.statuses('hold')) or num_nonnulls(merged.on_hold_since, merged.on_hold_times) > 0 then
+    merged := dodo_internal.merge_hold(merged, old, new);
+  end if;
+  if new.trial_period_days > 0 then
+    merged.trial_cut_at := least(old.trial_cut_at, dodo_internal.trial_cut_at(new));
+  end if;
+  merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
+  if merged.is_erased then
+    -- An upsert comes here as an insert first, before the stored row shows whose it really is.
+    if tg_op = 'UPDATE' or not exists (select from public.subscriptions where subscription_id = new.subscription_id) then
+      merged := dodo_internal.row_without_details(merged);
+    end if;
+  end if;
+  if outdated and merged *= old then
+    return null;
+  end if;
+  return merged;
+end $$;
+
+-- What the service must ask Dodo about, cancel and overwrite.
+create or replace function public.billing_erasure_scope(user_id text) returns json
+language sql stable security definer set search_path = '' as $$
+  with tied as (select * from dodo_internal.customers_of($1))
+  select json_build_object(
+    'customer_ids', array(select customer_id from tied),
+    'own_customer_ids', array(select customer_id from tied where is_own),
+    'billing_ids', array(
+      select s.subscription_id from public.subscriptions s
+      where s.customer_id in (select customer_id from tied) and s.status <> all (dodo_internal.statuses('ended'))
+        and coalesce(s.user_id = $1, s.customer_id in (select customer_id from tied where is_own))
+        -- Another app's subscription is not ours to end.
+        and exists (select from public.subscription_access a where a.subscription_id = s.subscription_id)))
+$$;
+
+-- A purchase that turns up after the erasure, or comes back to life, may be billing: take the steps again.
+create or replace function dodo_internal.erase_again() returns trigger
+language plpgsql security definer set search_path = '' as $$
+declare
+  who text;
+begin
+  if current_setting('dodo_internal.is_blanking', true) = 'on' or old.is_erased and new.status = any (dodo_internal.statuses('ended')) then
+    return null;
+  end if;
+  for who in
+    update public.erasures set completed_at = null, next_attempt_at = now()
+    where erased_at is not null and (user_id = new.user_id or new.user_id is null and new.customer_id = any (customer_ids))
+    returning user_id
+  loop
+    call dodo_internal.blank_all(who);
+  end loop;
+  return null;
+end $$;
+create or replace trigger dodo_erase_changed after update on public.subscriptions for each row
+  when (new.is_erased and (not old.is_erased or new.status <> old.status))
+  execute function dodo_internal.erase_again();
+
+-- Postgres lets everyone run a new function.
+revoke all on all routines in schema dodo_internal from public;
+
+notify pgrst, 'reload schema';

@@ -1,0 +1,103 @@
+-- What the service and its commands call in schema version 3.
+
+drop procedure dodo_internal.lock_everything;
+
+create or replace view dodo_internal.data_findings (finding, example) as
+-- An event that is only seconds old and has no error is being applied.
+select 'failed_events', webhook_id from public.webhook_events
+where not processed and (error_message is not null or created_at < now() - interval '15 seconds')
+union all
+select 'unowned_purchases', subscription_id || ' of ' || customer_id from public.subscription_access
+where user_id is null and is_open
+union all
+select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
+where user_id is null and not is_erased and subscription_id is null and status = 'succeeded' and product_cart is not null
+union all
+select 'unmapped_products', product_id from (
+  select product_id from public.subscriptions where status = any (dodo_internal.statuses('open'))
+  union
+  select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
+  except
+  (select product_id from public.plans union select product_id from public.packs)) unmapped
+union all
+select distinct 'unknown_statuses', status from public.subscriptions
+where status <> all ('{pending}' || dodo_internal.statuses('open') || dodo_internal.statuses('ended'))
+union all
+select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions
+union all
+select 'contested_payments', payment_id from public.payments
+where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
+  select payment_id from public.refunds where status = 'succeeded'
+  union
+  select payment_id from public.disputes where dispute_status not in ('dispute_won', 'dispute_cancelled'))
+union all
+select 'shared_customers', dodo_customer_id from public.users
+where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
+union all
+select 'stuck_erasures', user_id || coalesce(': ' || error_message, '') from public.erasures
+where completed_at is null and (error_message is not null or next_attempt_at < now() - interval '1 minute')
+union all
+select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
+from public.pack_grants g join dodo_internal.pack_use u on u.grant_id = g.id where u.spent > g.amount - g.taken_back
+union all
+select distinct 'unshared_refunds', r.refund_id || ' of ' || r.payment_id
+from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)
+where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null or upper(r.currency) <> upper(p.currency))
+union all
+select 'unknown_owners', dodo_internal.ownerless_in_auth()
+union all
+select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
+where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
+  and (is_running or needs_payment) and not cancel_at_next_billing_date
+group by user_id, tier having count(*) > 1;
+
+-- Each subscription, and each product in a payment's cart.
+create or replace view dodo_internal.explained_purchases as
+select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_of(s, null)).reason as owned_by,
+  s.product_id, s.status, s.created_at, a.tier, coalesce(a.grants_access, false) as counts, a.access_ends_at as ends_at,
+  case
+    when a.tier is null then 'its product is not in plans, and unmapped_tier is null'
+    when s.is_erased then 'its owner was erased'
+    when a.grants_access and a.access_ends_at is null then 'it is active'
+    when a.grants_access then case when s.status in ('active', 'cancelled') then 'its paid period runs on' else 'its grace period runs on' end
+    when a.access_ends_at is not null then
+      case when s.status in ('active', 'cancelled') then 'it was cancelled, and its paid period is over'
+           else 'a payment failed, and its grace period is over' end
+    when a.needs_payment then 'a payment failed, and it gave no access before that'
+    else 'it is ' || s.status
+  end as why
+from public.subscriptions s left join public.subscription_access a using (subscription_id)
+union all
+select p.payment_id, p.customer_id, p.user_id, (dodo_internal.owner_of(p, p.subscription_id)).reason,
+  bought.product_id, p.status, p.created_at, l.tier, g.counts, null,
+  case
+    when g.counts then 'it was bought for life'
+    when p.status is distinct from 'succeeded' then 'the payment did not succeed'
+    when p.is_erased then 'its owner was erased'
+    when h.undone_by = 'chargeback' then 'a dispute was lost'
+    when h.undone_by = 'refund' then 'it was refunded'
+    when bought.product_id is null then 'it pays for a subscription that is not here; run `sync`'
+    when exists (select from public.pack_grants k where (k.payment_id, k.product_id) = (p.payment_id, bought.product_id))
+      then 'it is a pack, which buys credits and no tier'
+    when bought.product_id in (select product_id from public.packs) then 'it is a pack, but was paid for before its `since`'
+    when l.tier is null then 'its product is not in plans'
+    else 'it is in a subscription''s cart, and not known to be one-time'
+  end
+from public.payments p
+join public.payment_history h using (payment_id)
+left join unnest(h.product_ids) bought (product_id) on true
+left join public.plans l on l.product_id = bought.product_id
+cross join lateral (
+  select exists (select from public.active_grants g where g.payment_id = p.payment_id and g.product_id = bought.product_id)
+) g (counts)
+where bought.product_id is not null or not exists (select from public.subscriptions s where s.subscription_id = p.subscription_id);
+
+-- A change that the service depends on raises this.
+create or replace function public.billing_schema_version() returns integer
+language sql stable set search_path = ''
+return 3;
+
+-- Postgres lets everyone run a new function.
+revoke all on all routines in schema dodo_internal from public;
+
+notify pgrst, 'reload schema';
