@@ -21,4 +21,9 @@ end $$;
 revoke all on procedure dodo_internal.lock_everything from public;
 call dodo_internal.lock_everything();
 
+alter table public.subscriptions
+  add earlier_periods tstzrange[],
+  add earlier_periods_seen_at timestamptz[],
+  add trial_until timestamptz;
+
 notify pgrst, 'reload schema';

@@ -2,6 +2,9 @@
 
 call dodo_internal.lock_everything();
 
+-- For functions that call others by name. It opens nothing that is not granted too.
+grant usage on schema dodo_internal to service_role;
+
 create function dodo_internal.statuses(kind text) returns text[]
 language sql immutable set search_path = ''
 return case kind
@@ -13,6 +16,56 @@ return case kind
 end;
 
 grant execute on function dodo_internal.statuses to service_role;
+
+-- The period that a row's own dates show, paid or not.
+create function dodo_internal.billed_period(s public.subscriptions) returns tstzrange
+language plpgsql immutable set search_path = '' as $$
+declare
+  starts_at timestamptz := coalesce(s.previous_billing_date, s.created_at);
+begin
+  return case when isfinite(starts_at) then
+    tstzrange(starts_at, case when isfinite(s.next_billing_date) then greatest(s.next_billing_date, starts_at) end, '[]') end;
+end $$;
+
+-- Newest first. Dodo may move the dates on for a charge that then fails, so those of a hold prove nothing.
+create function dodo_internal.paid_periods(s public.subscriptions) returns tstzrange[]
+language plpgsql stable set search_path = '' as $$
+declare
+  billed tstzrange := dodo_internal.billed_period(s);
+  periods tstzrange[] := s.earlier_periods;
+  failed_at timestamptz := coalesce(s.on_hold_since, case when s.status = any (dodo_internal.statuses('hold')) then s.event_at end);
+  duration interval;
+begin
+  if billed is null then
+    return periods;
+  elsif failed_at is null then
+    while lower(periods[1]) >= lower(billed) loop
+      periods := periods[2:];
+    end loop;
+    return billed || periods;
+  end if;
+
+  -- A charge takes up to three days to fail. One that failed that soon was the billed period's own,
+  -- unless it was for another plan. A first period's would have ended the subscription.
+  duration := upper(billed) - lower(billed);
+  if failed_at < lower(billed) + least(interval '72 hours', duration / 2) and lower(billed) > s.created_at + interval '1 minute' then
+    if lower(periods[1]) = lower(billed) and s.before_hold ->> 'product_id' = s.product_id then
+      periods := nullif(periods[2:], '{}');
+    end if;
+    return coalesce(periods, array[tstzrange(greatest(s.created_at, lower(billed) - duration), lower(billed), '[]')]);
+  end if;
+  -- Never seen active, as when an import found it on hold.
+  return coalesce(periods, array[tstzrange(least(lower(billed), failed_at), least(upper(billed), failed_at), '[]')]);
+end $$;
+
+-- Whether a period cut the one before it short, as an upgrade does. Otherwise it renewed it.
+create function dodo_internal.is_restart(period tstzrange, previous tstzrange) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return coalesce(lower(period) < upper(previous) - interval '1 hour', false);
+end $$;
+
+grant execute on function dodo_internal.billed_period, dodo_internal.paid_periods to service_role;
 
 create or replace view public.payment_history with (security_invoker) as
 select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
@@ -52,7 +105,8 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        s.status = any (dodo_internal.statuses('open')) and not s.is_erased as is_open,
        coalesce(access.until > now(), false) as grants_access,
        nullif(access.until, 'infinity') as access_ends_at,
-       least(s.trial_cut_at, case when s.trial_period_days > 0 then
+       -- A row that was last written under schema version 2 has no trial_until.
+       coalesce(s.trial_until, s.trial_cut_at, case when s.trial_period_days > 0 then
          s.created_at + least(s.trial_period_days, 100000) * interval '24 hours' end) as trial_ends_at,
        s.on_demand, s.customer_id, s.scheduled_change,
        s.status = any (dodo_internal.statuses('hold')) as needs_payment
@@ -60,13 +114,14 @@ from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
 -- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
 join public.tiers t on t.name = case
-  when s.before_hold is null then coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
+  when s.on_hold_since is null or s.before_hold is null then coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
   else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
 cross join lateral (
   select case
     when s.is_erased then null
     when s.status = 'active' then coalesce(case when s.cancel_at_next_billing_date then s.next_billing_date end, 'infinity')
-    when s.status = 'cancelled' and s.cancel_at_next_billing_date then s.next_billing_date
+    when s.status = 'cancelled' and s.cancel_at_next_billing_date then
+      least(s.next_billing_date, case when s.on_hold_since is not null then upper((dodo_internal.paid_periods(s))[1]) end)
     -- A hold never grants more than the user had before it.
     when s.paused_at is not null or s.before_hold ->> 'status' <> 'active' then null
     -- Dodo's API leaves the deadline out, and its longest grace is 30 days.
@@ -129,13 +184,14 @@ declare
   imports timestamptz[] := array[stored.hold_found_at];
   bound timestamptz := coalesce(stored.off_hold_at, '-infinity');
 begin
-  if merged.status <> all (dodo_internal.statuses('hold')) then
+  if merged.status <> all (dodo_internal.statuses('hold') || '{cancelled}') then
     return jsonb_populate_record(merged, '{"on_hold_since": null, "on_hold_times": null, "off_hold_at": null,
       "before_hold": null, "hold_found_at": null}');
   end if;
 
   merged.before_hold := stored.before_hold;
   foreach seen in array array[stored, incoming] loop
+    continue when seen.status = 'cancelled' and merged.status = 'cancelled';
     if seen.status <> all (dodo_internal.statuses('hold')) then
       -- `pending` loses a tie with a hold, so it counts from just before its event.
       seen_at := seen.event_at - case seen.status when 'pending' then interval '1 microsecond' else '0' end;
@@ -159,7 +215,7 @@ begin
   merged.hold_found_at := (select min(moment) from unnest(imports) moment where moment > bound);
   merged.on_hold_times := coalesce(
     (select array_agg(distinct moment order by moment) from unnest(events) moment where moment > bound),
-    case when merged.hold_found_at is null then array[now()] end);
+    case when merged.hold_found_at is null and merged.status <> 'cancelled' then array[now()] end);
   if merged.on_hold_times[1] <= coalesce(merged.hold_found_at, 'infinity') then
     merged.on_hold_since := merged.on_hold_times[1];
   else
@@ -168,6 +224,72 @@ begin
     from unnest(array[merged.previous_billing_date, merged.next_billing_date]) due
     where due > bound and due <= merged.hold_found_at;
   end if;
+  return merged;
+end $$;
+
+create function dodo_internal.merge_periods(
+  merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
+returns public.subscriptions language plpgsql stable set search_path = '' as $$
+declare
+  periods tstzrange[] := merged.earlier_periods;
+  times timestamptz[] := merged.earlier_periods_seen_at;
+  own_start timestamptz := case when merged.status = 'active' then lower(dodo_internal.billed_period(merged)) end;
+begin
+  if incoming.status = 'active' then
+    periods := periods || dodo_internal.billed_period(incoming);
+    times := times || incoming.event_at;
+  end if;
+  -- An edit by hand corrects the dates, and so leaves no period behind.
+  if stored.status = 'active' and (incoming.status, incoming.event_at, incoming.event_tiebreak)
+    <> (stored.status, stored.event_at, stored.event_tiebreak)
+  then
+    periods := periods || dodo_internal.billed_period(stored);
+    times := times || stored.event_at;
+  end if;
+
+  with told as (
+    select period, seen_at, min(lower(period)) over (
+      order by seen_at desc, upper(period) desc, lower(period) desc rows between unbounded preceding and 1 preceding) as retold_from
+    from unnest(periods, times) seen (period, seen_at) where period is not null
+  ), standing as (
+    -- A newer event's period replaces any that starts at the same time or later.
+    select period, seen_at, row_number() over (order by lower(period) desc) as place, count(*) over () as total,
+           max(lower(period)) over () as last_start
+    from told where lower(period) < coalesce(retold_from, 'infinity')
+  )
+  select array_agg(period order by place), array_agg(seen_at order by place)
+  into merged.earlier_periods, merged.earlier_periods_seen_at
+  from standing
+  -- The rules need only the recent ones, and the first two for the trial.
+  where lower(period) < coalesce(own_start, 'infinity')
+    and (place <= 6 or upper(period) > last_start - interval '2160 hours' or place > total - 2);
+  return merged;
+end $$;
+
+-- Dodo has no trial status. A trial is the first period, however far its end is moved, until
+-- another one starts.
+create function dodo_internal.merge_trial(merged public.subscriptions, trial_days integer)
+returns public.subscriptions language plpgsql stable set search_path = '' as $$
+declare
+  periods tstzrange[] := dodo_internal.paid_periods(merged);
+  oldest tstzrange := periods[cardinality(periods)];
+  ends_at timestamptz := merged.created_at + least(trial_days, 100000) * interval '24 hours';
+  is_trial boolean := lower(oldest) < coalesce(merged.trial_cut_at, 'infinity') and (
+    lower(oldest) <= merged.created_at + interval '1 minute'
+    or lower(oldest) < ends_at and upper(oldest) between ends_at - interval '1 hour' and ends_at + interval '1 hour');
+  charged_from timestamptz;
+begin
+  if is_trial then
+    charged_from := lower(periods[cardinality(periods) - 1]);
+    ends_at := coalesce(upper(oldest), ends_at);
+  elsif merged.on_hold_since is null or merged.earlier_periods is not null then
+    -- No event of the trial itself is here, so the earliest sign of a charge counts.
+    charged_from := least(merged.trial_cut_at, lower(oldest));
+  else
+    charged_from := merged.trial_cut_at;
+  end if;
+  merged.trial_cut_at := case when charged_from < ends_at - interval '1 hour' then charged_from end;
+  merged.trial_until := case when merged.trial_period_days > 0 and merged.created_at is not null then least(charged_from, ends_at) end;
   return merged;
 end $$;
 
@@ -188,11 +310,18 @@ begin
     merged := dodo_internal.merge_tie(merged, old, new);
   end if;
   merged := dodo_internal.merge_owner(merged, old, new, null);
-  if merged.status = any (dodo_internal.statuses('hold')) or num_nonnulls(merged.on_hold_since, merged.on_hold_times) > 0 then
+  if merged.status = any (dodo_internal.statuses('hold')) or merged.status = 'cancelled' and new.status <> old.status
+    or num_nonnulls(merged.on_hold_since, merged.on_hold_times, merged.before_hold) > 0
+  then
     merged := dodo_internal.merge_hold(merged, old, new);
   end if;
-  if new.trial_period_days > 0 then
-    merged.trial_cut_at := least(old.trial_cut_at, dodo_internal.trial_cut_at(new));
+  if tg_op = 'UPDATE' and (new.status, new.previous_billing_date, new.next_billing_date)
+    is distinct from (old.status, old.previous_billing_date, old.next_billing_date)
+  then
+    merged := dodo_internal.merge_periods(merged, old, new);
+  end if;
+  if greatest(new.trial_period_days, old.trial_period_days) > 0 then
+    merged := dodo_internal.merge_trial(merged, greatest(new.trial_period_days, old.trial_period_days));
   end if;
   merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
   if merged.is_erased then
@@ -243,6 +372,8 @@ end $$;
 create or replace trigger dodo_erase_changed after update on public.subscriptions for each row
   when (new.is_erased and (not old.is_erased or new.status <> old.status))
   execute function dodo_internal.erase_again();
+
+drop function dodo_internal.trial_cut_at;
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

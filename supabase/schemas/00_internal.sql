@@ -4,6 +4,8 @@
 -- reads one says `#variable_conflict use_variable`, or goes by `$1`.
 
 create schema dodo_internal;
+-- For functions that call others by name. It opens nothing that is not granted too.
+grant usage on schema dodo_internal to service_role;
 
 -- The signed-in user, from where auth.uid() looks. Text, because third-party auth has ids that are no UUIDs.
 create function dodo_internal.caller_id() returns text

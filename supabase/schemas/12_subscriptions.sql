@@ -32,7 +32,8 @@ create table public.subscriptions (
   addons jsonb,
   scheduled_change jsonb,
   metadata jsonb,
-  -- While a charge is failing: since when, each event that said so, and the last that did not.
+  -- While a charge is failing, or if it was when the subscription was cancelled: since when, each
+  -- event that said so, and the last that did not.
   on_hold_since timestamptz,
   on_hold_times timestamptz[],
   off_hold_at timestamptz,
@@ -48,7 +49,7 @@ create table public.subscriptions (
   assigned_at timestamptz,
   overruled_user_id text,
   overruled_at timestamptz,
-  -- While a charge is failing: what the event at off_hold_at said, and the first import to find it so.
+  -- What the event at off_hold_at said, and the first import to find a charge failing.
   before_hold jsonb,
   hold_found_at timestamptz,
   -- When a plan change ended the trial early.
@@ -56,7 +57,12 @@ create table public.subscriptions (
   -- Two events with this row's timestamp disagree, so only Dodo knows which came last.
   is_tied boolean not null default false,
   is_erased boolean not null default false,
-  delivery_id text
+  delivery_id text,
+  -- The periods in which it was seen active, newest first, bar the one that the row itself shows;
+  -- and the time of the newest event that told of each.
+  earlier_periods tstzrange[],
+  earlier_periods_seen_at timestamptz[],
+  trial_until timestamptz
 );
 call dodo_internal.lock_down('public.subscriptions');
 

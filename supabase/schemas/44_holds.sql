@@ -1,5 +1,5 @@
 -- A hold is an unbroken run of `past_due` and `on_hold`. This works out when it began, and what the
--- user had before it, from events in any order.
+-- user had before it, from events in any order. A cancel keeps both, since it pays for nothing.
 
 create function dodo_internal.merge_hold(
   merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
@@ -11,13 +11,14 @@ declare
   imports timestamptz[] := array[stored.hold_found_at];
   bound timestamptz := coalesce(stored.off_hold_at, '-infinity');
 begin
-  if merged.status <> all (dodo_internal.statuses('hold')) then
+  if merged.status <> all (dodo_internal.statuses('hold') || '{cancelled}') then
     return jsonb_populate_record(merged, '{"on_hold_since": null, "on_hold_times": null, "off_hold_at": null,
       "before_hold": null, "hold_found_at": null}');
   end if;
 
   merged.before_hold := stored.before_hold;
   foreach seen in array array[stored, incoming] loop
+    continue when seen.status = 'cancelled' and merged.status = 'cancelled';
     if seen.status <> all (dodo_internal.statuses('hold')) then
       -- `pending` loses a tie with a hold, so it counts from just before its event.
       seen_at := seen.event_at - case seen.status when 'pending' then interval '1 microsecond' else '0' end;
@@ -41,7 +42,7 @@ begin
   merged.hold_found_at := (select min(moment) from unnest(imports) moment where moment > bound);
   merged.on_hold_times := coalesce(
     (select array_agg(distinct moment order by moment) from unnest(events) moment where moment > bound),
-    case when merged.hold_found_at is null then array[now()] end);
+    case when merged.hold_found_at is null and merged.status <> 'cancelled' then array[now()] end);
   if merged.on_hold_times[1] <= coalesce(merged.hold_found_at, 'infinity') then
     merged.on_hold_since := merged.on_hold_times[1];
   else

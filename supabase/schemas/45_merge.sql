@@ -21,11 +21,18 @@ begin
     merged := dodo_internal.merge_tie(merged, old, new);
   end if;
   merged := dodo_internal.merge_owner(merged, old, new, null);
-  if merged.status = any (dodo_internal.statuses('hold')) or num_nonnulls(merged.on_hold_since, merged.on_hold_times) > 0 then
+  if merged.status = any (dodo_internal.statuses('hold')) or merged.status = 'cancelled' and new.status <> old.status
+    or num_nonnulls(merged.on_hold_since, merged.on_hold_times, merged.before_hold) > 0
+  then
     merged := dodo_internal.merge_hold(merged, old, new);
   end if;
-  if new.trial_period_days > 0 then
-    merged.trial_cut_at := least(old.trial_cut_at, dodo_internal.trial_cut_at(new));
+  if tg_op = 'UPDATE' and (new.status, new.previous_billing_date, new.next_billing_date)
+    is distinct from (old.status, old.previous_billing_date, old.next_billing_date)
+  then
+    merged := dodo_internal.merge_periods(merged, old, new);
+  end if;
+  if greatest(new.trial_period_days, old.trial_period_days) > 0 then
+    merged := dodo_internal.merge_trial(merged, greatest(new.trial_period_days, old.trial_period_days));
   end if;
   merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
   if merged.is_erased then

@@ -119,7 +119,8 @@ async fn a_window_turns_on_time_once_however_late_the_renewal_is_reported() {
 
     project
         .apply([on("updated", "pro", 0)
-            .with(json!({"created_at": at(-9 * DAY), "trial_period_days": 10, "previous_billing_date": at(-9 * DAY)}))])
+            .with(json!({"subscription_id": "sub_trial", "created_at": at(-9 * DAY + 1), "trial_period_days": 10}))
+            .billed(-9 * DAY, DAY)])
         .await;
     assert_eq!(self::usage(&project, "a").await["resets_at"], at(DAY), "a trial's end is the anchor");
 }

@@ -24,6 +24,7 @@ mod neighbours;
 mod ordering;
 mod owners;
 mod packs;
+mod paid_periods;
 mod prices;
 mod random_histories;
 mod random_ledgers;

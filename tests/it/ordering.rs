@@ -5,7 +5,7 @@ use itertools::Itertools;
 use crate::prelude::*;
 
 /// Delivers the story in every order, each for a buyer of its own. Returns the one account that all end with.
-async fn in_every_order(project: &Project, story: impl Fn(&str) -> Vec<Event>) -> Value {
+pub async fn in_every_order(project: &Project, story: impl Fn(&str) -> Vec<Event>) -> Value {
     let (length, stored) = (story("").len(), project.db.count("users").await);
     let ends = (0..length).permutations(length).enumerate().map(async |(n, order)| {
         let who = format!("buyer{}x", stored + n as i64);

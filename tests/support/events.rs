@@ -101,6 +101,16 @@ impl Event {
         self
     }
 
+    /// Sets a subscription's billing dates.
+    pub fn billed(self, from: i64, to: i64) -> Self {
+        self.with(json!({"previous_billing_date": at(from), "next_billing_date": at(to)}))
+    }
+
+    /// Sets a subscription's product to `pdt_<plan>`.
+    pub fn on(self, plan: &str) -> Self {
+        self.with(json!({"product_id": format!("pdt_{plan}")}))
+    }
+
     pub fn without(mut self, field: &str) -> Self {
         self.body["data"].as_object_mut().unwrap().remove(field);
         self

@@ -1,0 +1,77 @@
+//! Access follows the periods that were paid for, whatever dates a failed charge leaves behind.
+
+use crate::{ordering::in_every_order, prelude::*};
+
+/// An event's name, its day, its plan, and the days of its billing dates.
+type Step = (&'static str, i64, &'static str, i64, i64);
+
+fn event(who: &str, (name, day, plan, from, to): Step) -> Event {
+    let event = Event::subscription(name, who).at(day * DAY).on(plan).billed(from * DAY, to * DAY);
+    event.with(json!({"cancel_at_next_billing_date": name == "cancelled"}))
+}
+
+#[tokio::test]
+async fn a_cancel_after_a_hold_gives_no_more_and_no_longer_than_was_paid_for() {
+    let project = Project::start().await;
+    let first = ("active", -40, "pro", -40, -10);
+    let renewed = ("renewed", -10, "pro", -10, 20);
+    let cancelled = ("cancelled", -1, "pro", -10, 20);
+    for (why, story, tier, ends) in [
+        ("the renewal failed", vec![first, ("on_hold", -10, "pro", -10, 20), cancelled], "hobby", None),
+        ("only the cancel moved the dates", vec![first, ("past_due", -10, "pro", -40, -10), cancelled], "hobby", None),
+        ("it was never seen active", vec![("on_hold", -10, "pro", -10, 20), cancelled], "hobby", None),
+        (
+            "the dates moved before the charge failed",
+            vec![first, renewed, ("on_hold", -8, "pro", -10, 20), cancelled],
+            "hobby",
+            None,
+        ),
+        (
+            "an upgrade failed",
+            vec![renewed, ("on_hold", -9, "team", -9, 21), ("cancelled", -1, "team", -9, 21)],
+            "pro",
+            Some(20),
+        ),
+        (
+            "the hold was settled",
+            vec![first, ("on_hold", -10, "pro", -10, 20), ("active", -5, "pro", -10, 20), cancelled],
+            "pro",
+            Some(20),
+        ),
+        ("the renewal's events were lost", vec![first, cancelled], "pro", Some(20)),
+    ] {
+        let end = in_every_order(&project, |who| story.iter().map(|step| event(who, *step)).collect()).await;
+        let found = json!([end["account"]["tier"], end["account"]["subscription"]["access_ends_at"]]);
+        assert_eq!(found, json!([tier, ends.map(|day| at(day * DAY))]), "{why}");
+    }
+}
+
+#[tokio::test]
+async fn a_trial_lasts_as_long_as_its_period_does() {
+    let project = Project::start().await;
+    let (begun, extended) = (("active", -10, "pro", -10, -3), ("updated", -4, "pro", -10, 11));
+    for (story, ends) in [
+        (vec![begun, extended], 11),
+        (vec![begun, extended, ("plan_changed", -2, "team", -2, 28)], -2),
+        (vec![begun, ("on_hold", -3, "pro", -10, 27)], -3),
+        (vec![begun, ("renewed", -1, "pro", -1, 29)], -3),
+    ] {
+        project.db.run("delete from subscriptions").await;
+        let trial = json!({"created_at": at(-10 * DAY), "trial_period_days": 7});
+        let end =
+            in_every_order(&project, |who| story.iter().map(|step| event(who, *step).with(trial.clone())).collect())
+                .await;
+        assert_eq!(end["account"]["subscription"]["trial_ends_at"], at(ends * DAY), "{story:?}");
+        let is_paying = ends < 0 && end["account"]["subscription"]["status"] == "active";
+        assert_eq!(project.db.count("monthly_recurring_revenue").await == 1, is_paying, "{story:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_row_keeps_its_first_and_its_recent_periods_in_either_order() {
+    let project = Project::start().await;
+    let months = |who| (-30..0).map(move |n| event(who, ("renewed", n * 30, "pro", n * 30, n * 30 + 30)));
+    project.apply(months("forth").chain(months("back").rev())).await;
+    let starts = "select distinct array(select lower(period) from unnest(dodo_internal.paid_periods(s)) period) from subscriptions s";
+    assert_eq!(project.db.value(starts).await, json!([1, 2, 3, 4, 5, 6, 29, 30].map(|n| at(-n * 30 * DAY))));
+}
