@@ -56,14 +56,17 @@ pub struct Subscription {
     cancel_at_next_billing_date: bool,
     #[oai(nullable)]
     cancelled_at: Option<DateTime<Utc>>,
-    /// Active, with no cancellation scheduled.
+    /// Active, with no cancellation scheduled, not in its term's last cycle, and not a trial without a card.
     will_renew: bool,
+    /// False for a trial that began without a card. Null if Dodo has not said.
+    #[oai(nullable)]
+    has_payment_method: Option<bool>,
     /// A charge failed: offer a new payment method.
     needs_payment: bool,
     /// When the trial ends or ended. Null without a trial.
     #[oai(nullable)]
     trial_ends_at: Option<DateTime<Utc>>,
-    /// When a grace period or a cancellation ends or ended access. Null if no such date is set.
+    /// When access ends or ended, as by a grace period, a cancellation or the term. Null if no such date is set.
     #[oai(nullable)]
     access_ends_at: Option<DateTime<Utc>>,
     /// A change of plan that waits for the billing date.
@@ -141,7 +144,8 @@ impl From<stored::Access> for Account {
 impl From<stored::Subscription> for Subscription {
     fn from(row: stored::Subscription) -> Self {
         Self {
-            will_renew: row.status == "active" && !row.cancel_at_next_billing_date,
+            will_renew: row.will_renew,
+            has_payment_method: row.has_payment_method,
             needs_payment: row.needs_payment,
             trial_ends_at: row.trial_ends_at,
             subscription_id: row.subscription_id,
@@ -212,6 +216,8 @@ impl Example for Subscription {
             created_at: example_day(0),
             previous_billing_date: example_day(0),
             next_billing_date: example_day(31),
+            will_renew: true,
+            has_payment_method: Some(true),
             ..Default::default()
         })
     }

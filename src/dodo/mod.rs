@@ -48,6 +48,18 @@ pub fn is_hold(status: &str) -> bool {
     matches!(status, "past_due" | "on_hold")
 }
 
+/// Roughly how many days a billing cycle or a term lasts.
+pub fn days_in(interval: &str, count: i64) -> Option<f64> {
+    let days = match interval.to_lowercase().as_str() {
+        "day" => 1.0,
+        "week" => 7.0,
+        "month" => 365.25 / 12.0,
+        "year" => 365.25,
+        _ => return None,
+    };
+    Some(days * count as f64)
+}
+
 /// The mirrored types that Dodo has today. Ones it adds to these families are mirrored too.
 pub const MIRRORED_EVENTS: [&str; 25] = [
     "subscription.active",

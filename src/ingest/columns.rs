@@ -86,6 +86,8 @@ const SUBSCRIPTION: &[Column] = &[
     same("billing", Json, Loose),
     same("addons", Json, Loose),
     same("scheduled_change", Json, Loose),
+    same("has_payment_method", Flag, Loose),
+    same("trial_amount", Money, Loose),
     same("metadata", Json, Loose),
 ];
 

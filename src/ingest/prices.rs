@@ -9,6 +9,7 @@ use super::{columns::Kind, import::ImportError};
 use crate::{
     dodo::{
         api::{Api, ApiError, calls::PAGE_SIZE},
+        days_in,
         json::Fields,
     },
     store::{
@@ -18,8 +19,16 @@ use crate::{
 };
 
 const PRODUCT: [&str; 6] = ["product_id", "name", "is_recurring", "price", "currency", "price_detail"];
-const PRICE: [&str; 6] =
-    ["price", "fixed_price", "currency", "payment_frequency_interval", "payment_frequency_count", "trial_period_days"];
+const PRICE: [&str; 8] = [
+    "price",
+    "fixed_price",
+    "currency",
+    "payment_frequency_interval",
+    "payment_frequency_count",
+    "trial_period_days",
+    "subscription_period_interval",
+    "subscription_period_count",
+];
 
 /// Dodo's products by id, and as `unknown` each of `sold` that is not among them.
 pub async fn fetch(dodo: &Api, sold: &[String]) -> Result<BTreeMap<String, Product>, ApiError> {
@@ -65,6 +74,11 @@ fn read(item: &RawValue) -> Option<Product> {
     };
     let text = |name| value(Kind::Text, &[name]).as_str().map(str::to_owned);
     let count = |name| value(Kind::Count, &[name]).as_i64().map(|count| count as i32);
+    let days = |interval, times| days_in(&text(interval)?, count(times)?.into());
+    let (cycle, term) = (
+        days("payment_frequency_interval", "payment_frequency_count"),
+        days("subscription_period_interval", "subscription_period_count"),
+    );
     Some(Product {
         product_id: value(Kind::Id, &["product_id"]).as_str()?.to_owned(),
         name: text("name"),
@@ -75,6 +89,7 @@ fn read(item: &RawValue) -> Option<Product> {
         interval: text("payment_frequency_interval").map(|interval| interval.to_lowercase()),
         interval_count: count("payment_frequency_count"),
         trial_period_days: count("trial_period_days"),
+        never_renews: term.is_some() && term <= cycle,
         ..Product::default()
     })
 }

@@ -8,7 +8,7 @@ use super::{
     row::{Cell, Row},
 };
 use crate::dodo::{
-    Object, has_ended,
+    Object, days_in, has_ended,
     json::{Fields, check_limits, fingerprint},
 };
 
@@ -72,9 +72,19 @@ pub fn lacks_something(row: &Row, stored: Option<&Stored>) -> bool {
         Object::Subscription if !is_listed("addons") => {
             let addons = stored.and_then(|stored| stored.0.raw("addons"));
             let has_addons = addons.is_some_and(|addons| !matches!(addons.get(), "null" | "[]"));
-            has_addons && !row.get("status").as_str().is_some_and(has_ended)
+            let lacks_its_end = is_near_the_end_of_its_term(row) == Some(true)
+                && !stored.is_some_and(|stored| stored.has("expires_at"));
+            (has_addons || lacks_its_end) && !row.get("status").as_str().is_some_and(has_ended)
                 || matches!(compare(row, stored), Change::Corrected(_))
         }
         _ => false,
     }
+}
+
+/// Within a week, which is more than `days_in` can be off by.
+fn is_near_the_end_of_its_term(row: &Row) -> Option<bool> {
+    let term =
+        days_in(row.get("subscription_period_interval").as_str()?, row.get("subscription_period_count").as_i64()?)?;
+    let billed = time(row.get("next_billing_date"))? - time(row.get("created_at"))?;
+    Some(billed.num_days() as f64 + 7.0 >= term)
 }

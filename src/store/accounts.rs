@@ -43,6 +43,8 @@ pub struct Subscription {
     /// As Dodo sent it.
     pub scheduled_change: Option<Box<RawValue>>,
     pub needs_payment: bool,
+    pub will_renew: bool,
+    pub has_payment_method: Option<bool>,
 }
 
 /// What a change to a subscription rests on.

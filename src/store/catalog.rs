@@ -18,6 +18,9 @@ pub struct Product {
     pub interval_count: Option<i32>,
     pub trial_period_days: Option<i32>,
     pub fetched_at: String,
+    /// Its term ends with its first cycle. Known only as it is fetched.
+    #[serde(skip)]
+    pub never_renews: bool,
 }
 
 #[derive(Deserialize)]

@@ -24,6 +24,8 @@ call dodo_internal.lock_everything();
 alter table public.subscriptions
   add earlier_periods tstzrange[],
   add earlier_periods_seen_at timestamptz[],
-  add trial_until timestamptz;
+  add trial_until timestamptz,
+  add has_payment_method boolean,
+  add trial_amount bigint;
 
 notify pgrst, 'reload schema';

@@ -2,6 +2,15 @@
 
 drop procedure dodo_internal.lock_everything;
 
+-- Subscriptions of which Dodo should have told us more by now.
+create or replace view dodo_internal.overdue_subscriptions as
+select subscription_id from public.subscription_access
+where status = 'active' and next_billing_date < now() and on_demand is not true
+  -- Indian cards and UPI settle up to 51 hours after the billing date.
+  and (not grants_access and not will_renew or next_billing_date < now() - interval '3 days')
+union all
+select subscription_id from public.subscription_access where status = 'past_due' and access_ends_at < now();
+
 create or replace view dodo_internal.data_findings (finding, example) as
 -- An event that is only seconds old and has no error is being applied.
 select 'failed_events', webhook_id from public.webhook_events
@@ -59,10 +68,11 @@ select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_o
     when a.tier is null then 'its product is not in plans, and unmapped_tier is null'
     when s.is_erased then 'its owner was erased'
     when a.grants_access and a.access_ends_at is null then 'it is active'
-    when a.grants_access then case when s.status in ('active', 'cancelled') then 'its paid period runs on' else 'its grace period runs on' end
+    when a.grants_access then case when a.needs_payment then 'its grace period runs on' else 'its paid period runs on' end
     when a.access_ends_at is not null then
-      case when s.status in ('active', 'cancelled') then 'it was cancelled, and its paid period is over'
-           else 'a payment failed, and its grace period is over' end
+      case when a.needs_payment then 'a payment failed, and its grace period is over'
+           when a.cancel_at_next_billing_date then 'it was cancelled, and its paid period is over'
+           else 'its term is over' end
     when a.needs_payment then 'a payment failed, and it gave no access before that'
     else 'it is ' || s.status
   end as why

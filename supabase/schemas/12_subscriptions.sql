@@ -62,7 +62,9 @@ create table public.subscriptions (
   -- and the time of the newest event that told of each.
   earlier_periods tstzrange[],
   earlier_periods_seen_at timestamptz[],
-  trial_until timestamptz
+  trial_until timestamptz,
+  has_payment_method boolean,
+  trial_amount bigint
 );
 call dodo_internal.lock_down('public.subscriptions');
 

@@ -24,11 +24,11 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        s.status = any (dodo_internal.statuses('open')) and not s.is_erased as is_open,
        coalesce(access.until > now(), false) as grants_access,
        nullif(access.until, 'infinity') as access_ends_at,
-       -- A row that was last written under schema version 2 has no trial_until.
-       coalesce(s.trial_until, s.trial_cut_at, case when s.trial_period_days > 0 then
-         s.created_at + least(s.trial_period_days, 100000) * interval '24 hours' end) as trial_ends_at,
-       s.on_demand, s.customer_id, s.scheduled_change,
-       s.status = any (dodo_internal.statuses('hold')) as needs_payment
+       planned.trial_ends_at, s.on_demand, s.customer_id, s.scheduled_change,
+       s.status = any (dodo_internal.statuses('hold')) as needs_payment,
+       s.status = 'active' and planned.ends_at is null and s.cancel_at_next_billing_date is not true
+         and (not s.has_payment_method and planned.trial_ends_at >= s.next_billing_date) is not true as will_renew,
+       s.has_payment_method
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
 -- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
@@ -36,9 +36,19 @@ join public.tiers t on t.name = case
   when s.on_hold_since is null or s.before_hold is null then coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
   else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
 cross join lateral (
+  select
+    -- A row that was last written under schema version 2 has no trial_until.
+    coalesce(s.trial_until, s.trial_cut_at, case when s.trial_period_days > 0 then
+      s.created_at + least(s.trial_period_days, 100000) * interval '24 hours' end) as trial_ends_at,
+    -- A scheduled cancel, or the end of its term if that falls in this cycle. Dodo's dates differ by seconds.
+    least(case when s.cancel_at_next_billing_date then s.next_billing_date end,
+      case when s.expires_at - interval '1 hour' between coalesce(s.previous_billing_date, '-infinity') and s.next_billing_date
+        then s.expires_at end) as ends_at
+) planned
+cross join lateral (
   select case
     when s.is_erased then null
-    when s.status = 'active' then coalesce(case when s.cancel_at_next_billing_date then s.next_billing_date end, 'infinity')
+    when s.status = 'active' then coalesce(planned.ends_at, 'infinity')
     when s.status = 'cancelled' and s.cancel_at_next_billing_date then
       least(s.next_billing_date, case when s.on_hold_since is not null then upper((dodo_internal.paid_periods(s))[1]) end)
     -- A hold never grants more than the user had before it.

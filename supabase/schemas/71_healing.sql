@@ -5,7 +5,7 @@ create view dodo_internal.overdue_subscriptions as
 select subscription_id from public.subscription_access
 where status = 'active' and next_billing_date < now() and on_demand is not true
   -- Indian cards and UPI settle up to 51 hours after the billing date.
-  and (cancel_at_next_billing_date or next_billing_date < now() - interval '3 days')
+  and (not grants_access and not will_renew or next_billing_date < now() - interval '3 days')
 union all
 select subscription_id from public.subscription_access where status = 'past_due' and access_ends_at < now();
 

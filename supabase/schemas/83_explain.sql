@@ -54,10 +54,11 @@ select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_o
     when a.tier is null then 'its product is not in plans, and unmapped_tier is null'
     when s.is_erased then 'its owner was erased'
     when a.grants_access and a.access_ends_at is null then 'it is active'
-    when a.grants_access then case when s.status in ('active', 'cancelled') then 'its paid period runs on' else 'its grace period runs on' end
+    when a.grants_access then case when a.needs_payment then 'its grace period runs on' else 'its paid period runs on' end
     when a.access_ends_at is not null then
-      case when s.status in ('active', 'cancelled') then 'it was cancelled, and its paid period is over'
-           else 'a payment failed, and its grace period is over' end
+      case when a.needs_payment then 'a payment failed, and its grace period is over'
+           when a.cancel_at_next_billing_date then 'it was cancelled, and its paid period is over'
+           else 'its term is over' end
     when a.needs_payment then 'a payment failed, and it gave no access before that'
     else 'it is ' || s.status
   end as why

@@ -27,7 +27,7 @@ async fn the_reply_has_the_documented_shape() {
             "created_at": at(-40 * DAY), "previous_billing_date": at(-10 * DAY), "next_billing_date": at(20 * DAY),
             "cancel_at_next_billing_date": false, "cancelled_at": null,
             "will_renew": true, "needs_payment": false, "trial_ends_at": at(-26 * DAY), "access_ends_at": null,
-            "scheduled_change": null,
+            "scheduled_change": null, "has_payment_method": null,
         },
     });
     assert_eq!(reply.ok(), expected);
@@ -42,6 +42,9 @@ async fn each_status_on_both_sides_of_its_deadline() {
         ("active", -HOUR, json!({}), true, true, None),
         ("active", -HOUR, json!({"next_billing_date": at(-9 * DAY)}), true, true, None),
         ("active", -HOUR, ending(DAY), true, true, Some(DAY)),
+        ("active", -HOUR, json!({"expires_at": at(20 * DAY + 20)}), true, true, Some(20 * DAY + 20)),
+        ("active", -HOUR, json!({"expires_at": at(-20), "next_billing_date": at(-1)}), false, true, Some(-20)),
+        ("active", -HOUR, json!({"expires_at": at(-10 * DAY)}), true, true, None),
         ("past_due", -HOUR, json!({"past_due_ends_at": at(HOUR)}), true, true, Some(HOUR)),
         ("past_due", -HOUR, json!({"past_due_ends_at": at(-1)}), false, true, Some(-1)),
         ("active", -DAY, ending(-12 * HOUR), false, true, Some(-12 * HOUR)),

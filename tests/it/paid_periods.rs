@@ -75,3 +75,37 @@ async fn a_row_keeps_its_first_and_its_recent_periods_in_either_order() {
     let starts = "select distinct array(select lower(period) from unnest(dodo_internal.paid_periods(s)) period) from subscriptions s";
     assert_eq!(project.db.value(starts).await, json!([1, 2, 3, 4, 5, 6, 29, 30].map(|n| at(-n * 30 * DAY))));
 }
+
+#[tokio::test]
+async fn only_a_trial_needs_a_card_to_renew() {
+    let project = Project::start().await;
+    for (who, has_card, from, will_renew) in [("a", false, -40, false), ("b", true, -40, true), ("c", false, -10, true)]
+    {
+        let fields = json!({"trial_period_days": 30, "has_payment_method": has_card});
+        project.apply([Event::subscription("active", who).by(who).billed(from * DAY, 20 * DAY).with(fields)]).await;
+        let subscription = project.account(who).await["subscription"].take();
+        assert_eq!([&subscription["will_renew"], &subscription["has_payment_method"]], [will_renew, has_card], "{who}");
+        assert_eq!(project.get("/me/subscriptions", who).await.ok()["items"][0], subscription);
+    }
+}
+
+#[tokio::test]
+async fn sync_finds_a_terms_last_cycle_and_doctor_a_term_of_one() {
+    let (project, dodo) = Project::with_dodo().await;
+    let term =
+        json!({"subscription_period_interval": "Month", "subscription_period_count": 2, "expires_at": at(20 * DAY)});
+    dodo.knows([Event::subscription("active", "a").by("a").with(term), Event::subscription("active", "b").by("b")]);
+    project.command(&["sync"]).await.ok();
+    assert_eq!(project.account("a").await["subscription"]["access_ends_at"], at(20 * DAY));
+    assert_eq!(dodo.count(|call| call.route.starts_with("GET /subscriptions/")), 1);
+
+    for (id, cycle, count) in [("pdt_pro", "Month", 2), ("pdt_team", "Year", 12)] {
+        let mut product = dodo.get("products", id);
+        product["price"]["payment_frequency_interval"] = cycle.into();
+        product["price"]["subscription_period_interval"] = "Month".into();
+        product["price"]["subscription_period_count"] = count.into();
+        dodo.put("products", product);
+    }
+    let report = project.command(&["doctor"]).await.stdout;
+    assert!(report.contains("The term is one cycle, so Dodo never renews pdt_team\n"), "{report}");
+}

@@ -8,7 +8,10 @@ use crate::{
         signature::Secret,
     },
     ingest::prices,
-    store::{Store, catalog::Sold},
+    store::{
+        Store,
+        catalog::{Product, Sold},
+    },
 };
 
 pub async fn check(project: &Project) -> Vec<Finding> {
@@ -43,20 +46,31 @@ pub async fn check(project: &Project) -> Vec<Finding> {
 async fn products(dodo: &Api, store: &Store) -> Vec<Finding> {
     let Ok(Sold { product_ids: sold, .. }) = store.catalog().await else { return Vec::new() };
     let Ok(products) = prices::fetch(dodo, &sold).await else { return Vec::new() };
-    let troubles = [
-        (
-            "unknown",
+    let warn = |check, applies: &dyn Fn(&Product) -> bool, what, remedy| {
+        let ids = Vec::from_iter(sold.iter().filter(|id| applies(&products[*id])).map(String::as_str));
+        (!ids.is_empty()).then(|| Finding::warning(check, format!("{what} {}", ids.join(", ")), remedy))
+    };
+    let findings = [
+        warn(
+            "unknown_products",
+            &|product| product.status == "unknown",
             "Dodo does not know",
             "Correct the id, or check that DODO_PAYMENTS_ENVIRONMENT is the products' mode",
         ),
-        ("archived", "Dodo has archived", "Nobody can buy them. Keep each in `plans` while it has subscribers"),
+        warn(
+            "archived_products",
+            &|product| product.status == "archived",
+            "Dodo has archived",
+            "Nobody can buy them. Keep each in `plans` while it has subscribers",
+        ),
+        warn(
+            "one_cycle_products",
+            &|product| product.never_renews,
+            "The term is one cycle, so Dodo never renews",
+            "Unless that is meant, give each a longer subscription period in Dodo's dashboard, such as 20 years",
+        ),
     ];
-    let describe = |(status, what, remedy): (&str, &str, &str)| {
-        let ids = Vec::from_iter(sold.iter().filter(|id| products[*id].status == status).map(String::as_str));
-        (!ids.is_empty())
-            .then(|| Finding::warning(&format!("{status}_products"), format!("{what} {}", ids.join(", ")), remedy))
-    };
-    troubles.into_iter().filter_map(describe).collect()
+    findings.into_iter().flatten().collect()
 }
 
 /// We do not know our public URL, so an endpoint is ours if it has our secret.
