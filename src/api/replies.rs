@@ -39,7 +39,7 @@ pub struct Subscription {
     quantity: Option<i32>,
     #[oai(nullable)]
     currency: Option<String>,
-    /// In the currency's smallest unit.
+    /// In the currency's smallest unit. Despite its name, it has the tax in it if the product's price does.
     #[oai(nullable)]
     recurring_pre_tax_amount: Option<i64>,
     /// `day`, `week`, `month` or `year`.

@@ -239,9 +239,13 @@ async fn recurring_revenue_is_per_currency_and_month() {
             priced("daily", 12, 1, "Day").with(json!({"currency": "USD"})),
             priced("trial", 5, 1, "Month").with(json!({"trial_period_days": 60})),
             Event::subscription("cancelled", "gone"),
+            priced("taxed", 1800, 1, "Month").with(json!({"currency": "VND", "tax_inclusive": true})),
+            Event::payment("succeeded", "taxed"),
+            Event::payment("succeeded", "monthly"),
         ])
         .await;
-    let expected = json!([{"currency": "EUR", "subscriptions": 3, "mrr": 1230}, {"currency": "USD", "subscriptions": 2, "mrr": 2965}]);
+    let expected = json!([{"currency": "EUR", "subscriptions": 3, "mrr": 1230}, {"currency": "USD", "subscriptions": 2, "mrr": 2965},
+        {"currency": "VND", "subscriptions": 1, "mrr": 1500}]);
     assert_eq!(project.db.rows("select * from monthly_recurring_revenue order by currency").await, expected);
 }
 
