@@ -22,6 +22,7 @@ const PAYER: &[Rule] = &[NO_SUBSCRIPTION, NO_CUSTOMER, INACTIVE];
 const PLAN: &[Rule] = &[
     ON_HOLD,
     PAUSED,
+    REVERSED,
     CANCEL_SCHEDULED,
     CHANGE_SCHEDULED,
     CHANGE_PENDING,
@@ -42,7 +43,7 @@ pub struct ManageApi;
 impl ManageApi {
     /// Cancel
     ///
-    /// At the period's end, or at once if the subscription is past due, on hold or paused. Twice is no error.
+    /// At the period's end, or at once if the subscription is past due, on hold, paused or charged back. Twice is no error.
     #[oai(path = "/cancel", method = "post", operation_id = "cancelSubscription", transform = "small_body")]
     async fn cancel(
         &self,

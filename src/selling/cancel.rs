@@ -3,7 +3,10 @@
 use serde_json::json;
 
 use super::{Result, Visit};
-use crate::{dodo::api::subscriptions::Subscription, store::accounts::Access};
+use crate::{
+    dodo::api::subscriptions::Subscription,
+    store::accounts::{Access, Owned, Reversal},
+};
 
 impl Visit {
     pub async fn cancel(
@@ -12,11 +15,11 @@ impl Visit {
         feedback: Option<String>,
         comment: Option<String>,
     ) -> Result<Access> {
-        let id = self.owned(named).await?.subscription_id;
+        let Owned { subscription_id: id, undone_by, .. } = self.owned(named).await?;
         self.admit()?;
         let before = self.at_dodo(&id).await?;
-        // One that is not active has no paid period to see out, and retries would go on charging.
-        let is_at_once = before.status != "active";
+        // One that is not active, or was charged back, has no paid period to see out, and retries would go on charging.
+        let is_at_once = before.status != "active" || undone_by == Some(Reversal::Chargeback);
         let is_done = |it: &Subscription| it.has_ended() || !is_at_once && it.is_cancel_scheduled();
         if is_done(&before) {
             return self.account().await;

@@ -68,6 +68,8 @@ impl Visit {
             Err(ALREADY_OWNED.into())
         } else if open.iter().any(|it| it.status == "paused") {
             Err(PAUSED.into())
+        } else if open.iter().any(|it| it.will_renew && it.undone_by.is_some()) {
+            Err(REVERSED.into())
         } else {
             Ok(())
         }

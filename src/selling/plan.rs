@@ -9,7 +9,7 @@ use crate::{
         is_hold,
     },
     ingest::prices,
-    store::catalog::Product,
+    store::{accounts::Reversal, catalog::Product},
 };
 
 pub struct Wish {
@@ -33,6 +33,10 @@ impl Visit {
         let (owned, rank) =
             tokio::join!(self.paid_for(wish.subscription_id), self.store.rank_of_plan(&wish.product_id));
         let owned = owned?;
+        // Dodo would credit the unused time, whose money has gone back.
+        if owned.is_open && owned.undone_by == Some(Reversal::Chargeback) {
+            return Err(REVERSED.into());
+        }
         // An unmapped product can still be named by its own subscriber, to stay on it.
         let Some(rank) = rank?.or((wish.product_id == owned.product_id).then_some(owned.rank)) else {
             return Err(

@@ -40,6 +40,7 @@ rules! {
     ALREADY_OWNED = 409 "already_owned" "the user already has this product";
     ON_HOLD = 409 "subscription_on_hold" "a payment of the user's subscription failed; offer a new payment method";
     PAUSED = 409 "subscription_paused" "the user's subscription is paused; offer the portal, to resume it";
+    REVERSED = 409 "payment_reversed" "a payment of the user's subscription was charged back or refunded; offer to cancel it, then a checkout";
     INACTIVE = 409 "subscription_inactive" "the subscription has ended or never began; offer a checkout";
     HAS_SUBSCRIPTION = 409 "has_subscription" "Dodo is set to allow one subscription to a customer; offer a plan change";
     CANCEL_SCHEDULED = 409 "cancel_scheduled" "a cancel is scheduled; resume the subscription first";

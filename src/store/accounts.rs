@@ -59,6 +59,16 @@ pub struct Owned {
     pub is_running: bool,
     pub needs_payment: bool,
     pub grants_access: bool,
+    pub will_renew: bool,
+    /// What has left its period unpaid.
+    pub undone_by: Option<Reversal>,
+}
+
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Reversal {
+    Chargeback,
+    Refund,
 }
 
 /// A row of `payment_history`.

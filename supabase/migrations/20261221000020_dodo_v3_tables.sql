@@ -26,6 +26,12 @@ alter table public.subscriptions
   add earlier_periods_seen_at timestamptz[],
   add trial_until timestamptz,
   add has_payment_method boolean,
-  add trial_amount bigint;
+  add trial_amount bigint,
+  add has_reversals boolean not null default false,
+  add charged_back_at timestamptz,
+  add refunded_at timestamptz;
+
+alter table public.billing_settings
+  add refund_ends_access boolean not null default false;
 
 notify pgrst, 'reload schema';

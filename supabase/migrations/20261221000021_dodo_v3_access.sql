@@ -17,6 +17,9 @@ end;
 
 grant execute on function dodo_internal.statuses to service_role;
 
+create index billing_payments_by_subscriptions on public.payments using gin (subscription_ids)
+  where subscription_ids <> '[]' and (subscription_id is null or subscription_ids -> 1 is not null);
+
 -- The period that a row's own dates show, paid or not.
 create function dodo_internal.billed_period(s public.subscriptions) returns tstzrange
 language plpgsql immutable set search_path = '' as $$
@@ -76,11 +79,12 @@ select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.t
        refunded.amount as refunded_amount, refund.status as refund_status,
        dispute.dispute_status, coalesce(dispute.charged_back, false) as charged_back,
        -- Null unless all of the money went back.
-       case when dispute.charged_back then 'chargeback' when refund.status = 'full' then 'refund' end as undone_by
+       case when dispute.charged_back then 'chargeback' when refund.status = 'full' then 'refund' end as undone_by,
+       case when dispute.charged_back then dispute.opened_at when refund.status = 'full' then coalesce(refunded.last_at, p.event_at) end as undone_at
 from public.payments p
 cross join lateral (
   -- Amounts in different currencies are never added or compared.
-  select count(*), bool_or(not r.is_partial) as whole,
+  select count(*), bool_or(not r.is_partial) as whole, max(coalesce(r.created_at, r.event_at)) as last_at,
          least(coalesce(sum(greatest(r.amount, 0)) filter (where r.currency is null or upper(r.currency) = upper(p.currency)), 0),
            9223372036854775807)::bigint as amount
   from public.refunds r where r.payment_id = p.payment_id and r.status = 'succeeded'
@@ -90,10 +94,22 @@ cross join lateral (
               when p.refund_status = 'partial' or refunded.count > 0 then 'partial' end
 ) refund (status)
 left join lateral (
-  select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted', 'dispute_expired') as charged_back
+  select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted', 'dispute_expired') as charged_back,
+         coalesce(d.created_at, d.event_at) as opened_at
   from public.disputes d where d.payment_id = p.payment_id
   order by charged_back desc, d.created_at desc nulls last, d.dispute_id limit 1
 ) dispute on true;
+
+-- The payments of some subscriptions. One that started several names them only in subscription_ids.
+create function dodo_internal.payments_of(subscriptions text[]) returns text[]
+language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+begin
+  return array(
+    select payment_id from public.payments where subscription_id = any ($1)
+    union
+    select payment_id from public.payments
+    where subscription_ids ?| $1 and subscription_ids <> '[]' and (subscription_id is null or subscription_ids -> 1 is not null));
+end $$;
 
 create or replace view public.subscription_access with (security_invoker) as
 select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
@@ -103,13 +119,14 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        t.name as tier, t.rank,
        s.status in ('active', 'past_due') as is_running,
        s.status = any (dodo_internal.statuses('open')) and not s.is_erased as is_open,
-       coalesce(access.until > now(), false) as grants_access,
-       nullif(access.until, 'infinity') as access_ends_at,
+       access.until > now() as grants_access,
+       nullif(nullif(access.until, 'infinity'), '-infinity') as access_ends_at,
        planned.trial_ends_at, s.on_demand, s.customer_id, s.scheduled_change,
        s.status = any (dodo_internal.statuses('hold')) as needs_payment,
        s.status = 'active' and planned.ends_at is null and s.cancel_at_next_billing_date is not true
          and (not s.has_payment_method and planned.trial_ends_at >= s.next_billing_date) is not true as will_renew,
-       s.has_payment_method, s.tax_inclusive
+       s.has_payment_method, s.tax_inclusive,
+       case when s.charged_back_at is not null then 'chargeback' when refund.ends_at is not null then 'refund' end as undone_by
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
 -- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
@@ -127,7 +144,10 @@ cross join lateral (
         then s.expires_at end) as ends_at
 ) planned
 cross join lateral (
-  select case
+  select case when s.refunded_at is not null and (select refund_ends_access from public.billing_settings where id) then s.refunded_at end
+) refund (ends_at)
+cross join lateral (
+  select least(s.charged_back_at, refund.ends_at, coalesce(case
     when s.is_erased then null
     when s.status = 'active' then coalesce(planned.ends_at, 'infinity')
     when s.status = 'cancelled' and s.cancel_at_next_billing_date then
@@ -138,7 +158,7 @@ cross join lateral (
     when s.status = 'past_due' then
       coalesce(s.past_due_ends_at, least(coalesce(s.on_hold_since, nullif(s.event_at, 'epoch')), s.next_billing_date) + interval '720 hours')
     when s.status = 'on_hold' then s.on_hold_since + (select on_hold_grace from public.billing_settings where id)
-  end as until
+  end, '-infinity')) as until
 ) access;
 
 -- Whether a product in a payment's cart is owned for life. A function, since few payments get this
@@ -303,6 +323,86 @@ begin
   return merged;
 end $$;
 
+create function dodo_internal.merge_reversals(merged public.subscriptions) returns public.subscriptions
+language plpgsql stable set search_path = '' as $$
+declare
+  periods tstzrange[] := dodo_internal.paid_periods(merged);
+  payment_ids text[] := dodo_internal.payments_of(array[merged.subscription_id]);
+begin
+  with paid as (
+    select coalesce(created_at, undone_at) as paid_at, total_amount, upper(currency) as currency, undone_by, undone_at
+    from public.payment_history where payment_id = any (payment_ids) and status = 'succeeded'
+  ), later_periods as (
+    -- A period's payment may be made up to three days before it starts, but is nearer to it than to the one before.
+    select place, lower(period) as starts_at, not dodo_internal.is_restart(period, periods[place + 1]) as is_renewal,
+           lower(period) - least(interval '72 hours',
+             coalesce(lower(period) - lower(periods[place + 1]), upper(period) - lower(period)) / 2) as paid_from
+    from unnest(periods) with ordinality listed (period, place)
+    where lower(period) > coalesce(merged.created_at, '-infinity')
+  ), for_this_period as (
+    select * from paid where total_amount > 0 and paid_at >= all (select paid_from from later_periods where place = 1)
+  )
+  select exists (select from paid where undone_by is not null), (
+    select min(undone_at) from paid lost
+    where undone_by = 'chargeback'
+      and not exists (select from later_periods where is_renewal and lost.paid_at < paid_from and starts_at <= lost.undone_at)
+      and not exists (select from paid where total_amount > 0 and paid_at > lost.undone_at)
+  ), (
+    -- Unless as much was paid again, as by a duplicate charge.
+    select min(undone_at) from for_this_period refunded
+    where undone_by = 'refund' and not exists (
+      select from for_this_period
+      where undone_by is null and (total_amount >= refunded.total_amount or currency <> refunded.currency))
+  ) into merged.has_reversals, merged.charged_back_at, merged.refunded_at;
+  return merged;
+end $$;
+
+-- Has merge_reversals look at a payment's subscriptions again, if any of their payments is or was undone.
+create procedure dodo_internal.review_subscriptions(paid public.payments)
+language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  paid_for text[] := array(
+    select subscription_id from public.subscriptions
+    where subscription_id = any (paid.subscription_id || array(select jsonb_path_query(paid.subscription_ids, '$[*]') #>> '{}'))
+      and (has_reversals or (select undone_by is not null from public.payment_history where payment_id = paid.payment_id)));
+begin
+  if paid_for <> '{}' then
+    update public.subscriptions set has_reversals = true where subscription_id = any (paid_for);
+  end if;
+end $$;
+
+create function dodo_internal.review_payment() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  if tg_op = 'DELETE' or tg_op = 'UPDATE' and (old.subscription_id, old.subscription_ids) is distinct from (new.subscription_id, new.subscription_ids) then
+    call dodo_internal.review_subscriptions(old);
+  end if;
+  if new.subscription_id is not null or new.subscription_ids <> '[]' then
+    call dodo_internal.review_subscriptions(new);
+  end if;
+  return null;
+end $$;
+
+create function dodo_internal.review_reversal() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  paid public.payments;
+begin
+  for paid in select * from public.payments where payment_id in (old.payment_id, new.payment_id) loop
+    call dodo_internal.review_subscriptions(paid);
+  end loop;
+  return null;
+end $$;
+
+create trigger dodo_review after insert or update or delete on public.payments for each row
+  execute function dodo_internal.review_payment();
+create trigger dodo_review after insert or update or delete on public.refunds for each row
+  execute function dodo_internal.review_reversal();
+create trigger dodo_review after insert or update or delete on public.disputes for each row
+  execute function dodo_internal.review_reversal();
+
 create or replace function dodo_internal.merge_subscription() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
@@ -333,6 +433,9 @@ begin
   if greatest(new.trial_period_days, old.trial_period_days) > 0 then
     merged := dodo_internal.merge_trial(merged, greatest(new.trial_period_days, old.trial_period_days));
   end if;
+  if merged.has_reversals then
+    merged := dodo_internal.merge_reversals(merged);
+  end if;
   merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
   if merged.is_erased then
     -- An upsert comes here as an insert first, before the stored row shows whose it really is.
@@ -345,6 +448,22 @@ begin
   end if;
   return merged;
 end $$;
+
+-- Payments that came before their subscription get its owner, and may have been undone already.
+create function dodo_internal.subscriptions_arrived() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  early text[] := dodo_internal.payments_of(array(select subscription_id from new_rows));
+begin
+  if early <> '{}' then
+    update public.payments set user_id = user_id where payment_id = any (early);
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_arrived after insert on public.subscriptions
+  referencing new table as new_rows execute function dodo_internal.subscriptions_arrived();
 
 -- What the service must ask Dodo about, cancel and overwrite.
 create or replace function public.billing_erasure_scope(user_id text) returns json
@@ -383,6 +502,7 @@ create or replace trigger dodo_erase_changed after update on public.subscription
   when (new.is_erased and (not old.is_erased or new.status <> old.status))
   execute function dodo_internal.erase_again();
 
+drop trigger dodo_claimed on public.subscriptions;
 drop function dodo_internal.trial_cut_at;
 
 -- Postgres lets everyone run a new function.

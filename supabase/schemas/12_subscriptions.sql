@@ -64,7 +64,11 @@ create table public.subscriptions (
   earlier_periods_seen_at timestamptz[],
   trial_until timestamptz,
   has_payment_method boolean,
-  trial_amount bigint
+  trial_amount bigint,
+  -- Whether one of its payments was undone; and since when that has left its period unpaid.
+  has_reversals boolean not null default false,
+  charged_back_at timestamptz,
+  refunded_at timestamptz
 );
 call dodo_internal.lock_down('public.subscriptions');
 

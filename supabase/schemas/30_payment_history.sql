@@ -9,11 +9,12 @@ select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.t
        refunded.amount as refunded_amount, refund.status as refund_status,
        dispute.dispute_status, coalesce(dispute.charged_back, false) as charged_back,
        -- Null unless all of the money went back.
-       case when dispute.charged_back then 'chargeback' when refund.status = 'full' then 'refund' end as undone_by
+       case when dispute.charged_back then 'chargeback' when refund.status = 'full' then 'refund' end as undone_by,
+       case when dispute.charged_back then dispute.opened_at when refund.status = 'full' then coalesce(refunded.last_at, p.event_at) end as undone_at
 from public.payments p
 cross join lateral (
   -- Amounts in different currencies are never added or compared.
-  select count(*), bool_or(not r.is_partial) as whole,
+  select count(*), bool_or(not r.is_partial) as whole, max(coalesce(r.created_at, r.event_at)) as last_at,
          least(coalesce(sum(greatest(r.amount, 0)) filter (where r.currency is null or upper(r.currency) = upper(p.currency)), 0),
            9223372036854775807)::bigint as amount
   from public.refunds r where r.payment_id = p.payment_id and r.status = 'succeeded'
@@ -23,9 +24,21 @@ cross join lateral (
               when p.refund_status = 'partial' or refunded.count > 0 then 'partial' end
 ) refund (status)
 left join lateral (
-  select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted', 'dispute_expired') as charged_back
+  select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted', 'dispute_expired') as charged_back,
+         coalesce(d.created_at, d.event_at) as opened_at
   from public.disputes d where d.payment_id = p.payment_id
   order by charged_back desc, d.created_at desc nulls last, d.dispute_id limit 1
 ) dispute on true;
 
 call dodo_internal.lock_down('public.payment_history');
+
+-- The payments of some subscriptions. One that started several names them only in subscription_ids.
+create function dodo_internal.payments_of(subscriptions text[]) returns text[]
+language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+begin
+  return array(
+    select payment_id from public.payments where subscription_id = any ($1)
+    union
+    select payment_id from public.payments
+    where subscription_ids ?| $1 and subscription_ids <> '[]' and (subscription_id is null or subscription_ids -> 1 is not null));
+end $$;

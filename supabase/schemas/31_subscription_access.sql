@@ -22,13 +22,14 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        t.name as tier, t.rank,
        s.status in ('active', 'past_due') as is_running,
        s.status = any (dodo_internal.statuses('open')) and not s.is_erased as is_open,
-       coalesce(access.until > now(), false) as grants_access,
-       nullif(access.until, 'infinity') as access_ends_at,
+       access.until > now() as grants_access,
+       nullif(nullif(access.until, 'infinity'), '-infinity') as access_ends_at,
        planned.trial_ends_at, s.on_demand, s.customer_id, s.scheduled_change,
        s.status = any (dodo_internal.statuses('hold')) as needs_payment,
        s.status = 'active' and planned.ends_at is null and s.cancel_at_next_billing_date is not true
          and (not s.has_payment_method and planned.trial_ends_at >= s.next_billing_date) is not true as will_renew,
-       s.has_payment_method, s.tax_inclusive
+       s.has_payment_method, s.tax_inclusive,
+       case when s.charged_back_at is not null then 'chargeback' when refund.ends_at is not null then 'refund' end as undone_by
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
 -- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
@@ -46,7 +47,10 @@ cross join lateral (
         then s.expires_at end) as ends_at
 ) planned
 cross join lateral (
-  select case
+  select case when s.refunded_at is not null and (select refund_ends_access from public.billing_settings where id) then s.refunded_at end
+) refund (ends_at)
+cross join lateral (
+  select least(s.charged_back_at, refund.ends_at, coalesce(case
     when s.is_erased then null
     when s.status = 'active' then coalesce(planned.ends_at, 'infinity')
     when s.status = 'cancelled' and s.cancel_at_next_billing_date then
@@ -57,7 +61,7 @@ cross join lateral (
     when s.status = 'past_due' then
       coalesce(s.past_due_ends_at, least(coalesce(s.on_hold_since, nullif(s.event_at, 'epoch')), s.next_billing_date) + interval '720 hours')
     when s.status = 'on_hold' then s.on_hold_since + (select on_hold_grace from public.billing_settings where id)
-  end as until
+  end, '-infinity')) as until
 ) access;
 
 call dodo_internal.lock_down('public.subscription_access');

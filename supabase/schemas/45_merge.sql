@@ -34,6 +34,9 @@ begin
   if greatest(new.trial_period_days, old.trial_period_days) > 0 then
     merged := dodo_internal.merge_trial(merged, greatest(new.trial_period_days, old.trial_period_days));
   end if;
+  if merged.has_reversals then
+    merged := dodo_internal.merge_reversals(merged);
+  end if;
   merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
   if merged.is_erased then
     -- An upsert comes here as an insert first, before the stored row shows whose it really is.

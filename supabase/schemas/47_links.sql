@@ -2,6 +2,22 @@
 --
 -- Below, `set user_id = user_id` has merge_owner work out the owner again.
 
+-- Payments that came before their subscription get its owner, and may have been undone already.
+create function dodo_internal.subscriptions_arrived() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  early text[] := dodo_internal.payments_of(array(select subscription_id from new_rows));
+begin
+  if early <> '{}' then
+    update public.payments set user_id = user_id where payment_id = any (early);
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_arrived after insert on public.subscriptions
+  referencing new table as new_rows execute function dodo_internal.subscriptions_arrived();
+
 create function dodo_internal.claim_changed() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
@@ -12,8 +28,6 @@ begin
   return null;
 end $$;
 
-create trigger dodo_claimed after insert on public.subscriptions for each row
-  when (coalesce(new.claimed_user_id, new.assigned_user_id) is not null) execute function dodo_internal.claim_changed();
 create trigger dodo_claimed_anew after update on public.subscriptions for each row
   when ((new.user_id, new.claimed_user_id, new.assigned_user_id, new.overruled_user_id)
     is distinct from (old.user_id, old.claimed_user_id, old.assigned_user_id, old.overruled_user_id))

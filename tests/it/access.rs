@@ -170,14 +170,6 @@ async fn other_payments_grant_nothing() {
 }
 
 #[tokio::test]
-async fn taking_back_a_subscriptions_payment_changes_no_access() {
-    let project = Project::start().await;
-    project.apply([Event::subscription("active", "a").by("a"), Event::payment("succeeded", "a")]).await;
-    project.apply([Event::refund("succeeded", "a"), Event::dispute("lost", "a")]).await;
-    assert_eq!(project.tier("a").await, "pro");
-}
-
-#[tokio::test]
 async fn has_tier_gates_the_apps_own_rows_by_rank() {
     let project = Project::start().await;
     project

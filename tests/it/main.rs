@@ -30,6 +30,7 @@ mod random_histories;
 mod random_ledgers;
 mod random_purchases;
 mod recipes;
+mod reversals;
 mod schema;
 mod security;
 mod shop;

@@ -13,8 +13,9 @@ pub async fn in_every_order(project: &Project, story: impl Fn(&str) -> Vec<Event
         let events = story(&who);
         project.apply(order.into_iter().map(|index| events[index].clone())).await;
 
-        let table =
-            async |name| project.db.rows(&format!("select * from {name} where customer_id = 'cus_{who}'")).await;
+        let table = async |name| {
+            project.db.rows(&format!("select * from {name} where customer_id = 'cus_{who}' order by 1")).await
+        };
         let mut end = json!({
             "account": project.account(&who).await,
             "current": project.db.current_subscription(&who).await,

@@ -89,8 +89,8 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
     (
         "contested_payments",
         Level::Warning,
-        "Refunded or disputed payments of subscriptions, which keep their access",
-        "Cancel the subscription in Dodo's dashboard if it should end",
+        "Refunded or disputed payments of subscriptions",
+        "Dodo goes on billing them. `show PAYMENT_ID` says whether access has ended; cancel in Dodo's dashboard those that should end",
     ),
     (
         "shared_customers",
