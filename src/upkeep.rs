@@ -77,6 +77,9 @@ async fn refetch(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
                 tracing::info!(subscription_id, corrected = matches!(change, Change::Corrected(_)), "refetched")
             }
             Err(ImportError::Dodo(error)) => {
+                if error.is_not_found() {
+                    ingest.store.mark_unknown(subscription_id).await?;
+                }
                 tracing::warn!(subscription_id, cause = error.to_string(), "refetch failed");
                 if error.may_pass() {
                     // The rest first, so that one that always fails keeps none of them waiting.

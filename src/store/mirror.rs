@@ -54,13 +54,18 @@ impl Store {
         self.call("billing_claim_refetches", json!({"how_many": limit})).await
     }
 
+    /// Records Dodo's 404. The database decides whether that ends access.
+    pub async fn mark_unknown(&self, subscription_id: &str) -> Result<()> {
+        self.run("billing_mark_unknown", json!({"subscription": subscription_id})).await
+    }
+
     /// Gives claimed subscriptions back, for a later sweep to take in this order.
     pub async fn release_refetches(&self, ids: &[String]) -> Result<()> {
         for list in in_lists(ids) {
             let claimed = self.rest.from("subscriptions").in_("subscription_id", list);
-            self.subscription_ids(
-                claimed.update(json!({"refetched_at": Utc::now() - TimeDelta::hours(1)}).to_string()),
-            )
+            self.subscription_ids(claimed.update(
+                json!({"refetched_at": Utc::now() - TimeDelta::hours(1), "hold_refetch_at": "now"}).to_string(),
+            ))
             .await?;
         }
         Ok(())

@@ -29,7 +29,9 @@ alter table public.subscriptions
   add trial_amount bigint,
   add has_reversals boolean not null default false,
   add charged_back_at timestamptz,
-  add refunded_at timestamptz;
+  add refunded_at timestamptz,
+  add hold_refetch_at timestamptz,
+  add unknown_at timestamptz;
 
 alter table public.billing_settings
   add refund_ends_access boolean not null default false;

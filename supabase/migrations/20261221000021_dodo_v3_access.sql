@@ -17,6 +17,8 @@ end;
 
 grant execute on function dodo_internal.statuses to service_role;
 
+create index billing_holds_to_refetch on public.subscriptions ((coalesce(hold_refetch_at, on_hold_since))) where status = 'on_hold';
+
 create index billing_payments_by_subscriptions on public.payments using gin (subscription_ids)
   where subscription_ids <> '[]' and (subscription_id is null or subscription_ids -> 1 is not null);
 
@@ -118,12 +120,12 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
        t.name as tier, t.rank,
        s.status in ('active', 'past_due') as is_running,
-       s.status = any (dodo_internal.statuses('open')) and not s.is_erased as is_open,
+       s.status = any (dodo_internal.statuses('open')) and not s.is_erased and s.unknown_at is null as is_open,
        access.until > now() as grants_access,
        nullif(nullif(access.until, 'infinity'), '-infinity') as access_ends_at,
        planned.trial_ends_at, s.on_demand, s.customer_id, s.scheduled_change,
        s.status = any (dodo_internal.statuses('hold')) as needs_payment,
-       s.status = 'active' and planned.ends_at is null and s.cancel_at_next_billing_date is not true
+       s.status = 'active' and planned.ends_at is null and s.unknown_at is null and s.cancel_at_next_billing_date is not true
          and (not s.has_payment_method and planned.trial_ends_at >= s.next_billing_date) is not true as will_renew,
        s.has_payment_method, s.tax_inclusive,
        case when s.charged_back_at is not null then 'chargeback' when refund.ends_at is not null then 'refund' end as undone_by
@@ -147,7 +149,7 @@ cross join lateral (
   select case when s.refunded_at is not null and (select refund_ends_access from public.billing_settings where id) then s.refunded_at end
 ) refund (ends_at)
 cross join lateral (
-  select least(s.charged_back_at, refund.ends_at, coalesce(case
+  select least(s.charged_back_at, refund.ends_at, s.unknown_at, coalesce(case
     when s.is_erased then null
     when s.status = 'active' then coalesce(planned.ends_at, 'infinity')
     when s.status = 'cancelled' and s.cancel_at_next_billing_date then
@@ -216,7 +218,7 @@ declare
 begin
   if merged.status <> all (dodo_internal.statuses('hold') || '{cancelled}') then
     return jsonb_populate_record(merged, '{"on_hold_since": null, "on_hold_times": null, "off_hold_at": null,
-      "before_hold": null, "hold_found_at": null}');
+      "before_hold": null, "hold_found_at": null, "hold_refetch_at": null}');
   end if;
 
   merged.before_hold := stored.before_hold;
@@ -415,6 +417,9 @@ begin
   end if;
   if merged.event_tiebreak = '' and merged.past_due_ends_at is not null then
     merged.past_due_ends_at := dodo_internal.deadline_after_import(merged, old);
+  end if;
+  if old.unknown_at is not null and new.event_at > old.event_at then
+    merged.unknown_at := null;
   end if;
   if new.event_at = old.event_at or old.is_tied then
     merged := dodo_internal.merge_tie(merged, old, new);

@@ -11,6 +11,54 @@ where status = 'active' and next_billing_date < now() and on_demand is not true
 union all
 select subscription_id from public.subscription_access where status = 'past_due' and access_ends_at < now();
 
+-- Takes overdue and tied subscriptions that no instance has taken within the hour, and then holds
+-- that are past their grace. Dodo never ends a hold by itself, so the wait for one is half of its
+-- age: a hold of 10 days is asked about again in 5.
+create or replace function public.billing_claim_refetches(how_many integer) returns text[]
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  due text[] := array(
+    select subscription_id from public.subscriptions
+    where subscription_id = any (array(
+      select subscription_id from dodo_internal.overdue_subscriptions
+      union all
+      select subscription_id from public.subscriptions where is_tied))
+    and refetched_at < now() - interval '1 hour' order by refetched_at, not is_tied limit how_many);
+begin
+  due := due || array(
+    select subscription_id from public.subscriptions s
+    where status = 'on_hold' and coalesce(hold_refetch_at, on_hold_since) <= now() and refetched_at < now() - interval '1 hour'
+      and (select is_open and not grants_access from public.subscription_access a where a.subscription_id = s.subscription_id)
+    order by coalesce(hold_refetch_at, on_hold_since) limit how_many - cardinality(due));
+  -- Apart, so that a sweep with nothing to do never waits for the lock.
+  if due <> '{}' then
+    with claimed as (
+      update public.subscriptions
+      set refetched_at = now(), hold_refetch_at = case when status = 'on_hold' then
+        now() + (now() - greatest(on_hold_since, now() - interval '60 days')) / 2 end
+      where subscription_id = any (due) and refetched_at < now() - interval '1 hour' returning subscription_id)
+    select array(select subscription_id from claimed) into due;
+  end if;
+  return due;
+end $$;
+
+-- Dodo does not know this subscription, as after test mode. It says the same of every one to a key
+-- of the wrong mode, so this ends access only where nothing was paid for 30 days past a cycle.
+create function public.billing_mark_unknown(subscription text) returns void
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  update public.subscriptions s set unknown_at = now()
+  where s.subscription_id = $1 and s.unknown_at is null and s.on_demand is not true and s.next_billing_date < now() - interval '30 days'
+    and not exists (
+      select from public.payments p
+      where p.payment_id = any (dodo_internal.payments_of(array[$1])) and p.status = 'succeeded' and p.total_amount > 0
+        and p.created_at + (s.next_billing_date - s.previous_billing_date) >= now() - interval '30 days');
+end $$;
+
+revoke all on function public.billing_mark_unknown from public, anon, authenticated;
+grant execute on function public.billing_mark_unknown to service_role;
+
 -- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
 create or replace view public.monthly_recurring_revenue with (security_invoker) as
 select a.currency, count(*) as subscriptions,
@@ -28,6 +76,23 @@ cross join lateral (
 ) taxed (net_share)
 where a.status = 'active' and a.grants_access and a.on_demand is not true and coalesce(a.trial_ends_at <= now(), true)
 group by a.currency;
+
+-- What we keep in the API's schema: `open` tables, which anyone may read, `private` tables and
+-- views, and each `function` that is for service_role alone.
+create or replace function dodo_internal.own_names(kind text) returns text[]
+language sql immutable set search_path = ''
+return case kind
+  when 'open' then array['tiers', 'plans', 'allowances', 'packs']
+  when 'private' then array[
+    'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
+    'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants',
+    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
+  when 'function' then array[
+    'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
+    'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
+    'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
+    'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown']
+end;
 
 create or replace view dodo_internal.data_findings (finding, example) as
 -- An event that is only seconds old and has no error is being applied.
@@ -50,7 +115,10 @@ union all
 select distinct 'unknown_statuses', status from public.subscriptions
 where status <> all ('{pending}' || dodo_internal.statuses('open') || dodo_internal.statuses('ended'))
 union all
-select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions
+select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions join public.subscriptions using (subscription_id)
+where unknown_at is null
+union all
+select 'unknown_subscriptions', subscription_id from public.subscriptions where unknown_at is not null
 union all
 select 'contested_payments', payment_id from public.payments
 where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
@@ -75,7 +143,7 @@ select 'unknown_owners', dodo_internal.ownerless_in_auth()
 union all
 select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
 where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
-  and (is_running or needs_payment) and not cancel_at_next_billing_date
+  and is_open and (is_running or needs_payment) and not cancel_at_next_billing_date
 group by user_id, tier having count(*) > 1;
 
 -- Each subscription, and each product in a payment's cart.
@@ -87,6 +155,7 @@ select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_o
     when s.is_erased then 'its owner was erased'
     when a.grants_access and a.access_ends_at is null then 'it is active'
     when a.grants_access then case when a.needs_payment then 'its grace period runs on' else 'its paid period runs on' end
+    when s.unknown_at is not null then 'it is long overdue, and Dodo does not know it'
     when a.undone_by = 'chargeback' then 'a payment was charged back, and none was made since'
     when a.undone_by = 'refund' then 'its period''s payment was refunded, and refund_ends_access is set'
     when a.access_ends_at is not null then

@@ -68,7 +68,11 @@ create table public.subscriptions (
   -- Whether one of its payments was undone; and since when that has left its period unpaid.
   has_reversals boolean not null default false,
   charged_back_at timestamptz,
-  refunded_at timestamptz
+  refunded_at timestamptz,
+  -- When to ask Dodo next about a hold that is past its grace.
+  hold_refetch_at timestamptz,
+  -- When Dodo said that it does not know this long overdue subscription. Any newer word of it clears this.
+  unknown_at timestamptz
 );
 call dodo_internal.lock_down('public.subscriptions');
 
@@ -76,3 +80,4 @@ create index dodo_subscriptions_by_user on public.subscriptions (user_id);
 create index dodo_subscriptions_by_customer on public.subscriptions (customer_id);
 create index dodo_subscriptions_by_due_date on public.subscriptions (next_billing_date) where status = 'active';
 create index dodo_subscriptions_in_doubt on public.subscriptions (refetched_at) where status = 'past_due' or is_tied;
+create index billing_holds_to_refetch on public.subscriptions ((coalesce(hold_refetch_at, on_hold_since))) where status = 'on_hold';

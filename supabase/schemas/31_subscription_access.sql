@@ -21,12 +21,12 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
        t.name as tier, t.rank,
        s.status in ('active', 'past_due') as is_running,
-       s.status = any (dodo_internal.statuses('open')) and not s.is_erased as is_open,
+       s.status = any (dodo_internal.statuses('open')) and not s.is_erased and s.unknown_at is null as is_open,
        access.until > now() as grants_access,
        nullif(nullif(access.until, 'infinity'), '-infinity') as access_ends_at,
        planned.trial_ends_at, s.on_demand, s.customer_id, s.scheduled_change,
        s.status = any (dodo_internal.statuses('hold')) as needs_payment,
-       s.status = 'active' and planned.ends_at is null and s.cancel_at_next_billing_date is not true
+       s.status = 'active' and planned.ends_at is null and s.unknown_at is null and s.cancel_at_next_billing_date is not true
          and (not s.has_payment_method and planned.trial_ends_at >= s.next_billing_date) is not true as will_renew,
        s.has_payment_method, s.tax_inclusive,
        case when s.charged_back_at is not null then 'chargeback' when refund.ends_at is not null then 'refund' end as undone_by
@@ -50,7 +50,7 @@ cross join lateral (
   select case when s.refunded_at is not null and (select refund_ends_access from public.billing_settings where id) then s.refunded_at end
 ) refund (ends_at)
 cross join lateral (
-  select least(s.charged_back_at, refund.ends_at, coalesce(case
+  select least(s.charged_back_at, refund.ends_at, s.unknown_at, coalesce(case
     when s.is_erased then null
     when s.status = 'active' then coalesce(planned.ends_at, 'infinity')
     when s.status = 'cancelled' and s.cancel_at_next_billing_date then

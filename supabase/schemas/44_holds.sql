@@ -13,7 +13,7 @@ declare
 begin
   if merged.status <> all (dodo_internal.statuses('hold') || '{cancelled}') then
     return jsonb_populate_record(merged, '{"on_hold_since": null, "on_hold_times": null, "off_hold_at": null,
-      "before_hold": null, "hold_found_at": null}');
+      "before_hold": null, "hold_found_at": null, "hold_refetch_at": null}');
   end if;
 
   merged.before_hold := stored.before_hold;

@@ -17,6 +17,9 @@ begin
   if merged.event_tiebreak = '' and merged.past_due_ends_at is not null then
     merged.past_due_ends_at := dodo_internal.deadline_after_import(merged, old);
   end if;
+  if old.unknown_at is not null and new.event_at > old.event_at then
+    merged.unknown_at := null;
+  end if;
   if new.event_at = old.event_at or old.is_tied then
     merged := dodo_internal.merge_tie(merged, old, new);
   end if;

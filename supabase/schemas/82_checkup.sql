@@ -37,7 +37,10 @@ union all
 select distinct 'unknown_statuses', status from public.subscriptions
 where status <> all ('{pending}' || dodo_internal.statuses('open') || dodo_internal.statuses('ended'))
 union all
-select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions
+select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions join public.subscriptions using (subscription_id)
+where unknown_at is null
+union all
+select 'unknown_subscriptions', subscription_id from public.subscriptions where unknown_at is not null
 union all
 select 'contested_payments', payment_id from public.payments
 where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
@@ -62,7 +65,7 @@ select 'unknown_owners', dodo_internal.ownerless_in_auth()
 union all
 select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
 where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
-  and (is_running or needs_payment) and not cancel_at_next_billing_date
+  and is_open and (is_running or needs_payment) and not cancel_at_next_billing_date
 group by user_id, tier having count(*) > 1;
 
 -- For each kind of trouble that is present: how many there are, and a few of them.

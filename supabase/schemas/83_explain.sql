@@ -55,6 +55,7 @@ select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_o
     when s.is_erased then 'its owner was erased'
     when a.grants_access and a.access_ends_at is null then 'it is active'
     when a.grants_access then case when a.needs_payment then 'its grace period runs on' else 'its paid period runs on' end
+    when s.unknown_at is not null then 'it is long overdue, and Dodo does not know it'
     when a.undone_by = 'chargeback' then 'a payment was charged back, and none was made since'
     when a.undone_by = 'refund' then 'its period''s payment was refunded, and refund_ends_access is set'
     when a.access_ends_at is not null then

@@ -71,3 +71,45 @@ async fn a_lapsed_cancel_an_endless_past_due_and_a_tie_are_put_to_dodo_and_an_or
     assert_eq!(project.db.count("subscriptions where is_tied").await, 0);
     assert_eq!(dodo.calls("GET /subscriptions/sub_ordinary").len(), 0);
 }
+
+#[tokio::test]
+async fn a_hold_past_its_grace_is_put_to_dodo_less_and_less_often() {
+    let (project, dodo) = (Project::start().await, Dodo::start().await);
+    let held = |who, days: i64| Event::subscription("on_hold", who).by(who).at(-days * DAY);
+    project.apply([held("recovered", 4), held("young", 10), held("old", 400), held("in_grace", 1)]).await;
+    dodo.knows([Event::subscription("active", "recovered"), held("young", 10), held("old", 400)]);
+
+    let instance = project.instance(&dodo.settings()).await;
+    until("all three are asked for", async || instance.logged("refetched").len() == 3).await;
+    assert_eq!((project.tier("recovered").await, dodo.state().calls.len()), (json!("pro"), 3));
+    let waits = "select json_object_agg(user_id, round(extract(epoch from hold_refetch_at - now()) / 86400)) from subscriptions";
+    assert_eq!(project.db.value(waits).await, json!({"recovered": null, "young": 5, "old": 30, "in_grace": null}));
+
+    drop(instance);
+    let later = "update subscriptions set refetched_at = now() - interval '6 days', hold_refetch_at = hold_refetch_at - interval '6 days'";
+    project.db.run(later).await;
+    assert_eq!(project.db.value("billing_claim_refetches(10)").await, json!(["sub_young"]));
+}
+
+#[tokio::test]
+async fn only_a_long_overdue_subscription_that_dodo_does_not_know_loses_its_access() {
+    let (project, dodo) = (Project::start().await, Dodo::start().await);
+    let due = |who, days: i64| Event::subscription("active", who).by(who).billed((-days - 30) * DAY, -days * DAY);
+    project
+        .apply([due("left_over", 31), due("recent", 29), due("paid_up", 31), Event::payment("succeeded", "paid_up")])
+        .await;
+    let instance = project.instance(&dodo.settings()).await;
+    until("all three are asked for", async || instance.logged("refetch failed").len() == 3).await;
+    assert_eq!(
+        join_all(["left_over", "recent", "paid_up"].map(|user| project.tier(user))).await,
+        ["hobby", "pro", "pro"]
+    );
+    assert_eq!(project.account("left_over").await["subscription"], Value::Null);
+    let report = project.command(&["doctor"]).await.ok().stdout;
+    assert!(report.contains("which grant nothing: 1 (sub_left_over)"), "{report}");
+
+    // As once the key is of the right mode.
+    dodo.knows([due("left_over", 31)]);
+    project.command_with(&["sync"], &dodo.settings()).await.ok();
+    assert_eq!(project.tier("left_over").await, "pro");
+}

@@ -87,6 +87,12 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "Run `sync`, and check that the endpoint is enabled",
     ),
     (
+        "unknown_subscriptions",
+        Level::Warning,
+        "Long overdue subscriptions that Dodo does not know, which grant nothing",
+        "If they are from test mode, delete their rows. If the API key is of the wrong mode, correct it and run `sync`",
+    ),
+    (
         "contested_payments",
         Level::Warning,
         "Refunded or disputed payments of subscriptions",
