@@ -55,6 +55,11 @@ pub async fn measure(stored: &Stored, setting: impl Fn(&str) -> String) -> anyho
         "The same without",
         in_turns(&http, REQUESTS, CONNECTIONS, || read("gated"), || read("open")).await?,
     );
+    add(
+        "The same for a user without the tier",
+        "The same without",
+        in_turns(&http, REQUESTS, CONNECTIONS, || read("closed"), || read("open")).await?,
+    );
     let plain = || call("take_credit", json!({"who": anyone()}));
     let busy =
         add("A spend", "One plain update", in_turns(&http, REQUESTS, CONNECTIONS, || spend(anyone()), plain).await?);

@@ -1,4 +1,4 @@
--- An app: a table with a gate and one without, its own counter, and a user who has spent much.
+-- An app: tables with a gate and without, its own counter, and a user who has spent much.
 
 create table open as select supabase_user_id as owner from users;
 create table gated as table open;
@@ -9,6 +9,13 @@ alter table gated enable row level security;
 grant select on open, gated to authenticated;
 create policy own on open using (owner = (select current_setting('request.jwt.claims')::jsonb ->> 'sub'));
 create policy own on gated using (owner = (select current_setting('request.jwt.claims')::jsonb ->> 'sub') and (select has_tier('pro')));
+
+create table closed as table open;
+create index on closed (owner);
+alter table closed enable row level security;
+grant select on closed to authenticated;
+-- The users who pass are those without the tier, so that each read returns a row here too.
+create policy own on closed using (owner = (select current_setting('request.jwt.claims')::jsonb ->> 'sub') and not (select has_tier('team')));
 
 create table wallets as select owner, 1000000 as credits from open;
 alter table wallets add primary key (owner);

@@ -3,7 +3,16 @@
 call dodo_internal.lock_everything();
 
 -- For functions that call others by name. It opens nothing that is not granted too.
-grant usage on schema dodo_internal to service_role;
+grant usage on schema dodo_internal to anon, authenticated, service_role;
+
+-- The signed-in user, from where auth.uid() looks. Text, because third-party auth has ids that are no UUIDs.
+create or replace function dodo_internal.caller_id() returns text
+language plpgsql stable set search_path = '' as $$
+begin
+  return coalesce(
+    nullif(current_setting('request.jwt.claim.sub', true), ''),
+    nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub');
+end $$;
 
 create function dodo_internal.statuses(kind text) returns text[]
 language sql immutable set search_path = ''
@@ -128,7 +137,8 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        s.status = 'active' and planned.ends_at is null and s.unknown_at is null and s.cancel_at_next_billing_date is not true
          and (not s.has_payment_method and planned.trial_ends_at >= s.next_billing_date) is not true as will_renew,
        s.has_payment_method, s.tax_inclusive,
-       case when s.charged_back_at is not null then 'chargeback' when refund.ends_at is not null then 'refund' end as undone_by
+       case when s.charged_back_at is not null then 'chargeback' when refund.ends_at is not null then 'refund' end as undone_by,
+       dodo_internal.paid_periods(s) as paid_periods, s.trial_amount
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
 -- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
@@ -175,6 +185,33 @@ begin
       and (h.is_one_time or exists (select from public.products where product_id = product and not is_recurring)));
 end $$;
 
+-- Everything that grants a tier right now. A null `ends_at` is no end in sight.
+create or replace view public.active_grants with (security_invoker) as
+select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at,
+       trial_ends_at, null::uuid as grant_id, access_ends_at as ends_at,
+       paid_periods, payment_frequency_interval, trial_amount, needs_payment
+from public.subscription_access where grants_access
+union all
+select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false
+from public.payments p
+join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
+join public.tiers t on t.name = l.tier
+where p.product_cart is not null and not p.is_erased and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
+union all
+select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false
+from public.manual_grants g
+join public.tiers t on t.name = g.tier
+where coalesce(g.ends_at, 'infinity') > now();
+
+-- The one grant that gives a user their tier and their usage windows. Within a rank, a trial comes
+-- last, so that starting one refills nothing, and a subscription that is paid up comes first.
+create view dodo_internal.winning_grants with (security_invoker) as
+select distinct on (user_id) * from public.active_grants
+order by user_id, rank desc, (trial_ends_at > now()) is true, subscription_id is null, needs_payment,
+         created_at desc nulls last, subscription_id, tier;
+
+grant select on dodo_internal.winning_grants to service_role;
+
 -- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
 create or replace function public.billing_access(user_ids text[])
 returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
@@ -185,7 +222,7 @@ begin
   select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
   from unnest(user_ids) asked (id)
   left join lateral (
-    select s.grants_access, s.tier, s.rank, row_to_json(fields) as subscription
+    select row_to_json(fields) as subscription
     from public.subscription_access s, lateral (
       select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
              s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
@@ -196,14 +233,28 @@ begin
     order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
     limit 1
   ) shown on true
-  left join lateral (
-    select g.tier, g.rank from public.active_grants g
-    where g.user_id = asked.id and g.source <> 'subscription' order by g.rank desc, g.tier limit 1
-  ) other on true
-  cross join lateral (
-    select case when shown.grants_access and shown.rank >= coalesce(other.rank, shown.rank) then shown.tier else other.tier end
-  ) best (tier)
+  left join lateral (select g.tier from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
+end $$;
+
+create or replace function dodo_internal.caller_has_tier(tier_name text) returns boolean
+language plpgsql stable security definer
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+declare
+  caller text := dodo_internal.caller_id();
+begin
+  return exists (
+    select from public.tiers t where t.name = tier_name and caller is not null and t.rank <= coalesce(
+      (select g.rank from dodo_internal.winning_grants g where g.user_id = caller),
+      (select f.rank from public.tiers f where f.name = (select free_tier from public.billing_settings where id))));
+end $$;
+
+-- False without a signed-in user, and for a tier that does not exist. It runs for every gated query
+-- of the app, and Postgres would plan a function in plain SQL anew for each.
+create or replace function public.has_tier(tier text) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return dodo_internal.caller_has_tier(tier);
 end $$;
 
 create or replace function dodo_internal.merge_hold(

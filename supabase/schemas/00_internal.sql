@@ -5,14 +5,16 @@
 
 create schema dodo_internal;
 -- For functions that call others by name. It opens nothing that is not granted too.
-grant usage on schema dodo_internal to service_role;
+grant usage on schema dodo_internal to anon, authenticated, service_role;
 
 -- The signed-in user, from where auth.uid() looks. Text, because third-party auth has ids that are no UUIDs.
 create function dodo_internal.caller_id() returns text
-language sql stable set search_path = ''
-return coalesce(
-  nullif(current_setting('request.jwt.claim.sub', true), ''),
-  nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub');
+language plpgsql stable set search_path = '' as $$
+begin
+  return coalesce(
+    nullif(current_setting('request.jwt.claim.sub', true), ''),
+    nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub');
+end $$;
 
 revoke all on function dodo_internal.caller_id from public, anon, authenticated, service_role;
 grant execute on function dodo_internal.caller_id to authenticated;

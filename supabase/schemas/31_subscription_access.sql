@@ -29,7 +29,8 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        s.status = 'active' and planned.ends_at is null and s.unknown_at is null and s.cancel_at_next_billing_date is not true
          and (not s.has_payment_method and planned.trial_ends_at >= s.next_billing_date) is not true as will_renew,
        s.has_payment_method, s.tax_inclusive,
-       case when s.charged_back_at is not null then 'chargeback' when refund.ends_at is not null then 'refund' end as undone_by
+       case when s.charged_back_at is not null then 'chargeback' when refund.ends_at is not null then 'refund' end as undone_by,
+       dodo_internal.paid_periods(s) as paid_periods, s.trial_amount
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
 -- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.

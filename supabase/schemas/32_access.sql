@@ -14,24 +14,34 @@ end $$;
 
 grant execute on function dodo_internal.is_owned_for_life to service_role;
 
--- Everything that grants a tier right now.
+-- Everything that grants a tier right now. A null `ends_at` is no end in sight.
 create view public.active_grants with (security_invoker) as
 select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at,
-       trial_ends_at, null::uuid as grant_id
+       trial_ends_at, null::uuid as grant_id, access_ends_at as ends_at,
+       paid_periods, payment_frequency_interval, trial_amount, needs_payment
 from public.subscription_access where grants_access
 union all
-select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null
+select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false
 from public.payments p
 join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
 join public.tiers t on t.name = l.tier
 where p.product_cart is not null and not p.is_erased and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
 union all
-select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null, g.id
+select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false
 from public.manual_grants g
 join public.tiers t on t.name = g.tier
 where coalesce(g.ends_at, 'infinity') > now();
 
 call dodo_internal.lock_down('public.active_grants');
+
+-- The one grant that gives a user their tier and their usage windows. Within a rank, a trial comes
+-- last, so that starting one refills nothing, and a subscription that is paid up comes first.
+create view dodo_internal.winning_grants with (security_invoker) as
+select distinct on (user_id) * from public.active_grants
+order by user_id, rank desc, (trial_ends_at > now()) is true, subscription_id is null, needs_payment,
+         created_at desc nulls last, subscription_id, tier;
+
+grant select on dodo_internal.winning_grants to service_role;
 
 -- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
 create function public.billing_access(user_ids text[])
@@ -43,7 +53,7 @@ begin
   select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
   from unnest(user_ids) asked (id)
   left join lateral (
-    select s.grants_access, s.tier, s.rank, row_to_json(fields) as subscription
+    select row_to_json(fields) as subscription
     from public.subscription_access s, lateral (
       select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
              s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
@@ -54,13 +64,7 @@ begin
     order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
     limit 1
   ) shown on true
-  left join lateral (
-    select g.tier, g.rank from public.active_grants g
-    where g.user_id = asked.id and g.source <> 'subscription' order by g.rank desc, g.tier limit 1
-  ) other on true
-  cross join lateral (
-    select case when shown.grants_access and shown.rank >= coalesce(other.rank, shown.rank) then shown.tier else other.tier end
-  ) best (tier)
+  left join lateral (select g.tier from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
 

@@ -1,29 +1,24 @@
 -- The access rule for the app's own use: in RLS policies, and as a claim in access tokens.
 
--- It runs for every gated query of the app, so it asks only whether some grant is high enough.
 create function dodo_internal.caller_has_tier(tier_name text) returns boolean
 language plpgsql stable security definer
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 declare
   caller text := dodo_internal.caller_id();
 begin
-  -- Apart, since most who pass are subscribers, and the other sources take time to start.
-  if exists (
-    select from public.active_grants g
-    where g.user_id = caller and g.source = 'subscription' and g.rank >= (select rank from public.tiers where name = tier_name))
-  then
-    return true;
-  end if;
   return exists (
     select from public.tiers t where t.name = tier_name and caller is not null and t.rank <= coalesce(
-      (select max(g.rank) from public.active_grants g where g.user_id = caller),
+      (select g.rank from dodo_internal.winning_grants g where g.user_id = caller),
       (select f.rank from public.tiers f where f.name = (select free_tier from public.billing_settings where id))));
 end $$;
 
--- False without a signed-in user, and for a tier that does not exist.
+-- False without a signed-in user, and for a tier that does not exist. It runs for every gated query
+-- of the app, and Postgres would plan a function in plain SQL anew for each.
 create function public.has_tier(tier text) returns boolean
-language sql stable set search_path = ''
-return dodo_internal.caller_has_tier(tier);
+language plpgsql stable set search_path = '' as $$
+begin
+  return dodo_internal.caller_has_tier(tier);
+end $$;
 
 revoke all on function public.has_tier, dodo_internal.caller_has_tier from public;
 grant execute on function public.has_tier, dodo_internal.caller_has_tier to anon, authenticated, service_role;
