@@ -2,6 +2,333 @@
 
 call dodo_internal.lock_everything();
 
+create temporary table old_meters as table dodo_internal.meters;
+
+drop function dodo_internal.balance, dodo_internal.open_meter, dodo_internal.take_credits;
+drop procedure dodo_internal.check_meter;
+drop view dodo_internal.live_packs;
+drop table dodo_internal.meters;
+
+-- The one store of credits. A pack's pot has the id of its row in `pack_grants`, which says whose it
+-- is and how large. All that billing_credit gave a user on a meter is one more pot.
+create table dodo_internal.credit_pots (
+  id uuid primary key default gen_random_uuid(),
+  user_id text,
+  meter text,
+  given numeric not null default 0,
+  spent numeric not null default 0,
+  unique (user_id, meter)
+);
+
+-- A user's running totals, so that a spend reads no entries. Its row lock orders their spends.
+-- Sums are numeric, so that none overflows.
+create table dodo_internal.meters (
+  user_id text,
+  meter text,
+  -- `used` holds only for the window that these three describe. For another, the entries are counted.
+  counted_from timestamptz,
+  carried_from timestamptz[],
+  carried_shares numeric[],
+  used numeric not null default 0,
+  used_once numeric not null default 0,
+  primary key (user_id, meter)
+);
+
+-- What is left in each pot. Pots are spent by `turn` and then `id`: packs that expire, soonest first,
+-- then what was credited, then the other packs, which a buyer may yet want refunded.
+create view dodo_internal.credits as
+select g.user_id, g.meter, g.id, true as is_pack, g.expires_at, array[coalesce(g.expires_at, 'infinity'), g.granted_at] as turn,
+       case when g.expires_at <= now() then 0 else greatest(g.amount - g.taken_back - coalesce(p.spent, 0), 0) end as left_over
+from public.pack_grants g left join dodo_internal.credit_pots p using (id)
+union all
+select user_id, meter, id, false, null, '{infinity, -infinity}', given - spent
+from dodo_internal.credit_pots where user_id is not null;
+
+-- Locks the pots that pay what the allowance left uncovered, and notes them in the entry. Null if
+-- they fall short. A pack can change owners, so another user's spend may hold its pot: what is left
+-- counts only once it is locked.
+create function dodo_internal.reserve_credits(entry public.ledger_entries) returns public.ledger_entries
+language plpgsql set search_path = '' as $$
+declare
+  owed bigint := entry.amount - entry.from_allowance;
+  pot record;
+  taken bigint;
+begin
+  for pot in
+    select * from dodo_internal.credits where user_id = entry.user_id and meter = entry.meter and left_over > 0 order by turn, id
+  loop
+    insert into dodo_internal.credit_pots (id) values (pot.id) on conflict (id) do update set spent = 0 where false;
+    taken := least(owed, coalesce((select left_over from dodo_internal.credits where id = pot.id and user_id = entry.user_id), 0));
+    if not pot.is_pack then
+      entry.from_credited := taken;
+    elsif taken > 0 then
+      entry.from_packs := coalesce(entry.from_packs, '[]')
+        || jsonb_build_object('id', pot.id, 'amount', taken, 'expires', pot.expires_at is not null);
+    end if;
+    owed := owed - taken;
+    if owed = 0 then
+      return entry;
+    end if;
+  end loop;
+  return null;
+end $$;
+
+-- The pots that an entry takes from. `place` is a pack's index in `from_packs`.
+create function dodo_internal.pots_of(entry public.ledger_entries) returns table (id uuid, amount bigint, place integer)
+language plpgsql stable rows 1 set search_path = '' as $$
+begin
+  return query
+  select (taken ->> 'id')::uuid, (taken ->> 'amount')::bigint, (ordinality - 1)::integer
+  from jsonb_array_elements(entry.from_packs) with ordinality packs (taken)
+  union all
+  select p.id, entry.from_credited, null from dodo_internal.credit_pots p
+  where p.user_id = entry.user_id and p.meter = entry.meter and entry.from_credited > 0;
+end $$;
+
+-- How a user's meter stands now. A null `allowance` is unlimited, and a null `period` means that
+-- their tier has none.
+create function dodo_internal.balance(totals dodo_internal.meters,
+  out allowance bigint, out period text, out starts_at timestamptz, out resets_at timestamptz, out used numeric,
+  out credits numeric, out remaining numeric)
+language plpgsql stable set search_path = '' as $$
+declare
+  tier_name text;
+  began_at timestamptz;
+  anchor timestamptz;
+  granted record;
+  current_window record;
+begin
+  for granted in
+    select g.tier, g.source, g.created_at, g.trial_ends_at from public.active_grants g where g.user_id = totals.user_id
+    order by g.rank desc, g.subscription_id is null, case when g.source = 'subscription' then g.created_at end desc nulls last, g.tier
+  loop
+    tier_name := coalesce(tier_name, granted.tier);
+    if granted.source = 'subscription' then
+      began_at := date_trunc('second', granted.created_at);
+      anchor := coalesce(granted.trial_ends_at, granted.created_at);
+      exit;
+    end if;
+  end loop;
+
+  select case when a.meter is null then 0 else a.amount end, a.period,
+    (select coalesce(sum(c.left_over), 0) from dodo_internal.credits c where c.user_id = totals.user_id and c.meter = totals.meter)
+  into allowance, period, credits
+  from (select coalesce(tier_name, (select free_tier from public.billing_settings where id))) own (tier)
+  left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
+
+  if period <> 'once' then
+    current_window := dodo_internal.usage_window(period, anchor, now());
+    -- A trial's window does not reach back before the subscription.
+    starts_at := greatest(current_window.starts_at, case when began_at <= now() then began_at end);
+    resets_at := current_window.resets_at;
+    used := totals.used;
+    if totals.counted_from is distinct from starts_at then
+      select coalesce(sum(e.from_allowance), 0) into used from public.ledger_entries e
+      where e.user_id = totals.user_id and e.meter = totals.meter and e.created_at >= starts_at and e.from_allowance > 0;
+    end if;
+  else
+    used := case when period = 'once' then totals.used_once else 0 end;
+  end if;
+  remaining := allowance - least(used, allowance) + credits;
+end $$;
+
+-- A row for each user and each meter that a table names, or that they have credits on.
+create or replace function public.billing_usage(user_ids text[])
+returns table (user_id text, meter text, remaining bigint, allowance bigint, used bigint, resets_at timestamptz, credits bigint)
+language plpgsql stable security definer
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+begin
+  return query
+  select asked.id, named.meter, case when b.remaining is not null then least(b.remaining, 9223372036854775807)::bigint end,
+         b.allowance, least(b.used, 9223372036854775807)::bigint, b.resets_at, least(b.credits, 9223372036854775807)::bigint
+  from (select distinct unnest(user_ids)) asked (id)
+  cross join lateral (
+    select a.meter from public.allowances a
+    union select p.meter from public.packs p
+    union select c.meter from dodo_internal.credits c where c.user_id = asked.id and c.left_over > 0
+  ) named
+  left join dodo_internal.meters m on m.user_id = asked.id and m.meter = named.meter
+  cross join dodo_internal.balance(coalesce(m, (asked.id, named.meter, null, null, null, 0, 0)::dodo_internal.meters)) b
+  order by 1, 2;
+end $$;
+
+-- Checks a call's arguments, and locks the meter.
+create function dodo_internal.open_meter(who text, meter_name text, amount bigint, key text) returns dodo_internal.meters
+language plpgsql set search_path = '' as $$
+declare
+  totals dodo_internal.meters;
+begin
+  call dodo_internal.check_arguments(who, amount, key);
+  select * into totals from dodo_internal.meters where user_id = who and meter = meter_name for no key update;
+  if not found then
+    call dodo_internal.check_meter(who, meter_name);
+    insert into dodo_internal.meters as m (user_id, meter) values (who, meter_name)
+    on conflict (user_id, meter) do update set used = m.used returning * into totals;
+  end if;
+  return totals;
+end $$;
+
+-- What a user has bought stays theirs to spend when its meter is no longer sold.
+create procedure dodo_internal.check_meter(who text, meter_name text)
+language plpgsql set search_path = '' as $$
+begin
+  if not exists (
+    select from public.allowances where meter = meter_name
+    union all select from public.packs where meter = meter_name
+    union all select from dodo_internal.credits where user_id = who and meter = meter_name)
+  then
+    raise exception 'neither allowances nor packs has the meter %', quote_nullable(meter_name) using errcode = '22023';
+  end if;
+end $$;
+
+-- Stores an entry unless its key is in use. A spend that was given back whole has freed its key.
+create function dodo_internal.enter(entry public.ledger_entries) returns boolean
+language plpgsql set search_path = '' as $$
+begin
+  insert into public.ledger_entries as e values (entry.*)
+  on conflict (user_id, key, kind) do update
+  set meter = entry.meter, amount = entry.amount, created_at = entry.created_at, from_allowance = entry.from_allowance,
+      period = entry.period, from_credited = entry.from_credited, from_packs = entry.from_packs, given_back = null
+  where e.given_back = e.amount;
+  return found;
+end $$;
+
+-- Whether this very call was made before, and still holds. With another meter or amount, its key is a 409.
+create or replace function dodo_internal.is_repeat(asked public.ledger_entries) returns boolean
+language plpgsql set search_path = '' as $$
+declare
+  earlier public.ledger_entries;
+begin
+  select * into earlier from public.ledger_entries
+  where user_id = asked.user_id and key = asked.key and kind = asked.kind and given_back is distinct from amount;
+  if (earlier.meter, earlier.amount) <> (asked.meter, asked.amount) then
+    raise exception 'the key % was used for % of %', quote_literal(asked.key), earlier.amount, earlier.meter using errcode = 'PT409';
+  end if;
+  return found;
+end $$;
+
+create or replace function public.billing_spend(user_id text, meter text, amount bigint, key text) returns jsonb
+language plpgsql security definer
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_column
+declare
+  totals dodo_internal.meters := dodo_internal.open_meter(user_id, meter, amount, key);
+  b record := dodo_internal.balance(totals);
+  asked public.ledger_entries :=
+    (user_id, key, 'spend', meter, amount, now(), least(amount, b.remaining - b.credits), b.period, 0, null::jsonb, null::bigint);
+  covered public.ledger_entries;
+  ok boolean := true;
+  taken bigint := 0;
+begin
+  if b.period is null and b.credits = 0 then
+    call dodo_internal.check_meter(asked.user_id, asked.meter);
+  end if;
+  if asked.from_allowance = asked.amount then
+    covered := asked;
+  elsif b.remaining >= asked.amount then
+    covered := dodo_internal.reserve_credits(asked);
+    if covered.key is null then
+      b := dodo_internal.balance(totals);
+    end if;
+  end if;
+
+  if covered.key is not null and dodo_internal.enter(covered) then
+    taken := covered.from_allowance;
+    b.remaining := b.remaining - covered.amount;
+    if taken < covered.amount then
+      update dodo_internal.credit_pots p set spent = spent + pot.amount from dodo_internal.pots_of(covered) pot where p.id = pot.id;
+    end if;
+  else
+    ok := dodo_internal.is_repeat(asked);
+  end if;
+
+  -- A refusal stores a new window's count too, or the next call would count again.
+  if taken > 0 or b.starts_at is distinct from totals.counted_from then
+    update dodo_internal.meters
+    set counted_from = b.starts_at, used = b.used + taken, used_once = used_once + case when b.period = 'once' then taken else 0 end
+    where user_id = totals.user_id and meter = totals.meter;
+  end if;
+  return jsonb_build_object('ok', ok, 'remaining', b.remaining, 'resets_at', b.resets_at);
+end $$;
+
+create or replace function public.billing_credit(user_id text, meter text, amount bigint, key text) returns jsonb
+language plpgsql security definer
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_column
+declare
+  totals dodo_internal.meters := dodo_internal.open_meter(user_id, meter, amount, key);
+  entry public.ledger_entries := (user_id, key, 'credit', meter, amount, now(), 0, null::text, 0, null::jsonb, null::bigint);
+  b record;
+begin
+  call dodo_internal.check_meter(entry.user_id, entry.meter);
+  if dodo_internal.enter(entry) then
+    insert into dodo_internal.credit_pots as p (user_id, meter, given) values (entry.user_id, entry.meter, entry.amount)
+    on conflict (user_id, meter) do update set given = p.given + entry.amount;
+  else
+    perform dodo_internal.is_repeat(entry);
+  end if;
+  b := dodo_internal.balance(totals);
+  return jsonb_build_object('ok', true, 'remaining', b.remaining, 'resets_at', b.resets_at);
+end $$;
+
+create or replace function public.billing_give_back(user_id text, key text, amount bigint default null) returns jsonb
+language plpgsql security definer
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_column
+declare
+  entry public.ledger_entries;
+  totals dodo_internal.meters;
+  owed bigint;
+  pot record;
+  share bigint;
+  b record;
+begin
+  call dodo_internal.check_arguments(user_id, coalesce(amount, 1), key);
+  -- Only the entry tells which meter to lock, and it may change until that is locked.
+  loop
+    select * into entry from public.ledger_entries
+    where user_id = billing_give_back.user_id and key = billing_give_back.key and kind = 'spend';
+    if not found then
+      return jsonb_build_object('ok', false, 'given_back', 0, 'remaining', null, 'resets_at', null);
+    end if;
+    exit when entry.meter = totals.meter;
+    totals := dodo_internal.open_meter(entry.user_id, entry.meter, entry.amount, entry.key);
+  end loop;
+  owed := coalesce(amount, entry.amount);
+  if owed > entry.amount then
+    raise exception 'amount is more than the % that this key spent', entry.amount using errcode = '22023';
+  end if;
+
+  if entry.given_back is null then
+    entry.given_back := owed;
+    for pot in
+      select taken.* from dodo_internal.pots_of(entry) taken
+      order by (select turn from dodo_internal.credits c where c.id = taken.id) desc, taken.id desc
+    loop
+      share := least(owed, pot.amount);
+      owed := owed - share;
+      update dodo_internal.credit_pots set spent = spent - share where id = pot.id;
+      if pot.place is null then
+        entry.from_credited := pot.amount - share;
+      else
+        entry.from_packs := jsonb_set(entry.from_packs, array[pot.place::text, 'amount'], to_jsonb(pot.amount - share));
+      end if;
+    end loop;
+
+    -- What is still owed came from the allowance.
+    update public.ledger_entries
+    set given_back = entry.given_back, from_allowance = from_allowance - owed, from_credited = entry.from_credited, from_packs = entry.from_packs
+    where user_id = entry.user_id and key = entry.key and kind = 'spend';
+    update dodo_internal.meters
+    set used = used - case when entry.created_at >= counted_from then owed else 0 end,
+        used_once = used_once - case when entry.period = 'once' then owed else 0 end
+    where user_id = entry.user_id and meter = entry.meter returning * into totals;
+  end if;
+
+  b := dodo_internal.balance(totals);
+  return jsonb_build_object('ok', true, 'remaining', b.remaining, 'resets_at', b.resets_at, 'given_back', entry.given_back);
+end $$;
+
 create or replace procedure dodo_internal.settle_packs(payment text)
 language plpgsql set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
@@ -28,6 +355,151 @@ begin
   from public.payments p join public.payment_history h using (payment_id)
   where g.payment_id = payment and p.payment_id = payment;
 end $$;
+
+create or replace view dodo_internal.data_findings (finding, example) as
+-- An event that is only seconds old and has no error is being applied.
+select 'failed_events', webhook_id from public.webhook_events
+where not processed and (error_message is not null or created_at < now() - interval '15 seconds')
+union all
+select 'unowned_purchases', subscription_id || ' of ' || customer_id from public.subscription_access
+where user_id is null and is_open
+union all
+select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
+where user_id is null and not is_erased and subscription_id is null and status = 'succeeded' and product_cart is not null
+union all
+select 'unmapped_products', product_id from (
+  select product_id from public.subscriptions where status = any (dodo_internal.statuses('open'))
+  union
+  select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
+  except
+  (select product_id from public.plans union select product_id from public.packs)) unmapped
+union all
+select distinct 'unknown_statuses', status from public.subscriptions
+where status <> all ('{pending}' || dodo_internal.statuses('open') || dodo_internal.statuses('ended'))
+union all
+select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions join public.subscriptions using (subscription_id)
+where unknown_at is null
+union all
+select 'unknown_subscriptions', subscription_id from public.subscriptions where unknown_at is not null
+union all
+select 'contested_payments', payment_id from public.payments
+where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
+  select payment_id from public.refunds where status = 'succeeded'
+  union
+  select payment_id from public.disputes where dispute_status not in ('dispute_won', 'dispute_cancelled'))
+union all
+select 'shared_customers', dodo_customer_id from public.users
+where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
+union all
+select 'stuck_erasures', user_id || coalesce(': ' || error_message, '') from public.erasures
+where completed_at is null and (error_message is not null or next_attempt_at < now() - interval '1 minute')
+union all
+select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
+from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where u.spent > g.amount - g.taken_back
+union all
+select distinct 'unshared_refunds', r.refund_id || ' of ' || r.payment_id
+from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)
+where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null or upper(r.currency) <> upper(p.currency))
+union all
+select 'unknown_owners', dodo_internal.ownerless_in_auth()
+union all
+select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
+where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
+  and is_open and (is_running or needs_payment) and not cancel_at_next_billing_date
+group by user_id, tier having count(*) > 1;
+
+-- Each subscription, and each product in a payment's cart.
+create or replace view dodo_internal.explained_purchases as
+select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_of(s, null)).reason as owned_by,
+  s.product_id, s.status, s.created_at, a.tier, coalesce(a.grants_access, false) as counts, a.access_ends_at as ends_at,
+  case
+    when a.tier is null then 'its product is not in plans, and unmapped_tier is null'
+    when s.is_erased then 'its owner was erased'
+    when a.grants_access and a.access_ends_at is null then 'it is active'
+    when a.grants_access then case when a.needs_payment then 'its grace period runs on' else 'its paid period runs on' end
+    when s.unknown_at is not null then 'it is long overdue, and Dodo does not know it'
+    when a.undone_by = 'chargeback' then 'a payment was charged back, and none was made since'
+    when a.undone_by = 'refund' then 'its period''s payment was refunded, and refund_ends_access is set'
+    when a.access_ends_at is not null then
+      case when a.needs_payment then 'a payment failed, and its grace period is over'
+           when a.cancel_at_next_billing_date then 'it was cancelled, and its paid period is over'
+           else 'its term is over' end
+    when a.needs_payment then 'a payment failed, and it gave no access before that'
+    else 'it is ' || s.status
+  end as why
+from public.subscriptions s left join public.subscription_access a using (subscription_id)
+union all
+select p.payment_id, p.customer_id, p.user_id, (dodo_internal.owner_of(p, p.subscription_id)).reason,
+  bought.product_id, p.status, p.created_at, l.tier, g.counts, null,
+  case
+    when g.counts then 'it was bought for life'
+    when p.status is distinct from 'succeeded' then 'the payment did not succeed'
+    when p.is_erased then 'its owner was erased'
+    when h.undone_by = 'chargeback' then 'a dispute was lost'
+    when h.undone_by = 'refund' then 'it was refunded'
+    when bought.product_id is null then 'it pays for a subscription that is not here; run `sync`'
+    when exists (select from public.pack_grants k where (k.payment_id, k.product_id) = (p.payment_id, bought.product_id))
+      then 'it is a pack, which buys credits and no tier'
+    when bought.product_id in (select product_id from public.packs) then 'it is a pack, but was paid for before its `since`'
+    when l.tier is null then 'its product is not in plans'
+    else 'it is in a subscription''s cart, and not known to be one-time'
+  end
+from public.payments p
+join public.payment_history h using (payment_id)
+left join unnest(h.product_ids) bought (product_id) on true
+left join public.plans l on l.product_id = bought.product_id
+cross join lateral (
+  select exists (select from public.active_grants g where g.payment_id = p.payment_id and g.product_id = bought.product_id)
+) g (counts)
+where bought.product_id is not null or not exists (select from public.subscriptions s where s.subscription_id = p.subscription_id);
+
+create or replace function public.billing_explain(query text) returns json
+language plpgsql stable security definer set search_path = '' set jit = off as $$
+#variable_conflict use_variable
+declare
+  whom record := dodo_internal.whom(query);
+begin
+  return json_build_object(
+    'users', array(
+      select json_build_object(
+        'user_id', a.user_id, 'tier', a.tier,
+        'customer_id', (select nullif(dodo_customer_id, '') from public.users where supabase_user_id = a.user_id),
+        'erasure', (select case when completed_at is null then 'under way' else 'done' end from public.erasures where user_id = a.user_id))
+      from public.billing_access(whom.user_ids) a),
+    'purchases', array(
+      select to_json(p) from dodo_internal.explained_purchases p
+      where customer_id = any (whom.customer_ids) order by created_at desc, id, product_id),
+    'grants', array(
+      select json_build_object('user_id', user_id, 'tier', tier, 'ends_at', ends_at, 'note', note,
+        'counts', id in (select grant_id from public.active_grants a where a.user_id = g.user_id) is true)
+      from public.manual_grants g where user_id = any (whom.user_ids) order by created_at desc),
+    'usage', array(select to_json(u) from public.billing_usage(whom.user_ids) u),
+    'packs', array(
+      select json_build_object('user_id', g.user_id, 'payment_id', payment_id, 'meter', g.meter, 'amount', amount,
+        'spent', coalesce(spent, 0), 'taken_back', taken_back, 'expires_at', expires_at)
+      from public.pack_grants g left join dodo_internal.credit_pots using (id)
+      where g.user_id = any (whom.user_ids) order by granted_at desc, id),
+    'entries', array(
+      select to_json(e) from public.ledger_entries e where user_id = any (whom.user_ids) order by created_at desc limit 10),
+    'events', array(
+      select json_build_object('webhook_id', webhook_id, 'event_type', event_type, 'created_at', created_at,
+        'processed', processed, 'error_message', error_message)
+      from dodo_internal.events_about(whom.customer_ids || array(
+        select payment_id from public.payments where customer_id = any (whom.customer_ids)))
+      order by created_at desc, webhook_id limit 15));
+end $$;
+
+insert into dodo_internal.credit_pots (id, spent) table dodo_internal.pack_use;
+drop table dodo_internal.pack_use;
+
+-- Version 2 kept only what was left. A give-back may yet return what its entries took.
+insert into dodo_internal.credit_pots (user_id, meter, given)
+select user_id, meter, credited from old_meters
+where credited > 0 or (user_id, meter) in (select user_id, meter from public.ledger_entries where kind = 'credit');
+
+insert into dodo_internal.meters (user_id, meter, counted_from, used, used_once)
+select user_id, meter, counted_from, used, used_once from old_meters;
+drop table old_meters;
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

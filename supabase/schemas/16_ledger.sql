@@ -53,18 +53,28 @@ create table public.pack_grants (
 create index dodo_pack_grants_by_user on public.pack_grants (user_id, meter);
 create index dodo_pack_grants_by_payment on public.pack_grants (payment_id);
 
-create table dodo_internal.pack_use (grant_id uuid primary key, spent bigint not null);
+-- The one store of credits. A pack's pot has the id of its row in `pack_grants`, which says whose it
+-- is and how large. All that billing_credit gave a user on a meter is one more pot.
+create table dodo_internal.credit_pots (
+  id uuid primary key default gen_random_uuid(),
+  user_id text,
+  meter text,
+  given numeric not null default 0,
+  spent numeric not null default 0,
+  unique (user_id, meter)
+);
 
 -- A user's running totals, so that a spend reads no entries. Its row lock orders their spends.
+-- Sums are numeric, so that none overflows.
 create table dodo_internal.meters (
   user_id text,
   meter text,
-  -- What the entries since `counted_from` took from an allowance.
+  -- `used` holds only for the window that these three describe. For another, the entries are counted.
   counted_from timestamptz,
-  used bigint not null default 0,
-  used_once bigint not null default 0,
-  -- What is left from billing_credit, which never expires.
-  credited bigint not null default 0,
+  carried_from timestamptz[],
+  carried_shares numeric[],
+  used numeric not null default 0,
+  used_once numeric not null default 0,
   primary key (user_id, meter)
 );
 

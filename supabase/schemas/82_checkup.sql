@@ -55,7 +55,7 @@ select 'stuck_erasures', user_id || coalesce(': ' || error_message, '') from pub
 where completed_at is null and (error_message is not null or next_attempt_at < now() - interval '1 minute')
 union all
 select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
-from public.pack_grants g join dodo_internal.pack_use u on u.grant_id = g.id where u.spent > g.amount - g.taken_back
+from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where u.spent > g.amount - g.taken_back
 union all
 select distinct 'unshared_refunds', r.refund_id || ' of ' || r.payment_id
 from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)

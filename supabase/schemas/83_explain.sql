@@ -113,10 +113,10 @@ begin
       from public.manual_grants g where user_id = any (whom.user_ids) order by created_at desc),
     'usage', array(select to_json(u) from public.billing_usage(whom.user_ids) u),
     'packs', array(
-      select json_build_object('user_id', user_id, 'payment_id', payment_id, 'meter', meter, 'amount', amount,
+      select json_build_object('user_id', g.user_id, 'payment_id', payment_id, 'meter', g.meter, 'amount', amount,
         'spent', coalesce(spent, 0), 'taken_back', taken_back, 'expires_at', expires_at)
-      from public.pack_grants left join dodo_internal.pack_use on grant_id = id
-      where user_id = any (whom.user_ids) order by granted_at desc, id),
+      from public.pack_grants g left join dodo_internal.credit_pots using (id)
+      where g.user_id = any (whom.user_ids) order by granted_at desc, id),
     'entries', array(
       select to_json(e) from public.ledger_entries e where user_id = any (whom.user_ids) order by created_at desc limit 10),
     'events', array(

@@ -138,6 +138,10 @@ async fn the_free_tier_once_and_unlimited() {
         json!([reply["ok"], reply["remaining"], usage(&project, "a").await["used"]]),
         json!([true, null, 1_000_000])
     );
+    for key in ["vast", "vaster"] {
+        assert_eq!(spend(&project, "a", i64::MAX, key).await["ok"], true);
+    }
+    assert_eq!(usage(&project, "a").await["used"], i64::MAX);
     project.db.run("delete from manual_grants").await;
     assert_eq!(remaining(&project, "a").await, 1);
 }

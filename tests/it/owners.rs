@@ -62,8 +62,7 @@ async fn a_link_that_races_a_webhook_cannot_miss() {
         .unwrap();
 
     let commit_once_it_waits = async {
-        let waiting = "pg_locks where not granted and database = (select oid from pg_database where datname = current_database())";
-        until("the delivery waits", async || project.db.count(waiting).await > 0).await;
+        project.db.until_someone_waits().await;
         app.batch_execute("commit").await.unwrap();
     };
     tokio::join!(project.apply([Event::subscription("active", "a")]), commit_once_it_waits);

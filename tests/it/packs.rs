@@ -113,3 +113,39 @@ async fn a_refund_takes_its_share_of_that_pack_alone_in_either_order() {
     assert!(!report.contains("unmapped"), "{report}");
     assert_eq!(give_back(&project, "d", "job", None).await.1["remaining"], 200);
 }
+
+#[tokio::test]
+async fn a_key_that_was_given_back_whole_is_charged_anew() {
+    let project = with_packs().await;
+    project.apply([Event::subscription("active", "a").by("a"), Event::purchase("pdt_5", "a").by("a")]).await;
+    for amount in [103, 103, 40] {
+        for _ in 0..2 {
+            assert_eq!(spend(&project, "a", amount, "job").await["remaining"], 105 - amount);
+        }
+        assert_eq!(give_back(&project, "a", "job", Some(amount)).await.1["remaining"], 105);
+    }
+    spend(&project, "a", 70, "other").await;
+    assert_eq!(spend(&project, "a", 40, "job").await["ok"], false);
+}
+
+#[tokio::test]
+async fn a_pack_that_is_moved_during_a_spend_pays_once() {
+    let project = with_packs().await;
+    let app = project.db.connect("postgres").await;
+    for (who, earlier, ending, is_ok) in
+        [("a", 0, "commit", false), ("b", 1, "commit", false), ("c", 0, "rollback", true)]
+    {
+        project.apply([Event::purchase("pdt_1000", who).by(who)]).await;
+        if earlier > 0 {
+            spend(&project, who, earlier, "earlier").await;
+        }
+        app.batch_execute(&format!("begin; select billing_spend('{who}', 'calls', 900, 'job')")).await.unwrap();
+        let heir = format!("heir of {who}");
+        project.command(&["move", &format!("pay_{who}"), &heir]).await.ok();
+        let (reply, ()) = tokio::join!(spend(&project, &heir, 900, "job"), async {
+            project.db.until_someone_waits().await;
+            app.batch_execute(ending).await.unwrap();
+        });
+        assert_eq!(json!([reply["ok"], reply["remaining"]]), json!([is_ok, 100 - earlier]), "{who}");
+    }
+}

@@ -82,6 +82,9 @@ impl Model {
             let share = owed.min(taken);
             (owed, self.spent[source]) = (owed - share, self.spent[source] - share);
         }
+        if part.unwrap_or(amount_of(key)) == taken.iter().sum::<i64>() {
+            self.spends.remove(&key);
+        }
     }
 }
 

@@ -176,6 +176,11 @@ impl Database {
         self.value(&format!("select count(*) from {from}")).await.as_i64().unwrap()
     }
 
+    pub async fn until_someone_waits(&self) {
+        let waiting = "pg_locks where not granted and pid in (select pid from pg_stat_activity where datname = current_database())";
+        super::until("someone waits for a lock", async || self.count(waiting).await > 0).await;
+    }
+
     /// As an app does it.
     pub async fn link(&self, user: &str, customer: &str) {
         let upsert = "insert into users (supabase_user_id, dodo_customer_id) values ($1, $2)

@@ -1,4 +1,4 @@
--- Spending and crediting. Each locks one user's meter and nothing else.
+-- Spending and crediting. Each locks one user's meter, and a spend the pots that it takes from.
 
 create procedure dodo_internal.check_arguments(who text, amount bigint, key text)
 language plpgsql set search_path = '' as $$
@@ -22,61 +22,50 @@ begin
   call dodo_internal.check_arguments(who, amount, key);
   select * into totals from dodo_internal.meters where user_id = who and meter = meter_name for no key update;
   if not found then
-    call dodo_internal.check_meter(meter_name);
+    call dodo_internal.check_meter(who, meter_name);
     insert into dodo_internal.meters as m (user_id, meter) values (who, meter_name)
     on conflict (user_id, meter) do update set used = m.used returning * into totals;
   end if;
   return totals;
 end $$;
 
-create procedure dodo_internal.check_meter(meter_name text)
+-- What a user has bought stays theirs to spend when its meter is no longer sold.
+create procedure dodo_internal.check_meter(who text, meter_name text)
 language plpgsql set search_path = '' as $$
 begin
-  if not exists (select from public.allowances where meter = meter_name) and not exists (select from public.packs where meter = meter_name) then
+  if not exists (
+    select from public.allowances where meter = meter_name
+    union all select from public.packs where meter = meter_name
+    union all select from dodo_internal.credits where user_id = who and meter = meter_name)
+  then
     raise exception 'neither allowances nor packs has the meter %', quote_nullable(meter_name) using errcode = '22023';
   end if;
 end $$;
 
--- Whether this very call was made before. With another meter or amount, its key is a 409.
+-- Stores an entry unless its key is in use. A spend that was given back whole has freed its key.
+create function dodo_internal.enter(entry public.ledger_entries) returns boolean
+language plpgsql set search_path = '' as $$
+begin
+  insert into public.ledger_entries as e values (entry.*)
+  on conflict (user_id, key, kind) do update
+  set meter = entry.meter, amount = entry.amount, created_at = entry.created_at, from_allowance = entry.from_allowance,
+      period = entry.period, from_credited = entry.from_credited, from_packs = entry.from_packs, given_back = null
+  where e.given_back = e.amount;
+  return found;
+end $$;
+
+-- Whether this very call was made before, and still holds. With another meter or amount, its key is a 409.
 create function dodo_internal.is_repeat(asked public.ledger_entries) returns boolean
 language plpgsql set search_path = '' as $$
 declare
   earlier public.ledger_entries;
 begin
-  select * into earlier from public.ledger_entries where user_id = asked.user_id and key = asked.key and kind = asked.kind;
+  select * into earlier from public.ledger_entries
+  where user_id = asked.user_id and key = asked.key and kind = asked.kind and given_back is distinct from amount;
   if (earlier.meter, earlier.amount) <> (asked.meter, asked.amount) then
     raise exception 'the key % was used for % of %', quote_literal(asked.key), earlier.amount, earlier.meter using errcode = 'PT409';
   end if;
   return found;
-end $$;
-
--- Takes what the allowance left uncovered: from packs that expire, soonest first, then from what was
--- credited, then from the other packs, which a buyer may yet want refunded.
-create function dodo_internal.take_credits(entry public.ledger_entries, credited bigint) returns public.ledger_entries
-language plpgsql set search_path = '' as $$
-declare
-  owed bigint := entry.amount - entry.from_allowance;
-  source record;
-  taken bigint;
-begin
-  for source in
-    select id, left_over, expires_at, granted_at from dodo_internal.live_packs where user_id = entry.user_id and meter = entry.meter
-    union all
-    select null, credited, null, '-infinity'
-    order by expires_at nulls last, granted_at, id
-  loop
-    taken := least(owed, source.left_over);
-    if source.id is null then
-      entry.from_credited := taken;
-    else
-      insert into dodo_internal.pack_use as u values (source.id, taken) on conflict (grant_id) do update set spent = u.spent + taken;
-      entry.from_packs := coalesce(entry.from_packs, '[]')
-        || jsonb_build_object('id', source.id, 'amount', taken, 'expires', source.expires_at is not null);
-    end if;
-    owed := owed - taken;
-    exit when owed = 0;
-  end loop;
-  return entry;
 end $$;
 
 create function public.billing_spend(user_id text, meter text, amount bigint, key text) returns jsonb
@@ -86,29 +75,38 @@ set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan
 declare
   totals dodo_internal.meters := dodo_internal.open_meter(user_id, meter, amount, key);
   b record := dodo_internal.balance(totals);
-  entry public.ledger_entries := (user_id, key, 'spend', meter, amount, now(), 0, b.period, 0, null::jsonb, null::bigint);
-  ok boolean := dodo_internal.is_repeat(entry);
+  asked public.ledger_entries :=
+    (user_id, key, 'spend', meter, amount, now(), least(amount, b.remaining - b.credits), b.period, 0, null::jsonb, null::bigint);
+  covered public.ledger_entries;
+  ok boolean := true;
+  taken bigint := 0;
 begin
-  if b.period is null and b.in_packs = 0 then
-    call dodo_internal.check_meter(entry.meter);
+  if b.period is null and b.credits = 0 then
+    call dodo_internal.check_meter(asked.user_id, asked.meter);
   end if;
-  if not ok and coalesce(b.remaining >= entry.amount, true) then
-    entry.from_allowance := least(entry.amount, b.remaining - b.credits);
-    if b.in_packs = 0 then
-      entry.from_credited := entry.amount - entry.from_allowance;
-    elsif entry.from_allowance < entry.amount then
-      entry := dodo_internal.take_credits(entry, totals.credited);
+  if asked.from_allowance = asked.amount then
+    covered := asked;
+  elsif b.remaining >= asked.amount then
+    covered := dodo_internal.reserve_credits(asked);
+    if covered.key is null then
+      b := dodo_internal.balance(totals);
     end if;
-    insert into public.ledger_entries values (entry.*);
-    ok := true;
-    b.remaining := b.remaining - entry.amount;
+  end if;
+
+  if covered.key is not null and dodo_internal.enter(covered) then
+    taken := covered.from_allowance;
+    b.remaining := b.remaining - covered.amount;
+    if taken < covered.amount then
+      update dodo_internal.credit_pots p set spent = spent + pot.amount from dodo_internal.pots_of(covered) pot where p.id = pot.id;
+    end if;
+  else
+    ok := dodo_internal.is_repeat(asked);
   end if;
 
   -- A refusal stores a new window's count too, or the next call would count again.
-  if entry.from_allowance + entry.from_credited > 0 or b.starts_at is distinct from totals.counted_from then
+  if taken > 0 or b.starts_at is distinct from totals.counted_from then
     update dodo_internal.meters
-    set counted_from = b.starts_at, used = b.used + entry.from_allowance, credited = credited - entry.from_credited,
-        used_once = used_once + case when b.period = 'once' then entry.from_allowance else 0 end
+    set counted_from = b.starts_at, used = b.used + taken, used_once = used_once + case when b.period = 'once' then taken else 0 end
     where user_id = totals.user_id and meter = totals.meter;
   end if;
   return jsonb_build_object('ok', ok, 'remaining', b.remaining, 'resets_at', b.resets_at);
@@ -123,11 +121,12 @@ declare
   entry public.ledger_entries := (user_id, key, 'credit', meter, amount, now(), 0, null::text, 0, null::jsonb, null::bigint);
   b record;
 begin
-  call dodo_internal.check_meter(entry.meter);
-  if not dodo_internal.is_repeat(entry) then
-    insert into public.ledger_entries values (entry.*);
-    update dodo_internal.meters set credited = credited + entry.amount
-    where user_id = totals.user_id and meter = totals.meter returning * into totals;
+  call dodo_internal.check_meter(entry.user_id, entry.meter);
+  if dodo_internal.enter(entry) then
+    insert into dodo_internal.credit_pots as p (user_id, meter, given) values (entry.user_id, entry.meter, entry.amount)
+    on conflict (user_id, meter) do update set given = p.given + entry.amount;
+  else
+    perform dodo_internal.is_repeat(entry);
   end if;
   b := dodo_internal.balance(totals);
   return jsonb_build_object('ok', true, 'remaining', b.remaining, 'resets_at', b.resets_at);

@@ -20,17 +20,11 @@ begin
   resets_at := (origin + (steps + 1) * step) at time zone 'UTC';
 end $$;
 
--- What is left of each pack that a user can spend from.
-create view dodo_internal.live_packs as
-select g.user_id, g.meter, g.id, g.granted_at, g.expires_at, g.amount - g.taken_back - coalesce(u.spent, 0) as left_over
-from public.pack_grants g left join dodo_internal.pack_use u on u.grant_id = g.id
-where coalesce(g.expires_at, 'infinity') > now() and g.amount - g.taken_back > coalesce(u.spent, 0);
-
 -- How a user's meter stands now. A null `allowance` is unlimited, and a null `period` means that
--- their tier has none. Sums are numeric, so that none overflows.
+-- their tier has none.
 create function dodo_internal.balance(totals dodo_internal.meters,
-  out allowance bigint, out period text, out starts_at timestamptz, out resets_at timestamptz, out used bigint,
-  out in_packs numeric, out credits numeric, out remaining numeric)
+  out allowance bigint, out period text, out starts_at timestamptz, out resets_at timestamptz, out used numeric,
+  out credits numeric, out remaining numeric)
 language plpgsql stable set search_path = '' as $$
 declare
   tier_name text;
@@ -52,8 +46,8 @@ begin
   end loop;
 
   select case when a.meter is null then 0 else a.amount end, a.period,
-    (select coalesce(sum(p.left_over), 0) from dodo_internal.live_packs p where p.user_id = totals.user_id and p.meter = totals.meter)
-  into allowance, period, in_packs
+    (select coalesce(sum(c.left_over), 0) from dodo_internal.credits c where c.user_id = totals.user_id and c.meter = totals.meter)
+  into allowance, period, credits
   from (select coalesce(tier_name, (select free_tier from public.billing_settings where id))) own (tier)
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
 
@@ -70,11 +64,10 @@ begin
   else
     used := case when period = 'once' then totals.used_once else 0 end;
   end if;
-  credits := totals.credited + in_packs;
   remaining := allowance - least(used, allowance) + credits;
 end $$;
 
--- A row for each user and each meter that a table names.
+-- A row for each user and each meter that a table names, or that they have credits on.
 create function public.billing_usage(user_ids text[])
 returns table (user_id text, meter text, remaining bigint, allowance bigint, used bigint, resets_at timestamptz, credits bigint)
 language plpgsql stable security definer
@@ -82,11 +75,15 @@ set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan
 begin
   return query
   select asked.id, named.meter, case when b.remaining is not null then least(b.remaining, 9223372036854775807)::bigint end,
-         b.allowance, b.used, b.resets_at, least(b.credits, 9223372036854775807)::bigint
+         b.allowance, least(b.used, 9223372036854775807)::bigint, b.resets_at, least(b.credits, 9223372036854775807)::bigint
   from (select distinct unnest(user_ids)) asked (id)
-  cross join (select a.meter from public.allowances a union select p.meter from public.packs p) named
+  cross join lateral (
+    select a.meter from public.allowances a
+    union select p.meter from public.packs p
+    union select c.meter from dodo_internal.credits c where c.user_id = asked.id and c.left_over > 0
+  ) named
   left join dodo_internal.meters m on m.user_id = asked.id and m.meter = named.meter
-  cross join dodo_internal.balance(coalesce(m, (asked.id, named.meter, null, 0, 0, 0)::dodo_internal.meters)) b
+  cross join dodo_internal.balance(coalesce(m, (asked.id, named.meter, null, null, null, 0, 0)::dodo_internal.meters)) b
   order by 1, 2;
 end $$;
 
