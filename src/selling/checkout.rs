@@ -53,12 +53,14 @@ impl Visit {
         let (store, user_id) = (&self.store, &self.user.id);
         let (is_erased, rank, is_pack) =
             tokio::try_join!(store.is_erased(user_id), store.rank_of_plan(product_id), store.is_pack(product_id))?;
-        match (is_erased, rank, is_pack) {
-            (true, ..) => return Err(ERASED.into()),
-            (_, _, true) => return Ok(()),
-            (_, None, _) => return Err(UNKNOWN_PRODUCT.into()),
-            _ => {}
+        if is_erased {
+            return Err(ERASED.into());
         }
+        // A recurring product in `packs` would be paid for and grant nothing.
+        if is_pack && self.product(product_id).await?.is_none_or(|product| product.is_recurring != Some(true)) {
+            return Ok(());
+        }
+        rank.ok_or(UNKNOWN_PRODUCT)?;
         let (open, is_granted) =
             tokio::try_join!(store.open_subscriptions(user_id, product_id), store.has_product(user_id, product_id))?;
         // A hold or a pause can come back to life, and the user would then pay twice.

@@ -99,7 +99,7 @@ impl Visit {
     }
 
     /// From Dodo if it was not fetched yet. `None` if Dodo does not know it.
-    async fn product(&self, id: &str) -> Result<Option<Product>> {
+    pub(super) async fn product(&self, id: &str) -> Result<Option<Product>> {
         let product = match self.store.product(id).await? {
             Some(product) => Some(product),
             None => prices::import(&self.dodo, &self.store).await?.remove(id),

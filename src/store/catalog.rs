@@ -27,6 +27,8 @@ pub struct Product {
 pub struct Sold {
     #[serde(rename = "sold")]
     pub product_ids: Vec<String>,
+    /// Those of them that are in `packs`.
+    pub pack_ids: Vec<String>,
     /// Whether one of their prices is missing or old.
     pub is_stale: bool,
     has_one_time: bool,

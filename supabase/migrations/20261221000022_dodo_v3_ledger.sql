@@ -344,6 +344,7 @@ begin
   ) bought (product_id, quantity)
   join public.packs k on k.product_id = bought.product_id and paid.at >= coalesce(k.since, '-infinity')
   where p.payment_id = payment and p.status = 'succeeded'
+    and not exists (select from public.pack_grants g where g.payment_id = payment and g.product_id = k.product_id)
   on conflict (id) do nothing;
 
   update public.pack_grants g
@@ -354,6 +355,23 @@ begin
     else 0 end
   from public.payments p join public.payment_history h using (payment_id)
   where g.payment_id = payment and p.payment_id = payment;
+end $$;
+
+create or replace function dodo_internal.pack_changed() returns trigger
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  payment text;
+begin
+  for payment in
+    select payment_id from public.payments p
+    where product_cart @> jsonb_build_array(jsonb_build_object('product_id', new.product_id))
+      and coalesce(created_at, event_at) >= coalesce(new.since, '-infinity')
+      and not exists (select from public.pack_grants g where g.payment_id = p.payment_id and g.product_id = new.product_id)
+  loop
+    call dodo_internal.settle_packs(payment);
+  end loop;
+  return null;
 end $$;
 
 create or replace view dodo_internal.data_findings (finding, example) as

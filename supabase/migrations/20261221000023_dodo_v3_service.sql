@@ -59,6 +59,31 @@ end $$;
 revoke all on function public.billing_mark_unknown from public, anon, authenticated;
 grant execute on function public.billing_mark_unknown to service_role;
 
+create or replace function public.billing_catalog() returns json
+language sql stable security definer set search_path = '' set jit = off
+return json_build_object(
+  'tiers', array(
+    select json_build_object(
+      'name', t.name, 'rank', t.rank, 'features', t.features,
+      'product_ids', array(select product_id from public.plans where tier = t.name order by product_id collate "C"),
+      'products', array(
+        select shown from public.plans join dodo_internal.offers using (product_id)
+        where tier = t.name and status is distinct from 'archived' order by price, product_id collate "C"),
+      'allowances', array(
+        select json_build_object('meter', meter, 'amount', amount, 'period', period) from public.allowances
+        where tier = t.name order by meter))
+    from public.tiers t order by t.rank, t.name),
+  'packs', array(
+    select shown || jsonb_build_object('meter', meter, 'amount', amount, 'valid_for_seconds', extract(epoch from valid_for)::bigint)
+    from public.packs join dodo_internal.offers using (product_id)
+    -- A renewal has no cart, so a recurring product would grant nothing.
+    where status is distinct from 'archived' and is_recurring is not true order by price, product_id collate "C", meter),
+  -- For the service: what to fetch, and whether it is time to.
+  'sold', array(select product_id from dodo_internal.offers order by product_id),
+  'pack_ids', array(select distinct product_id from public.packs),
+  'has_one_time', exists (select from dodo_internal.offers where not is_recurring) or exists (select from public.packs),
+  'is_stale', exists (select from dodo_internal.offers where fetched_at is null or fetched_at < now() - interval '1 minute'));
+
 -- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
 create or replace view public.monthly_recurring_revenue with (security_invoker) as
 select a.currency, count(*) as subscriptions,

@@ -1,4 +1,5 @@
--- Packs follow their payments: granted once, to whoever owns the payment, less what was taken back.
+-- Packs follow their payments: granted once, as `packs` then has the product, to whoever owns the
+-- payment, less what was taken back.
 
 create procedure dodo_internal.settle_packs(payment text)
 language plpgsql set search_path = '' set enable_seqscan = off set jit = off as $$
@@ -15,6 +16,7 @@ begin
   ) bought (product_id, quantity)
   join public.packs k on k.product_id = bought.product_id and paid.at >= coalesce(k.since, '-infinity')
   where p.payment_id = payment and p.status = 'succeeded'
+    and not exists (select from public.pack_grants g where g.payment_id = payment and g.product_id = k.product_id)
   on conflict (id) do nothing;
 
   update public.pack_grants g
@@ -56,8 +58,7 @@ begin
     select payment_id from public.payments p
     where product_cart @> jsonb_build_array(jsonb_build_object('product_id', new.product_id))
       and coalesce(created_at, event_at) >= coalesce(new.since, '-infinity')
-      and not exists (
-        select from public.pack_grants g where (g.payment_id, g.product_id, g.meter) = (p.payment_id, new.product_id, new.meter))
+      and not exists (select from public.pack_grants g where g.payment_id = p.payment_id and g.product_id = new.product_id)
   loop
     call dodo_internal.settle_packs(payment);
   end loop;

@@ -26,9 +26,11 @@ return json_build_object(
   'packs', array(
     select shown || jsonb_build_object('meter', meter, 'amount', amount, 'valid_for_seconds', extract(epoch from valid_for)::bigint)
     from public.packs join dodo_internal.offers using (product_id)
-    where status is distinct from 'archived' order by price, product_id collate "C", meter),
+    -- A renewal has no cart, so a recurring product would grant nothing.
+    where status is distinct from 'archived' and is_recurring is not true order by price, product_id collate "C", meter),
   -- For the service: what to fetch, and whether it is time to.
   'sold', array(select product_id from dodo_internal.offers order by product_id),
+  'pack_ids', array(select distinct product_id from public.packs),
   'has_one_time', exists (select from dodo_internal.offers where not is_recurring) or exists (select from public.packs),
   'is_stale', exists (select from dodo_internal.offers where fetched_at is null or fetched_at < now() - interval '1 minute'));
 

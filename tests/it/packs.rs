@@ -149,3 +149,33 @@ async fn a_pack_that_is_moved_during_a_spend_pays_once() {
         assert_eq!(json!([reply["ok"], reply["remaining"]]), json!([is_ok, 100 - earlier]), "{who}");
     }
 }
+
+#[tokio::test]
+async fn no_edit_of_packs_changes_what_was_bought() {
+    let project = metered().await;
+    project.db.run("insert into packs values ('pdt_pack', 'images', 100)").await;
+    project.apply([Event::purchase("pdt_pack", "a").by("a")]).await;
+    for (key, edit, left) in [
+        (1, "update packs set amount = 500", 90),
+        (2, "update packs set meter = 'pictures'", 80),
+        (3, "insert into packs values ('pdt_pack', 'videos', 7)", 70),
+        (4, "delete from packs", 60),
+    ] {
+        project.db.run(&format!("{edit}; select billing_spend('a', 'images', 10, '{key}')")).await;
+        project.replay_all().await;
+        let credits = "select meter, credits from billing_usage('{a}') where credits > 0";
+        assert_eq!(project.db.rows(credits).await, json!([{"meter": "images", "credits": left}]), "{edit}");
+    }
+}
+
+#[tokio::test]
+async fn a_recurring_product_is_not_sold_as_a_pack() {
+    let (project, dodo) = Project::with_dodo().await;
+    dodo.put("products", crate::support::simulator::objects::product("pdt_monthly", "Credits", 900, Some("Month")));
+    project.db.run("insert into packs values ('pdt_monthly', 'calls', 100), ('pdt_credits', 'calls', 200)").await;
+    let checkout = project.post("/me/checkout", "a", json!({"product_id": "pdt_monthly"})).await;
+    assert_eq!(checkout.error(), (422, "unknown_product"));
+    let packs = send(project.service.get("/plans")).await.ok()["packs"].take();
+    assert_eq!(json!([packs[0]["product_id"], packs[1]]), json!(["pdt_credits", null]));
+    assert!(project.command(&["doctor"]).await.stdout.contains("are not sold as packs: pdt_monthly\n"));
+}

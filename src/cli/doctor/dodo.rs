@@ -44,7 +44,7 @@ pub async fn check(project: &Project) -> Vec<Finding> {
 
 /// If either side does not answer, another finding says so.
 async fn products(dodo: &Api, store: &Store) -> Vec<Finding> {
-    let Ok(Sold { product_ids: sold, .. }) = store.catalog().await else { return Vec::new() };
+    let Ok(Sold { product_ids: sold, pack_ids, .. }) = store.catalog().await else { return Vec::new() };
     let Ok(products) = prices::fetch(dodo, &sold).await else { return Vec::new() };
     let warn = |check, applies: &dyn Fn(&Product) -> bool, what, remedy| {
         let ids = Vec::from_iter(sold.iter().filter(|id| applies(&products[*id])).map(String::as_str));
@@ -62,6 +62,12 @@ async fn products(dodo: &Api, store: &Store) -> Vec<Finding> {
             &|product| product.status == "archived",
             "Dodo has archived",
             "Nobody can buy them. Keep each in `plans` while it has subscribers",
+        ),
+        warn(
+            "recurring_packs",
+            &|product| product.is_recurring == Some(true) && pack_ids.contains(&product.product_id),
+            "A pack must be a one-time product, since a renewal has no cart. These recur, and are not sold as packs:",
+            "Delete them from `packs`. For credits that come with a subscription, use `plans` and `allowances`",
         ),
         warn(
             "one_cycle_products",
