@@ -4,7 +4,13 @@ call dodo_internal.lock_everything();
 
 create temporary table old_meters as table dodo_internal.meters;
 
-drop function dodo_internal.balance, dodo_internal.open_meter, dodo_internal.take_credits;
+-- What version 2 counts right now, for subscribers whose window may begin at another time from here on.
+create temporary table old_counts as
+select m.user_id, m.meter, b.starts_at, b.used
+from dodo_internal.meters m, dodo_internal.balance(m) b
+where m.user_id in (select user_id from public.subscription_access where grants_access) and b.used > 0 and b.starts_at is not null;
+
+drop function dodo_internal.balance, dodo_internal.open_meter, dodo_internal.take_credits, dodo_internal.usage_window;
 drop procedure dodo_internal.check_meter;
 drop view dodo_internal.live_packs;
 drop table dodo_internal.meters;
@@ -85,48 +91,143 @@ begin
   where p.user_id = entry.user_id and p.meter = entry.meter and entry.from_credited > 0;
 end $$;
 
--- How a user's meter stands now. A null `allowance` is unlimited, and a null `period` means that
--- their tier has none.
-create function dodo_internal.balance(totals dodo_internal.meters,
-  out allowance bigint, out period text, out starts_at timestamptz, out resets_at timestamptz, out used numeric,
-  out credits numeric, out remaining numeric)
+-- The window that holds `moment`, of those that count from `anchor`. Without one they go by the
+-- calendar, whose weeks start on Monday.
+create function dodo_internal.clock_window(period text, anchor timestamptz, moment timestamptz) returns tstzrange
+language plpgsql immutable set search_path = '' as $$
+declare
+  origin timestamp := coalesce(case when isfinite(anchor) then anchor at time zone 'UTC' end, '2001-01-01');
+  here timestamp := moment at time zone 'UTC';
+  step interval := case period when 'day' then interval '1 day' when 'week' then interval '7 days' else interval '1 month' end;
+  steps integer := case period
+    when 'month' then (date_part('year', here) - date_part('year', origin)) * 12 + date_part('month', here) - date_part('month', origin)
+    else floor(date_part('epoch', here - origin) / date_part('epoch', step)) end;
+begin
+  -- Always counted from the origin, so that the 31st comes back after February.
+  if origin + steps * step > here then
+    steps := steps - 1;
+  end if;
+  return tstzrange((origin + steps * step) at time zone 'UTC', (origin + (steps + 1) * step) at time zone 'UTC');
+end $$;
+
+-- A stretch shorter than this is no window of its own, and joins its neighbour.
+create function dodo_internal.half_window(period text) returns interval
+language plpgsql immutable set search_path = '' as $$
+begin
+  return case period when 'day' then interval '12 hours' when 'week' then interval '84 hours' else interval '360 hours' end;
+end $$;
+
+-- The same within a paid period: from its start, with the last window ending where it does. Once it
+-- is over they count from its end, as while a renewal is late.
+create function dodo_internal.paid_window(period text, paid tstzrange, moment timestamptz) returns tstzrange
 language plpgsql stable set search_path = '' as $$
 declare
-  tier_name text;
-  began_at timestamptz;
-  anchor timestamptz;
-  granted record;
-  current_window record;
+  in_last_window timestamptz := greatest(lower(paid), coalesce(upper(paid) - dodo_internal.half_window(period), 'infinity'));
+  span tstzrange;
 begin
-  for granted in
-    select g.tier, g.source, g.created_at, g.trial_ends_at from public.active_grants g where g.user_id = totals.user_id
-    order by g.rank desc, g.subscription_id is null, case when g.source = 'subscription' then g.created_at end desc nulls last, g.tier
-  loop
-    tier_name := coalesce(tier_name, granted.tier);
-    if granted.source = 'subscription' then
-      began_at := date_trunc('second', granted.created_at);
-      anchor := coalesce(granted.trial_ends_at, granted.created_at);
+  if moment >= upper(paid) then
+    return dodo_internal.clock_window(period, upper(paid), moment);
+  end if;
+  span := dodo_internal.clock_window(period, lower(paid), least(moment, in_last_window));
+  return case when upper(span) > in_last_window then tstzrange(lower(span), upper(paid)) else span end;
+end $$;
+
+-- The window that counts now. After restarts, `carried_from` has the start of each window that was
+-- cut short, newest first, and `carried_shares` the share of it that was still to run.
+create function dodo_internal.current_window(period text, winner public.active_grants,
+  out starts_at timestamptz, out resets_at timestamptz, out carried_from timestamptz[], out carried_shares numeric[])
+language plpgsql stable set search_path = '' as $$
+declare
+  paid tstzrange[] := winner.paid_periods;
+  place integer := 1;
+  began_at timestamptz := case when winner.subscription_id is not null and winner.created_at <= now() then winner.created_at end;
+  -- A failed charge buys no new window, but a day's allowance goes on through the grace.
+  is_frozen boolean := winner.needs_payment and period <> 'day';
+  span tstzrange;
+  starts timestamptz[];
+  cut_at timestamptz;
+begin
+  if paid is null or (period in ('day', winner.payment_frequency_interval)
+    or period = 'month' and winner.payment_frequency_interval = 'year') is not true
+  then
+    -- It does not fit the billing cycle, as weeks do not fit a month, or nothing is billed.
+    span := dodo_internal.clock_window(period,
+      case when winner.subscription_id is not null then date_trunc('second', coalesce(winner.trial_ends_at, winner.created_at)) end, now());
+    starts_at := greatest(lower(span), date_trunc('second', began_at));
+    resets_at := upper(span);
+    return;
+  end if;
+
+  while lower(paid[place]) > now() and place < cardinality(paid) loop
+    place := place + 1;
+  end loop;
+  span := dodo_internal.paid_window(period, paid[place],
+    least(now(), case when is_frozen then upper(paid[place]) - interval '1 microsecond' end));
+  starts := array[greatest(lower(span), began_at)];
+  resets_at := case
+    when lower(paid[place - 1]) <= upper(paid[place]) then least(upper(span), lower(paid[place - 1]))
+    when is_frozen and upper(span) >= upper(paid[place]) then null
+    else upper(span) end;
+
+  -- A period's first window takes over from the window that was running when it began.
+  while lower(span) = lower(paid[place]) and place < cardinality(paid) loop
+    cut_at := lower(paid[place]);
+    place := place + 1;
+    if not dodo_internal.is_restart(paid[place - 1], paid[place]) then
+      if cut_at > upper(paid[place]) then
+        -- A late renewal: that window was this one's allowance already.
+        span := dodo_internal.paid_window(period, paid[place], cut_at);
+        if cut_at - lower(span) < dodo_internal.half_window(period) then
+          starts[cardinality(starts)] := lower(span);
+        end if;
+      end if;
       exit;
     end if;
+    exit when lower(paid[place]) < winner.trial_ends_at and coalesce(winner.trial_amount, 0) = 0;
+    span := dodo_internal.paid_window(period, paid[place], cut_at);
+    starts := starts || lower(span);
+    carried_shares := carried_shares
+      || trunc(extract(epoch from upper(span) - cut_at) / extract(epoch from upper(span) - lower(span)), 12);
   end loop;
+  starts_at := starts[1];
+  carried_from := nullif(starts[2:], '{}');
+end $$;
 
+-- A null `allowance` is unlimited, and a null `period` means that their tier has none. `totals`
+-- comes back with the count for today's window.
+create function dodo_internal.balance(inout totals dodo_internal.meters,
+  out allowance bigint, out period text, out resets_at timestamptz, out used numeric, out credits numeric, out remaining numeric)
+language plpgsql stable set search_path = '' as $$
+declare
+  winner public.active_grants;
+  counted record;
+  starts timestamptz[];
+begin
+  select * into winner from dodo_internal.winning_grants g where g.user_id = totals.user_id;
   select case when a.meter is null then 0 else a.amount end, a.period,
     (select coalesce(sum(c.left_over), 0) from dodo_internal.credits c where c.user_id = totals.user_id and c.meter = totals.meter)
   into allowance, period, credits
-  from (select coalesce(tier_name, (select free_tier from public.billing_settings where id))) own (tier)
+  from (select coalesce(winner.tier, (select free_tier from public.billing_settings where id))) own (tier)
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
 
   if period <> 'once' then
-    current_window := dodo_internal.usage_window(period, anchor, now());
-    -- A trial's window does not reach back before the subscription.
-    starts_at := greatest(current_window.starts_at, case when began_at <= now() then began_at end);
-    resets_at := current_window.resets_at;
-    used := totals.used;
-    if totals.counted_from is distinct from starts_at then
-      select coalesce(sum(e.from_allowance), 0) into used from public.ledger_entries e
-      where e.user_id = totals.user_id and e.meter = totals.meter and e.created_at >= starts_at and e.from_allowance > 0;
+    counted := dodo_internal.current_window(period, winner);
+    resets_at := counted.resets_at;
+    if (counted.starts_at, counted.carried_from, counted.carried_shares)
+      is distinct from (totals.counted_from, totals.carried_from, totals.carried_shares)
+    then
+      totals := (totals.user_id, totals.meter, counted.starts_at, counted.carried_from, counted.carried_shares, 0::numeric, totals.used_once);
+      starts := counted.starts_at || counted.carried_from;
+      for place in reverse cardinality(starts)..1 loop
+        select ceil(totals.used * coalesce(totals.carried_shares[place], 0)) + coalesce(sum(e.from_allowance), 0) into totals.used
+        from public.ledger_entries e
+        where e.user_id = totals.user_id and e.meter = totals.meter and e.from_allowance > 0
+          and e.created_at >= starts[place] and e.created_at < coalesce(starts[place - 1], 'infinity');
+      end loop;
     end if;
+    used := totals.used;
   else
+    totals.counted_from := null;
     used := case when period = 'once' then totals.used_once else 0 end;
   end if;
   remaining := allowance - least(used, allowance) + credits;
@@ -243,9 +344,11 @@ begin
   end if;
 
   -- A refusal stores a new window's count too, or the next call would count again.
-  if taken > 0 or b.starts_at is distinct from totals.counted_from then
+  if taken > 0 or b.totals is distinct from totals then
+    totals := b.totals;
     update dodo_internal.meters
-    set counted_from = b.starts_at, used = b.used + taken, used_once = used_once + case when b.period = 'once' then taken else 0 end
+    set counted_from = totals.counted_from, carried_from = totals.carried_from, carried_shares = totals.carried_shares,
+        used = totals.used + taken, used_once = used_once + case when b.period = 'once' then taken else 0 end
     where user_id = totals.user_id and meter = totals.meter;
   end if;
   return jsonb_build_object('ok', ok, 'remaining', b.remaining, 'resets_at', b.resets_at);
@@ -321,6 +424,8 @@ begin
     where user_id = entry.user_id and key = entry.key and kind = 'spend';
     update dodo_internal.meters
     set used = used - case when entry.created_at >= counted_from then owed else 0 end,
+        -- Only a share of an earlier spend was carried over, so that is counted anew.
+        counted_from = case when entry.created_at >= counted_from or carried_from is null then counted_from end,
         used_once = used_once - case when entry.period = 'once' then owed else 0 end
     where user_id = entry.user_id and meter = entry.meter returning * into totals;
   end if;
@@ -373,6 +478,28 @@ begin
   end loop;
   return null;
 end $$;
+
+create function dodo_internal.needed_from(who text) returns timestamptz
+language plpgsql stable cost 10000 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off as $$
+begin
+  -- Any of their subscriptions may yet win.
+  return coalesce((
+    select min(least(counted.starts_at, counted.carried_from[cardinality(counted.carried_from)]))
+    from public.active_grants g, unnest(array['week', 'month']) period, dodo_internal.current_window(period, g) counted
+    where g.user_id = who and g.source = 'subscription'), 'infinity');
+end $$;
+
+create or replace function public.billing_prune_ledger(cutoff timestamptz) returns bigint
+language sql security definer set search_path = '' set jit = off as $$
+  with deleted as (
+    delete from public.ledger_entries where ctid = any (array(
+      select e.ctid from public.ledger_entries e
+      where e.kind = 'spend' and e.created_at < least(cutoff, now() - interval '32 days')
+        and (e.from_allowance = 0 or e.created_at < dodo_internal.needed_from(e.user_id))
+      limit 20000))
+    returning 1)
+  select count(*) from deleted
+$$;
 
 create or replace view dodo_internal.data_findings (finding, example) as
 -- An event that is only seconds old and has no error is being applied.
@@ -517,7 +644,14 @@ where credited > 0 or (user_id, meter) in (select user_id, meter from public.led
 
 insert into dodo_internal.meters (user_id, meter, counted_from, used, used_once)
 select user_id, meter, counted_from, used, used_once from old_meters;
-drop table old_meters;
+
+-- Nobody gets a second allowance because their window now begins later: they keep their count until it ends.
+update dodo_internal.meters m
+set (counted_from, carried_from, carried_shares, used) = (
+  select (b.totals).counted_from, (b.totals).carried_from, (b.totals).carried_shares, greatest(b.used, counted.used)
+  from dodo_internal.balance(m) b)
+from old_counts counted where (counted.user_id, counted.meter) = (m.user_id, m.meter);
+drop table old_meters, old_counts;
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

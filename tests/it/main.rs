@@ -41,6 +41,7 @@ mod support;
 mod sync;
 mod upgrade;
 mod usage;
+mod windows;
 
 /// What nearly every test uses.
 mod prelude {

@@ -104,9 +104,11 @@ begin
   end if;
 
   -- A refusal stores a new window's count too, or the next call would count again.
-  if taken > 0 or b.starts_at is distinct from totals.counted_from then
+  if taken > 0 or b.totals is distinct from totals then
+    totals := b.totals;
     update dodo_internal.meters
-    set counted_from = b.starts_at, used = b.used + taken, used_once = used_once + case when b.period = 'once' then taken else 0 end
+    set counted_from = totals.counted_from, carried_from = totals.carried_from, carried_shares = totals.carried_shares,
+        used = totals.used + taken, used_once = used_once + case when b.period = 'once' then taken else 0 end
     where user_id = totals.user_id and meter = totals.meter;
   end if;
   return jsonb_build_object('ok', ok, 'remaining', b.remaining, 'resets_at', b.resets_at);

@@ -51,6 +51,8 @@ begin
     where user_id = entry.user_id and key = entry.key and kind = 'spend';
     update dodo_internal.meters
     set used = used - case when entry.created_at >= counted_from then owed else 0 end,
+        -- Only a share of an earlier spend was carried over, so that is counted anew.
+        counted_from = case when entry.created_at >= counted_from or carried_from is null then counted_from end,
         used_once = used_once - case when entry.period = 'once' then owed else 0 end
     where user_id = entry.user_id and meter = entry.meter returning * into totals;
   end if;
