@@ -183,3 +183,16 @@ async fn windows_follow_the_anchor_or_the_calendar_in_any_time_zone() {
         }
     }
 }
+
+#[tokio::test]
+async fn the_simulators_renewal_refills_and_its_failure_does_not() {
+    let (project, dodo, id) = crate::cancelling::subscribed("pdt_pro").await;
+    dodo.send_events_to(&project.service).await;
+    project.db.run("insert into allowances values ('pro', 'calls', 100, 'month')").await;
+    for (key, pays, left) in [("first", true, 100), ("second", false, 0), ("second", true, 100)] {
+        assert_eq!(spend(&project, "a", 100, key).await["remaining"], 0);
+        dodo.simulator.change(|world| world.renew(&id, pays)).unwrap();
+        dodo.simulator.deliver().await;
+        assert_eq!(remaining(&project, "a").await, left, "{key} {pays}");
+    }
+}

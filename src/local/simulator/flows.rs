@@ -1,5 +1,6 @@
 //! The life of a purchase, and the events that Dodo sends along it.
 
+use chrono::TimeDelta;
 use serde_json::{Value, json};
 
 use super::{
@@ -92,9 +93,14 @@ impl World {
     pub fn renew(&mut self, id: &Value, pays: bool) -> Answer<()> {
         let mut subscription = self.live_subscription(id)?;
         self.pending_changes.remove(text(id));
+        // A period that began before the last one's end would be a restart, and no renewal.
+        if moment(&subscription["next_billing_date"]) > self.now {
+            subscription["next_billing_date"] = time(self.now).into();
+            self.announce("subscription", &[], &subscription);
+            self.now += TimeDelta::microseconds(1);
+        }
         if subscription["cancel_at_next_billing_date"] == true {
-            let ended =
-                json!({"status": "cancelled", "cancelled_at": time(self.now), "next_billing_date": time(self.now)});
+            let ended = json!({"status": "cancelled", "cancelled_at": time(self.now)});
             self.announce("subscription", &["cancelled"], &with(subscription, ended));
             return Ok(());
         }
@@ -110,7 +116,7 @@ impl World {
         );
         let outcome = if pays {
             names.extend((subscription["status"] != "active").then_some("active").into_iter().chain(["renewed"]));
-            let next = after_a_cycle(&subscription, moment(&subscription["next_billing_date"]).max(self.now));
+            let next = after_a_cycle(&subscription, self.now);
             json!({"status": "active", "previous_billing_date": time(self.now), "next_billing_date": time(next)})
         } else {
             names.push("on_hold");
