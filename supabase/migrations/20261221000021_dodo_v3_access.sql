@@ -561,6 +561,49 @@ create or replace trigger dodo_erase_changed after update on public.subscription
 drop trigger dodo_claimed on public.subscriptions;
 drop function dodo_internal.trial_cut_at;
 
+-- Below, writing to a row has its triggers apply the new rules. Only rows whose answer may change are written.
+
+-- Trials whose end was moved.
+update public.subscriptions set trial_until = null
+where status = 'active' and trial_period_days > 0 and previous_billing_date <= created_at + interval '1 minute'
+  and abs(date_part('epoch', next_billing_date) - date_part('epoch', created_at) - trial_period_days * 86400.0) > 3600;
+
+update public.subscriptions set has_reversals = true where subscription_id in (
+  select unnest(p.subscription_id || array(select jsonb_path_query(p.subscription_ids, '$[*]') #>> '{}'))
+  from public.payments p join public.payment_history h using (payment_id)
+  where h.undone_by is not null and p.payment_id in (
+    select payment_id from public.refunds union select payment_id from public.disputes
+    union select payment_id from public.payments where refund_status = 'full'));
+
+-- Version 2 forgot a hold once its subscription was cancelled. The log still has it, so its events
+-- are written again. Being older than the row, they add only what they know of holds and periods.
+do $$
+#variable_conflict use_variable
+declare
+  seen record;
+begin
+  for seen in
+    select * from (
+      select s.subscription_id as id, e.data, e.envelope ->> 'timestamp' as sent_at,
+             bool_or(e.data ->> 'status' = any (dodo_internal.statuses('hold'))) over (partition by s.subscription_id) as was_held
+      from public.subscriptions s, dodo_internal.events_about(array[s.customer_id]) e
+      where s.status = 'cancelled' and s.cancel_at_next_billing_date and s.next_billing_date > now()
+        and e.processed and e.event_type like 'subscription.%' and e.data ->> 'subscription_id' = s.subscription_id
+    ) logged where was_held and data ->> 'status' is not null and data ->> 'product_id' is not null
+  loop
+    begin
+      update public.subscriptions s
+      set status = seen.data ->> 'status', product_id = seen.data ->> 'product_id',
+          previous_billing_date = (seen.data ->> 'previous_billing_date')::timestamptz,
+          next_billing_date = (seen.data ->> 'next_billing_date')::timestamptz,
+          event_at = seen.sent_at::timestamptz, event_tiebreak = '0'
+      where s.subscription_id = seen.id and s.event_at > seen.sent_at::timestamptz;
+    exception when data_exception then
+      raise notice 'An event of % has a date that Postgres cannot read. `replay` can.', seen.id;
+    end;
+  end loop;
+end $$;
+
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;
 

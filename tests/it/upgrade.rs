@@ -5,6 +5,8 @@ use std::{collections::BTreeSet, fs, path::Path};
 use sha2::{Digest, Sha256};
 
 use crate::{
+    allowances::spend,
+    packs::give_back,
     prelude::*,
     support::database::{PROJECT_DIR, app_folder, sql_files},
 };
@@ -26,20 +28,31 @@ fn no_released_migration_has_changed() {
     }
 }
 
-async fn version_1_with_rows() -> Database {
-    let ((release, migrations), db) = (app_folder(), Database::empty().await);
-    for file in &sql_files("migrations")[..RELEASES[0].0] {
+async fn push_release(db: &Database, version: usize) {
+    let (release, migrations) = app_folder();
+    for file in &sql_files("migrations")[..RELEASES[version - 1].0] {
         fs::copy(file, migrations.join(file.file_name().unwrap())).unwrap();
     }
     db.push(release.path()).unwrap();
+}
+
+async fn version_1_with_rows() -> Database {
+    let db = Database::empty().await;
+    push_release(&db, 1).await;
     db.add_plans().await;
     db.run(include_str!("fixtures/version_1.sql")).await;
     db
 }
 
-#[tokio::test]
-async fn every_row_and_answer_of_version_1_is_whole_after_the_push() {
+async fn version_2_with_rows() -> Database {
     let db = version_1_with_rows().await;
+    push_release(&db, 2).await;
+    db.run(include_str!("fixtures/version_2.sql")).await;
+    db
+}
+
+/// Pushes today's migrations. Every column in `public`, each user's access and the `more` queries must answer as before.
+async fn assert_push_changes_nothing(db: &Database, more: &[&str]) {
     let each_relation = "select format('select %s from %I', string_agg(quote_ident(column_name), ','), table_name)
         from information_schema.columns where table_schema = 'public' group by table_name";
     let mut queries: Vec<String> = serde_json::from_value(db.column(each_relation).await).unwrap();
@@ -48,6 +61,7 @@ async fn every_row_and_answer_of_version_1_is_whole_after_the_push() {
             subscription ->> 'access_ends_at' as ends from billing_access(array(select supabase_user_id from users))"
             .into(),
     );
+    queries.extend(more.iter().map(|query| query.to_string()));
     let answers = async || {
         join_all(
             queries.iter().map(async |query| db.rows(&format!("select * from ({query}) it order by it::text")).await),
@@ -60,6 +74,12 @@ async fn every_row_and_answer_of_version_1_is_whole_after_the_push() {
     for ((query, before), after) in queries.iter().zip(before).zip(answers().await) {
         assert!(before != json!([]) && before == after, "{query}\n{before}\n{after}");
     }
+}
+
+#[tokio::test]
+async fn every_row_and_answer_of_version_1_is_whole_after_the_push() {
+    let db = version_1_with_rows().await;
+    assert_push_changes_nothing(&db, &[]).await;
 
     let project = Project::on(db, &[]).await;
     let users = ["linked", "named", "held", "late", "moved", "lifetime", "refunded", "trial"];
@@ -74,6 +94,34 @@ async fn every_row_and_answer_of_version_1_is_whole_after_the_push() {
     project.apply([Event::subscription("renewed", "moved").by("buyer").at(HOUR)]).await;
     assert_eq!(project.tier("moved").await, "pro", "what the operator wrote under version 1 outranks metadata too");
     project.command(&["doctor"]).await.ok();
+}
+
+#[tokio::test]
+async fn every_row_and_balance_of_version_2_is_whole_after_the_push() {
+    let db = version_2_with_rows().await;
+    let balances = "select user_id, meter, remaining, allowance, used, credits
+        from billing_usage(array(select user_id from ledger_entries))";
+    assert_push_changes_nothing(&db, &[balances]).await;
+
+    let project = Project::on(db, &[]).await;
+    assert_eq!(spend(&project, "upgraded", 1, "more").await["ok"], false, "the push is no refill");
+    assert_eq!(spend(&project, "steady", 85, "across").await["remaining"], 23, "a repeat");
+    assert_eq!(give_back(&project, "steady", "across", None).await.1["remaining"], 108);
+    assert_eq!(give_back(&project, "unpaid", "once", None).await.1["remaining"], 17);
+    let users = ["gifted", "erased", "former", "heir"];
+    project.apply(["erased", "former"].map(|who| Event::subscription("renewed", who).by(who))).await;
+    assert_eq!(join_all(users.map(|user| project.tier(user))).await, ["team", "hobby", "hobby", "pro"]);
+}
+
+#[tokio::test]
+async fn the_push_corrects_what_version_2_got_wrong() {
+    let db = version_2_with_rows().await;
+    db.run(include_str!("fixtures/version_2_wrong.sql")).await;
+    let answers = "select json_build_array(active, (subscription ->> 'trial_ends_at')::timestamptz > now())
+        from unnest('{extended, charged_back, unpaid_month, paid_month}'::text[]) id, billing_access(array[id])";
+    assert_eq!(db.column(answers).await, json!([[true, false], [true, null], [true, null], [true, null]]));
+    db.push(Path::new(PROJECT_DIR)).unwrap();
+    assert_eq!(db.column(answers).await, json!([[true, true], [false, null], [false, null], [true, null]]));
 }
 
 #[tokio::test]
