@@ -32,7 +32,7 @@ pub struct Wave {
 pub fn wave(histories: impl Iterator<Item = History>, rng: &mut StdRng, expected: &mut Vec<Expected>) -> Wave {
     let (mut credits, mut jobs) = (Vec::new(), Vec::new());
     for history in histories {
-        let (user, (tier, current_subscription)) = (history.who.clone(), history.model());
+        let (user, tier, current_subscription) = (history.who, history.tier, history.current_subscription);
         let entry = |amount: i64, key: i64| json!({"user_id": user, "meter": "calls", "amount": amount, "key": key.to_string()});
         let (mut events, mut balance) = (history.deliveries, 0);
         if rng.random_bool(0.2) {

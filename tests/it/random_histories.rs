@@ -19,7 +19,7 @@ async fn one_by_one_or_all_at_once_they_end_as_the_model_says_also_after_replay_
         .await;
     }
 
-    dodo.knows(histories.iter().flat_map(|history| history.last_events()));
+    dodo.knows(histories.iter().flat_map(|history| history.last_events.clone()));
     project.replay_all().await;
     join_all(histories.iter().map(|history| history.assert_end(&project))).await;
     project.command_with(&["sync"], &dodo.settings()).await.ok();

@@ -1,14 +1,18 @@
-//! Random spends, give-backs, credits, purchases and refunds, against a plain model.
+//! Random spends, give-backs, credits, purchases and refunds on top of a random life, against a plain model.
 
 use std::collections::HashMap;
 
 use proptest::prelude::*;
 
 use crate::{
-    allowances::{spend, usage},
+    allowances::{metered, spend, usage},
     packs::give_back,
     prelude::*,
-    support::draw,
+    support::{
+        draw,
+        life::{self, Life, Move},
+    },
+    windows::spent_at,
 };
 
 /// The sources in the order in which they are spent: the allowance, a pack that expires, what was
@@ -27,7 +31,6 @@ enum Step {
     Buy(usize),
     /// One of the three thirds of the pack's price.
     Refund(usize, usize),
-    Subscribe(i64),
 }
 
 #[derive(Default)]
@@ -88,10 +91,29 @@ impl Model {
     }
 }
 
-async fn play(project: &Project, who: &str, steps: &[Step]) {
-    let mut model = Model::default();
+/// Delivers the life's events in reverse, and returns what it leaves of the allowance.
+async fn live(project: &Project, who: &str, moves: &[(Move, i64)]) -> Model {
+    let life = Life::of(who, moves);
+    project.apply(life.events.iter().rev().map(|event| event.clone().by(who))).await;
+    for (time, amount) in &life.spends {
+        spent_at(project, who, *time, *amount).await;
+    }
+    let (limit, used) = life.grant(0).map_or((0, 0), |(_, allowance)| (allowance, life.used));
+    let found = usage(project, who).await;
+    assert_eq!([&found["allowance"], &found["used"]], [limit, used], "{moves:?}");
+    Model { limit, spent: [used, 0, 0, 0], ..Model::default() }
+}
+
+#[tokio::test]
+async fn every_life_leaves_the_allowance_that_was_paid_for() {
+    let project = metered().await;
+    let lives = draw(7, life::moves()).take(300).enumerate();
+    join_all(lives.map(async |(n, moves)| live(&project, &format!("u{n}"), &moves).await)).await;
+}
+
+async fn play(project: &Project, who: &str, mut model: Model, steps: &[Step]) {
     for (n, step) in steps.iter().enumerate() {
-        let payment = |pack: usize| format!("{who}_{pack}");
+        let payment = |pack: usize| format!("{who}_pack_{pack}");
         match *step {
             Step::Spend(key) => {
                 assert_eq!(
@@ -119,11 +141,6 @@ async fn play(project: &Project, who: &str, steps: &[Step]) {
                 project.apply([Event::refund("succeeded", &payment(pack)).with(fields)]).await;
                 model.refunded[pack][third] = true;
             }
-            Step::Subscribe(limit) => {
-                let plan = json!({"product_id": if limit == 30 { "pdt_pro" } else { "pdt_team" }});
-                project.apply([Event::subscription("active", who).by(who).at(n as i64 - HOUR).with(plan)]).await;
-                model.limit = limit;
-            }
         }
         let usage = usage(project, who).await;
         assert_eq!(
@@ -137,10 +154,8 @@ async fn play(project: &Project, who: &str, steps: &[Step]) {
 
 #[tokio::test]
 async fn every_balance_is_the_models_after_every_step() {
-    let project = Project::start().await;
-    let sold = "insert into allowances values ('pro', 'calls', 30, 'month'), ('team', 'calls', 80, 'month');
-        insert into packs values ('pdt_1', 'calls', 60, '1 year'), ('pdt_3', 'calls', 60, null)";
-    project.db.run(sold).await;
+    let project = metered().await;
+    project.db.run("insert into packs values ('pdt_1', 'calls', 60, '1 year'), ('pdt_3', 'calls', 60, null)").await;
     let pack = || prop::sample::select(PACKS.to_vec());
     let step = prop_oneof![
         5 => (0..8_i64).prop_map(Step::Spend),
@@ -148,8 +163,11 @@ async fn every_balance_is_the_models_after_every_step() {
         1 => (0..3_i64).prop_map(Step::Credit),
         2 => pack().prop_map(Step::Buy),
         2 => (pack(), 0..3_usize).prop_map(|(pack, third)| Step::Refund(pack, third)),
-        1 => prop::sample::select(vec![30, 80]).prop_map(Step::Subscribe),
     ];
-    let cases = draw(5, prop::collection::vec(step, 30)).take(50).enumerate();
-    join_all(cases.map(async |(n, steps)| play(&project, &format!("u{n}"), &steps).await)).await;
+    let cases = draw(5, (life::moves(), prop::collection::vec(step, 30))).take(50).enumerate();
+    join_all(cases.map(async |(n, (moves, steps))| {
+        let who = format!("u{n}");
+        play(&project, &who, live(&project, &who, &moves).await, &steps).await
+    }))
+    .await;
 }

@@ -1,132 +1,65 @@
-//! Random histories of a user's subscriptions, and a plain model of how each ends.
+//! Random histories of a user's subscriptions, and how each must end.
 
 use proptest::prelude::*;
 use serde_json::json;
 
 use super::{
     draw,
-    events::{DAY, Event, HOUR, at},
+    events::Event,
+    jumble::{self, Jumble},
+    life::{self, Life},
     project::Project,
 };
 
-/// In the order in which they win a tie.
-const STATUSES: [&str; 8] = ["pending", "past_due", "on_hold", "paused", "active", "failed", "cancelled", "expired"];
-/// Lowest tier first.
-const PRODUCTS: [(&str, &str); 3] = [("pdt_unmapped", "paid"), ("pdt_pro", "pro"), ("pdt_team", "team")];
-
-/// One event about one of a user's two subscriptions, of which the second is the newer.
-#[derive(Clone, Copy, Debug)]
-pub struct Step {
-    subscription: usize,
-    /// Few values, so that ties are common. The first two are beyond the grace of a hold.
-    moment: usize,
-    status: usize,
-}
-
-const MOMENTS: [i64; 4] = [-9 * DAY, -5 * DAY, -DAY, -HOUR];
-
-impl Step {
-    /// It follows from the rest, so that steps which tie completely agree.
-    fn product(self) -> usize {
-        (self.subscription + self.moment + self.status) % PRODUCTS.len()
-    }
-
-    fn status(self) -> &'static str {
-        STATUSES[self.status]
-    }
-
-    fn is_failing(self) -> bool {
-        matches!(self.status(), "past_due" | "on_hold")
-    }
-
-    /// A cancel was scheduled, and its date has passed.
-    fn has_lapsed(self) -> bool {
-        self.status() == "active" && self.moment == 1
-    }
-
-    fn event(self, who: &str) -> Event {
-        Event::subscription(self.status(), who).at(MOMENTS[self.moment]).with(json!({
-            "subscription_id": format!("sub_{who}_{}", self.subscription),
-            "product_id": PRODUCTS[self.product()].0,
-            "created_at": at(-40 * DAY + self.subscription as i64),
-            "cancel_at_next_billing_date": self.has_lapsed(),
-            "next_billing_date": at(if self.has_lapsed() { -12 * HOUR } else { 20 * DAY }),
-        }))
-    }
-}
-
-struct End {
-    last: Step,
-    grants: bool,
-    /// Whose tier it counts as.
-    product: usize,
-}
-
 pub struct History {
     pub who: String,
-    steps: Vec<Step>,
     /// Shuffled, and some of them twice.
     pub deliveries: Vec<Event>,
+    /// What Dodo would say of each subscription now.
+    pub last_events: Vec<Event>,
+    pub tier: &'static str,
+    pub current_subscription: Option<String>,
+    /// For a failure's message.
+    story: String,
 }
 
+/// Every other one is a real life, and the rest are jumbles.
 pub fn histories(seed: u64) -> impl Iterator<Item = History> {
-    let status = prop_oneof![0..STATUSES.len(), 1..=2_usize, Just(4)];
-    let step = (0..2_usize, 0..MOMENTS.len(), status).prop_map(|(subscription, moment, status)| Step {
-        subscription,
-        moment,
-        status,
-    });
-    let history = prop::collection::vec(step, 1..8).prop_flat_map(|steps| {
-        let order: Vec<_> = (0..steps.len()).chain(0..steps.len() / 2).collect();
-        (Just(steps), Just(order).prop_shuffle())
-    });
-    let tell = |(n, (steps, order)): (usize, (Vec<Step>, Vec<usize>))| {
+    let places = prop::collection::vec(any::<u16>(), 64);
+    draw(seed, (life::moves(), jumble::steps(), places)).enumerate().map(|(n, (moves, steps, places))| {
         let who = format!("user{n}");
-        let events: Vec<_> = steps.iter().map(|step| step.event(&who)).collect();
-        History { deliveries: order.into_iter().map(|index| events[index].clone()).collect(), who, steps }
-    };
-    draw(seed, history).enumerate().map(tell)
+        let mut history = if n % 2 == 0 { History::lived(who, &moves) } else { History::jumbled(who, &steps) };
+        history.deliveries.extend_from_within(..history.deliveries.len() / 2);
+        for (index, place) in (0..history.deliveries.len()).zip(places) {
+            history.deliveries.swap(index, usize::from(place) % (index + 1));
+        }
+        history
+    })
 }
 
 impl History {
-    /// Plays one subscription's steps in their true order.
-    fn play(&self, subscription: usize) -> Option<End> {
-        let mut steps: Vec<_> = self.steps.iter().copied().filter(|step| step.subscription == subscription).collect();
-        steps.sort_by_key(|step| (step.moment, step.status));
-        let last = *steps.last()?;
-        let hold_began = steps.iter().rposition(|step| !step.is_failing()).map_or(0, |place| place + 1);
-        let before = hold_began.checked_sub(1).map_or(last, |place| steps[place]);
-        let had_access = hold_began == 0 || before.status() == "active";
-        let grants = match last.status() {
-            "active" => !last.has_lapsed(),
-            "past_due" => had_access,
-            "on_hold" => had_access && MOMENTS[steps[hold_began].moment] > -3 * DAY,
-            _ => false,
-        };
-        Some(End { last, grants, product: last.product().min(before.product()) })
+    fn lived(who: String, moves: &[(life::Move, i64)]) -> Self {
+        let life = Life::of(&who, moves);
+        let last = life.events.iter().rfind(|event| event.data()["payload_type"] == "Subscription");
+        Self {
+            last_events: Vec::from_iter(last.cloned()),
+            tier: life.grant(0).map_or("hobby", |(tier, _)| tier),
+            current_subscription: (life.status != "cancelled").then(|| format!("sub_{who}")),
+            deliveries: life.events,
+            story: format!("{moves:?}"),
+            who,
+        }
     }
 
-    /// The tier and the current subscription.
-    pub fn model(&self) -> (&'static str, Option<String>) {
-        let ends = || (0..2).filter_map(|subscription| self.play(subscription));
-        let best = ends().filter(|end| end.grants).map(|end| end.product).max();
-        let is_running = |end: &End| matches!(end.last.status(), "active" | "past_due");
-        let open = ends().filter(|end| is_running(end) || matches!(end.last.status(), "on_hold" | "paused"));
-        let current = open.max_by_key(|end| (is_running(end), end.product, end.last.subscription));
-        (
-            best.map_or("hobby", |product| PRODUCTS[product].1),
-            current.map(|end| format!("sub_{}_{}", self.who, end.last.subscription)),
-        )
-    }
-
-    /// What Dodo would say of each subscription now.
-    pub fn last_events(&self) -> impl Iterator<Item = Event> {
-        (0..2).filter_map(|subscription| self.play(subscription)).map(|end| end.last.event(&self.who))
+    fn jumbled(who: String, steps: &[jumble::Step]) -> Self {
+        let jumble = Jumble { who: &who, steps };
+        let (tier, current_subscription) = jumble.model();
+        let (deliveries, last_events) = (jumble.events(), jumble.last_events().collect());
+        Self { who, deliveries, last_events, tier, current_subscription, story: format!("{steps:?}") }
     }
 
     pub async fn assert_end(&self, project: &Project) {
-        let (tier, current) = self.model();
         let found = (project.tier(&self.who).await, project.db.current_subscription(&self.who).await);
-        assert_eq!(found, (json!(tier), json!(current)), "{:?}", self.steps);
+        assert_eq!(found, (json!(self.tier), json!(self.current_subscription)), "{}", self.story);
     }
 }

@@ -9,6 +9,8 @@ pub mod dodo;
 pub mod events;
 pub mod gateway;
 pub mod history;
+pub mod jumble;
+pub mod life;
 pub mod project;
 pub mod service;
 #[path = "../../src/local/simulator/mod.rs"]
