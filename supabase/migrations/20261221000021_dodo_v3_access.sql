@@ -127,7 +127,7 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        lower(s.payment_period_interval) as payment_frequency_interval, s.payment_frequency_count,
        s.trial_period_days, s.created_at, s.previous_billing_date, s.next_billing_date,
        coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
-       t.name as tier, t.rank,
+       bought.tier, t.rank,
        s.status in ('active', 'past_due') as is_running,
        s.status = any (dodo_internal.statuses('open')) and not s.is_erased and s.unknown_at is null as is_open,
        access.until > now() as grants_access,
@@ -141,10 +141,13 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        dodo_internal.paid_periods(s) as paid_periods, s.trial_amount
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
--- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
-join public.tiers t on t.name = case
-  when s.on_hold_since is null or s.before_hold is null then coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
-  else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
+left join (select * from public.billing_settings where id limit 1) settings on true
+cross join lateral (
+  select case when s.on_hold_since is null or s.before_hold is null then coalesce(p.tier, settings.unmapped_tier)
+    else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
+) bought (tier)
+-- A left join costs nothing in a query that reads no rank.
+left join public.tiers t on t.name = bought.tier
 cross join lateral (
   select
     -- A row that was last written under schema version 2 has no trial_until.
@@ -156,7 +159,7 @@ cross join lateral (
         then s.expires_at end) as ends_at
 ) planned
 cross join lateral (
-  select case when s.refunded_at is not null and (select refund_ends_access from public.billing_settings where id) then s.refunded_at end
+  select case when settings.refund_ends_access then s.refunded_at end
 ) refund (ends_at)
 cross join lateral (
   select least(s.charged_back_at, refund.ends_at, s.unknown_at, coalesce(case
@@ -169,9 +172,11 @@ cross join lateral (
     -- Dodo's API leaves the deadline out, and its longest grace is 30 days.
     when s.status = 'past_due' then
       coalesce(s.past_due_ends_at, least(coalesce(s.on_hold_since, nullif(s.event_at, 'epoch')), s.next_billing_date) + interval '720 hours')
-    when s.status = 'on_hold' then s.on_hold_since + (select on_hold_grace from public.billing_settings where id)
+    when s.status = 'on_hold' then s.on_hold_since + settings.on_hold_grace
   end, '-infinity')) as until
-) access;
+) access
+-- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
+where bought.tier is not null;
 
 -- Whether a product in a payment's cart is owned for life. A function, since few payments get this
 -- far and the plan of `payment_history` is costly to start.
@@ -192,15 +197,15 @@ select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'su
        paid_periods, payment_frequency_interval, trial_amount, needs_payment
 from public.subscription_access where grants_access
 union all
-select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false
+select p.user_id, l.product_id, l.tier, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false
 from public.payments p
 join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
-join public.tiers t on t.name = l.tier
+left join public.tiers t on t.name = l.tier
 where p.product_cart is not null and not p.is_erased and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
 union all
-select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false
+select g.user_id, null, g.tier, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false
 from public.manual_grants g
-join public.tiers t on t.name = g.tier
+left join public.tiers t on t.name = g.tier
 where coalesce(g.ends_at, 'infinity') > now();
 
 -- The one grant that gives a user their tier and their usage windows. Within a rank, a trial comes
@@ -237,20 +242,27 @@ begin
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
 
+-- Whether the winning grant has that rank, which is whether any grant has. It runs for every gated
+-- query of the app, so it reads no more tables than the answer needs.
 create or replace function dodo_internal.caller_has_tier(tier_name text) returns boolean
 language plpgsql stable security definer
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 declare
   caller text := dodo_internal.caller_id();
+  held text[] := array(select tier from public.subscription_access where user_id = caller and grants_access);
 begin
-  return exists (
-    select from public.tiers t where t.name = tier_name and caller is not null and t.rank <= coalesce(
-      (select g.rank from dodo_internal.winning_grants g where g.user_id = caller),
-      (select f.rank from public.tiers f where f.name = (select free_tier from public.billing_settings where id))));
+  if tier_name = any (held) then
+    return true;
+  end if;
+  held := held || array(select tier from public.active_grants where user_id = caller and source <> 'subscription');
+  if held = '{}' and caller is not null then
+    held := array(select free_tier from public.billing_settings where id);
+  end if;
+  return exists (select from public.tiers where name = any (held) and rank >= (select rank from public.tiers where name = tier_name));
 end $$;
 
--- False without a signed-in user, and for a tier that does not exist. It runs for every gated query
--- of the app, and Postgres would plan a function in plain SQL anew for each.
+-- False without a signed-in user, and for a tier that does not exist. Postgres would plan a
+-- function in plain SQL anew for each query.
 create or replace function public.has_tier(tier text) returns boolean
 language plpgsql stable set search_path = '' as $$
 begin
@@ -520,6 +532,25 @@ end $$;
 
 create trigger dodo_arrived after insert on public.subscriptions
   referencing new table as new_rows execute function dodo_internal.subscriptions_arrived();
+
+create or replace trigger dodo_blank before update of data on public.webhook_events for each row
+  execute function dodo_internal.blank_event();
+
+-- New events are looked at together, and not at all while nobody is erased.
+create function dodo_internal.blank_new_events() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  if exists (select from public.erasures) then
+    update public.webhook_events set data = data where webhook_id = any (array(
+      select webhook_id from new_rows where dodo_internal.is_about_erased(data ->> 'payment_id', data ->> 'subscription_id',
+        coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id'))));
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_logged after insert on public.webhook_events
+  referencing new table as new_rows execute function dodo_internal.blank_new_events();
 
 -- What the service must ask Dodo about, cancel and overwrite.
 create or replace function public.billing_erasure_scope(user_id text) returns json

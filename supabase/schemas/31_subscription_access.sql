@@ -19,7 +19,7 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        lower(s.payment_period_interval) as payment_frequency_interval, s.payment_frequency_count,
        s.trial_period_days, s.created_at, s.previous_billing_date, s.next_billing_date,
        coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
-       t.name as tier, t.rank,
+       bought.tier, t.rank,
        s.status in ('active', 'past_due') as is_running,
        s.status = any (dodo_internal.statuses('open')) and not s.is_erased and s.unknown_at is null as is_open,
        access.until > now() as grants_access,
@@ -33,10 +33,13 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        dodo_internal.paid_periods(s) as paid_periods, s.trial_amount
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
--- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
-join public.tiers t on t.name = case
-  when s.on_hold_since is null or s.before_hold is null then coalesce(p.tier, (select unmapped_tier from public.billing_settings where id))
-  else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
+left join (select * from public.billing_settings where id limit 1) settings on true
+cross join lateral (
+  select case when s.on_hold_since is null or s.before_hold is null then coalesce(p.tier, settings.unmapped_tier)
+    else dodo_internal.lower_tier(s.product_id, s.before_hold ->> 'product_id') end
+) bought (tier)
+-- A left join costs nothing in a query that reads no rank.
+left join public.tiers t on t.name = bought.tier
 cross join lateral (
   select
     -- A row that was last written under schema version 2 has no trial_until.
@@ -48,7 +51,7 @@ cross join lateral (
         then s.expires_at end) as ends_at
 ) planned
 cross join lateral (
-  select case when s.refunded_at is not null and (select refund_ends_access from public.billing_settings where id) then s.refunded_at end
+  select case when settings.refund_ends_access then s.refunded_at end
 ) refund (ends_at)
 cross join lateral (
   select least(s.charged_back_at, refund.ends_at, s.unknown_at, coalesce(case
@@ -61,8 +64,10 @@ cross join lateral (
     -- Dodo's API leaves the deadline out, and its longest grace is 30 days.
     when s.status = 'past_due' then
       coalesce(s.past_due_ends_at, least(coalesce(s.on_hold_since, nullif(s.event_at, 'epoch')), s.next_billing_date) + interval '720 hours')
-    when s.status = 'on_hold' then s.on_hold_since + (select on_hold_grace from public.billing_settings where id)
+    when s.status = 'on_hold' then s.on_hold_since + settings.on_hold_grace
   end, '-infinity')) as until
-) access;
+) access
+-- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
+where bought.tier is not null;
 
 call dodo_internal.lock_down('public.subscription_access');

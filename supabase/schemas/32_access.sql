@@ -21,15 +21,15 @@ select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'su
        paid_periods, payment_frequency_interval, trial_amount, needs_payment
 from public.subscription_access where grants_access
 union all
-select p.user_id, l.product_id, t.name, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false
+select p.user_id, l.product_id, l.tier, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false
 from public.payments p
 join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
-join public.tiers t on t.name = l.tier
+left join public.tiers t on t.name = l.tier
 where p.product_cart is not null and not p.is_erased and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
 union all
-select g.user_id, null, t.name, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false
+select g.user_id, null, g.tier, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false
 from public.manual_grants g
-join public.tiers t on t.name = g.tier
+left join public.tiers t on t.name = g.tier
 where coalesce(g.ends_at, 'infinity') > now();
 
 call dodo_internal.lock_down('public.active_grants');

@@ -99,5 +99,21 @@ begin
   return new;
 end $$;
 
-create trigger dodo_blank before insert or update of data on public.webhook_events for each row
+create trigger dodo_blank before update of data on public.webhook_events for each row
   execute function dodo_internal.blank_event();
+
+-- New events are looked at together, and not at all while nobody is erased.
+create function dodo_internal.blank_new_events() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  if exists (select from public.erasures) then
+    update public.webhook_events set data = data where webhook_id = any (array(
+      select webhook_id from new_rows where dodo_internal.is_about_erased(data ->> 'payment_id', data ->> 'subscription_id',
+        coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id'))));
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_logged after insert on public.webhook_events
+  referencing new table as new_rows execute function dodo_internal.blank_new_events();

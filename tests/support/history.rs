@@ -61,5 +61,12 @@ impl History {
     pub async fn assert_end(&self, project: &Project) {
         let found = (project.tier(&self.who).await, project.db.current_subscription(&self.who).await);
         assert_eq!(found, (json!(self.tier), json!(self.current_subscription)), "{}", self.story);
+
+        let gates = format!(
+            "select array(select name from tiers where has_tier(name) order by rank desc)
+            from set_config('request.jwt.claim.sub', '{}', true)",
+            self.who
+        );
+        assert_eq!(project.db.value(&gates).await[0], self.tier, "has_tier of {}", self.story);
     }
 }
