@@ -269,6 +269,45 @@ begin
   return dodo_internal.caller_has_tier(tier);
 end $$;
 
+-- One row. While its count stands, nothing that decides a tier or an allowance has been written.
+create table dodo_internal.turns (
+  id boolean primary key default true check (id),
+  taken bigint not null default 1
+);
+
+create or replace function dodo_internal.take_turn() returns trigger
+language plpgsql security definer set search_path = '' as $$
+declare
+  turn constant bigint := hashtextextended('dodo_internal', 0);
+  usual_timeout text;
+  has_seat boolean;
+begin
+  if not pg_try_advisory_xact_lock(turn) then
+    usual_timeout := current_setting('lock_timeout');
+    if current_setting('request.headers', true) like '%"dodo-supabase/%' then
+      has_seat := exists (select from generate_series(1, 3) seat where pg_try_advisory_xact_lock(turn + seat));
+      perform set_config('lock_timeout', case when has_seat then '2s' else '50ms' end, true);
+    end if;
+    perform pg_advisory_xact_lock(turn);
+    perform set_config('lock_timeout', usual_timeout, true);
+  end if;
+  insert into dodo_internal.turns default values on conflict (id) do update set taken = turns.taken + 1;
+  return new;
+end $$;
+
+create or replace trigger dodo_take_turn before insert or update or delete or truncate on public.subscriptions
+  execute function dodo_internal.take_turn();
+create or replace trigger dodo_take_turn before insert or update or delete or truncate on public.payments
+  execute function dodo_internal.take_turn();
+create trigger dodo_take_turn before insert or update or delete or truncate on public.manual_grants
+  execute function dodo_internal.take_turn();
+create trigger dodo_take_turn before insert or update or delete or truncate on public.allowances
+  execute function dodo_internal.take_turn();
+create trigger dodo_take_turn before insert or update or delete on public.products
+  execute function dodo_internal.take_turn();
+create or replace trigger dodo_take_turn before insert or update or delete or truncate on public.plans
+  execute function dodo_internal.take_turn();
+
 create or replace function dodo_internal.merge_hold(
   merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
 returns public.subscriptions language plpgsql stable set search_path = '' as $$

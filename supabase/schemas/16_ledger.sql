@@ -75,6 +75,12 @@ create table dodo_internal.meters (
   carried_shares numeric[],
   used numeric not null default 0,
   used_once numeric not null default 0,
+  -- What the winning grant gave at the last spend, and for which turn and which time that is known to hold.
+  allowance bigint,
+  period text,
+  resets_at timestamptz,
+  known_at_turn bigint,
+  known_during tstzrange,
   primary key (user_id, meter)
 );
 

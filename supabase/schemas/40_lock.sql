@@ -4,8 +4,15 @@
 --
 -- A waiting request holds a connection of the pool that the app's own reads need. So however many
 -- instances there are, only three of our requests wait for long, and the rest try again later.
+
+-- One row. While its count stands, nothing that decides a tier or an allowance has been written.
+create table dodo_internal.turns (
+  id boolean primary key default true check (id),
+  taken bigint not null default 1
+);
+
 create function dodo_internal.take_turn() returns trigger
-language plpgsql set search_path = '' as $$
+language plpgsql security definer set search_path = '' as $$
 declare
   turn constant bigint := hashtextextended('dodo_internal', 0);
   usual_timeout text;
@@ -20,18 +27,25 @@ begin
     perform pg_advisory_xact_lock(turn);
     perform set_config('lock_timeout', usual_timeout, true);
   end if;
+  insert into dodo_internal.turns default values on conflict (id) do update set taken = turns.taken + 1;
   return new;
 end $$;
 
-create trigger dodo_take_turn before insert or update or delete on public.subscriptions
+create trigger dodo_take_turn before insert or update or delete or truncate on public.subscriptions
   execute function dodo_internal.take_turn();
-create trigger dodo_take_turn before insert or update or delete on public.payments
+create trigger dodo_take_turn before insert or update or delete or truncate on public.payments
   execute function dodo_internal.take_turn();
 create trigger dodo_take_turn before insert or update or delete on public.refunds
   execute function dodo_internal.take_turn();
 create trigger dodo_take_turn before insert or update or delete on public.disputes
   execute function dodo_internal.take_turn();
-create trigger dodo_take_turn before insert or update or delete on public.plans
+create trigger dodo_take_turn before insert or update or delete or truncate on public.manual_grants
+  execute function dodo_internal.take_turn();
+create trigger dodo_take_turn before insert or update or delete or truncate on public.allowances
+  execute function dodo_internal.take_turn();
+create trigger dodo_take_turn before insert or update or delete on public.products
+  execute function dodo_internal.take_turn();
+create trigger dodo_take_turn before insert or update or delete or truncate on public.plans
   execute function dodo_internal.take_turn();
 create trigger dodo_take_turn before update on public.tiers
   execute function dodo_internal.take_turn();

@@ -1,9 +1,8 @@
 -- How a user's meter stands now.
 
--- A null `allowance` is unlimited, and a null `period` means that their tier has none. `totals`
--- comes back with the count for today's window.
-create function dodo_internal.balance(inout totals dodo_internal.meters,
-  out allowance bigint, out period text, out resets_at timestamptz, out used numeric, out credits numeric, out remaining numeric)
+-- Brings a meter up to date with the winning grant and the clock. A null `allowance` is unlimited,
+-- and a null `period` means that their tier has none.
+create function dodo_internal.recount(inout totals dodo_internal.meters)
 language plpgsql stable set search_path = '' as $$
 declare
   winner public.active_grants;
@@ -11,19 +10,18 @@ declare
   starts timestamptz[];
 begin
   select * into winner from dodo_internal.winning_grants g where g.user_id = totals.user_id;
-  select case when a.meter is null then 0 else a.amount end, a.period,
-    (select coalesce(sum(c.left_over), 0) from dodo_internal.credits c where c.user_id = totals.user_id and c.meter = totals.meter)
-  into allowance, period, credits
+  select case when a.meter is null then 0 else a.amount end, a.period into totals.allowance, totals.period
   from (select coalesce(winner.tier, (select free_tier from public.billing_settings where id))) own (tier)
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
 
-  if period <> 'once' then
-    counted := dodo_internal.current_window(period, winner);
-    resets_at := counted.resets_at;
+  if totals.period <> 'once' then
+    counted := dodo_internal.current_window(totals.period, winner);
+    totals.resets_at := counted.resets_at;
     if (counted.starts_at, counted.carried_from, counted.carried_shares)
       is distinct from (totals.counted_from, totals.carried_from, totals.carried_shares)
     then
-      totals := (totals.user_id, totals.meter, counted.starts_at, counted.carried_from, counted.carried_shares, 0::numeric, totals.used_once);
+      select counted.starts_at, counted.carried_from, counted.carried_shares, 0
+      into totals.counted_from, totals.carried_from, totals.carried_shares, totals.used;
       starts := counted.starts_at || counted.carried_from;
       for place in reverse cardinality(starts)..1 loop
         select ceil(totals.used * coalesce(totals.carried_shares[place], 0)) + coalesce(sum(e.from_allowance), 0) into totals.used
@@ -32,12 +30,28 @@ begin
           and e.created_at >= starts[place] and e.created_at < coalesce(starts[place - 1], 'infinity');
       end loop;
     end if;
-    used := totals.used;
   else
     totals.counted_from := null;
-    used := case when period = 'once' then totals.used_once else 0 end;
+    totals.resets_at := null;
   end if;
-  remaining := allowance - least(used, allowance) + credits;
+  -- The limit is for the rare case that the end of another grant's trial makes that one win.
+  totals.known_during := tstzrange(now(), greatest(now(), least(totals.resets_at, winner.ends_at, now() + interval '10 seconds')));
+end $$;
+
+-- `totals` comes back up to date. A run of spends finds the winning grant only once, which halves their cost.
+create function dodo_internal.balance(inout totals dodo_internal.meters, out used numeric, out credits numeric, out remaining numeric)
+language plpgsql stable set search_path = '' as $$
+declare
+  turn bigint;
+begin
+  select (select taken from dodo_internal.turns where id), coalesce(sum(c.left_over), 0) into turn, credits
+  from dodo_internal.credits c where c.user_id = totals.user_id and c.meter = totals.meter;
+  if (totals.known_at_turn = turn and totals.known_during @> now()) is not true then
+    totals := dodo_internal.recount(totals);
+    totals.known_at_turn := turn;
+  end if;
+  used := case when totals.period = 'once' then totals.used_once when totals.period is null then 0 else totals.used end;
+  remaining := totals.allowance - least(used, totals.allowance) + credits;
 end $$;
 
 -- A row for each user and each meter that a table names, or that they have credits on.
@@ -48,7 +62,7 @@ set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan
 begin
   return query
   select asked.id, named.meter, case when b.remaining is not null then least(b.remaining, 9223372036854775807)::bigint end,
-         b.allowance, least(b.used, 9223372036854775807)::bigint, b.resets_at, least(b.credits, 9223372036854775807)::bigint
+         (b.totals).allowance, least(b.used, 9223372036854775807)::bigint, (b.totals).resets_at, least(b.credits, 9223372036854775807)::bigint
   from (select distinct unnest(user_ids)) asked (id)
   cross join lateral (
     select a.meter from public.allowances a
@@ -56,7 +70,8 @@ begin
     union select c.meter from dodo_internal.credits c where c.user_id = asked.id and c.left_over > 0
   ) named
   left join dodo_internal.meters m on m.user_id = asked.id and m.meter = named.meter
-  cross join dodo_internal.balance(coalesce(m, (asked.id, named.meter, null, null, null, 0, 0)::dodo_internal.meters)) b
+  cross join dodo_internal.balance(coalesce(m, jsonb_populate_record(m,
+    jsonb_build_object('user_id', asked.id, 'meter', named.meter, 'used', 0, 'used_once', 0)))) b
   order by 1, 2;
 end $$;
 

@@ -76,12 +76,12 @@ declare
   totals dodo_internal.meters := dodo_internal.open_meter(user_id, meter, amount, key);
   b record := dodo_internal.balance(totals);
   asked public.ledger_entries :=
-    (user_id, key, 'spend', meter, amount, now(), least(amount, b.remaining - b.credits), b.period, 0, null::jsonb, null::bigint);
+    (user_id, key, 'spend', meter, amount, now(), least(amount, b.remaining - b.credits), (b.totals).period, 0, null::jsonb, null::bigint);
   covered public.ledger_entries;
   ok boolean := true;
   taken bigint := 0;
 begin
-  if b.period is null and b.credits = 0 then
+  if asked.period is null and b.credits = 0 then
     call dodo_internal.check_meter(asked.user_id, asked.meter);
   end if;
   if asked.from_allowance = asked.amount then
@@ -108,10 +108,12 @@ begin
     totals := b.totals;
     update dodo_internal.meters
     set counted_from = totals.counted_from, carried_from = totals.carried_from, carried_shares = totals.carried_shares,
-        used = totals.used + taken, used_once = used_once + case when b.period = 'once' then taken else 0 end
+        used = totals.used + taken, used_once = used_once + case when asked.period = 'once' then taken else 0 end,
+        allowance = totals.allowance, period = totals.period, resets_at = totals.resets_at,
+        known_at_turn = totals.known_at_turn, known_during = totals.known_during
     where user_id = totals.user_id and meter = totals.meter;
   end if;
-  return jsonb_build_object('ok', ok, 'remaining', b.remaining, 'resets_at', b.resets_at);
+  return jsonb_build_object('ok', ok, 'remaining', b.remaining, 'resets_at', (b.totals).resets_at);
 end $$;
 
 create function public.billing_credit(user_id text, meter text, amount bigint, key text) returns jsonb
@@ -131,7 +133,7 @@ begin
     perform dodo_internal.is_repeat(entry);
   end if;
   b := dodo_internal.balance(totals);
-  return jsonb_build_object('ok', true, 'remaining', b.remaining, 'resets_at', b.resets_at);
+  return jsonb_build_object('ok', true, 'remaining', b.remaining, 'resets_at', (b.totals).resets_at);
 end $$;
 
 revoke all on function public.billing_spend, public.billing_credit from public, anon, authenticated;

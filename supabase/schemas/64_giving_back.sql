@@ -52,13 +52,13 @@ begin
     update dodo_internal.meters
     set used = used - case when entry.created_at >= counted_from then owed else 0 end,
         -- Only a share of an earlier spend was carried over, so that is counted anew.
-        counted_from = case when entry.created_at >= counted_from or carried_from is null then counted_from end,
+        counted_from = case when entry.created_at >= counted_from or carried_from is null then counted_from end, known_during = null,
         used_once = used_once - case when entry.period = 'once' then owed else 0 end
     where user_id = entry.user_id and meter = entry.meter returning * into totals;
   end if;
 
   b := dodo_internal.balance(totals);
-  return jsonb_build_object('ok', true, 'remaining', b.remaining, 'resets_at', b.resets_at, 'given_back', entry.given_back);
+  return jsonb_build_object('ok', true, 'remaining', b.remaining, 'resets_at', (b.totals).resets_at, 'given_back', entry.given_back);
 end $$;
 
 revoke all on function public.billing_give_back from public, anon, authenticated;

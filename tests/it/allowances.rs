@@ -31,7 +31,7 @@ pub async fn remaining(project: &Project, user: &str) -> Value {
 pub async fn let_pass(project: &Project, time: &str) {
     let shift = format!(
         "update ledger_entries set created_at = created_at - interval '{time}';
-        update dodo_internal.meters set counted_from = null"
+        update dodo_internal.meters set counted_from = null, known_during = null"
     );
     project.db.run(&shift).await;
 }
@@ -156,4 +156,36 @@ async fn erasing_a_user_refills_nothing() {
         project.command(&["erase", user]).await.ok();
         assert_eq!(remaining(&project, user).await, 0);
     }
+}
+
+#[tokio::test]
+async fn any_write_between_two_spends_counts_for_the_second() {
+    let project = metered().await;
+    project.apply([Event::purchase("pdt_life", "a").by("a").with(json!({"subscription_id": "sub_a"}))]).await;
+    project.db.run("insert into plans values ('pdt_life', 'pro'); begin").await;
+    for (n, (write, allowance)) in [
+        ("insert into products (product_id, is_recurring) values ('pdt_life', false)", 100),
+        ("update allowances set amount = 200 where tier = 'pro'", 200),
+        ("insert into manual_grants (user_id, tier) values ('a', 'team')", 500),
+        ("update tiers set rank = 9 where name = 'pro'", 200),
+        ("insert into disputes (dispute_id, payment_id, dispute_status) values ('d', 'pay_a', 'dispute_lost')", 500),
+        ("truncate manual_grants; update billing_settings set free_tier = 'pro'", 200),
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        project.db.run(write).await;
+        let left = project.db.value(&format!("billing_spend('a', 'calls', 1, '{n}') -> 'remaining'")).await;
+        assert_eq!(left, allowance - n - 1, "{write}");
+    }
+}
+
+#[tokio::test]
+async fn a_grant_that_runs_out_between_two_spends_gives_the_second_nothing() {
+    let project = metered().await;
+    let gift = "insert into manual_grants (user_id, tier, ends_at) values ('a', 'pro', now() + interval '0.2 seconds');
+        select billing_spend('a', 'calls', 1, 'first'), pg_sleep(0.2)";
+    project.db.run(gift).await;
+    assert_eq!(project.db.count("ledger_entries").await, 1);
+    assert_eq!(spend(&project, "a", 1, "second").await["ok"], false);
 }

@@ -64,6 +64,9 @@ async fn pruning_changes_no_balance_and_frees_no_credits_key() {
         let pruned = project.command(&[&["prune", "--older-than", "0s", "--json"], flags].concat()).await.ok().json();
         assert_eq!(pruned["deleted_spends"], deleted);
     }
-    project.db.run(&format!("{credit}; update dodo_internal.meters set counted_from = null")).await;
+    project
+        .db
+        .run(&format!("{credit}; update dodo_internal.meters set counted_from = null, known_during = null"))
+        .await;
     assert_eq!((balances().await, remaining(&project, "free").await), (before, json!(15)));
 }

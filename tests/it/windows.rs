@@ -20,7 +20,7 @@ pub async fn spent_at(project: &Project, who: &str, time: i64, amount: i64) {
     let entry = format!(
         "insert into ledger_entries (user_id, key, kind, meter, amount, from_allowance, period, created_at)
         values ('{who}', '{time}', 'spend', 'calls', {amount}, {amount}, 'month', '{}');
-        update dodo_internal.meters set counted_from = null where user_id = '{who}'",
+        update dodo_internal.meters set counted_from = null, known_during = null where user_id = '{who}'",
         at(time)
     );
     project.db.run(&entry).await;
@@ -53,7 +53,7 @@ async fn assert_stories(period: &str, fields: Value, stories: &[(&str, &[Step], 
         assert_eq!(spend(&project, who, left + 1, "too much").await["ok"], false, "{who}");
     }
     project.command(&["prune", "--older-than", "0s", "--ledger"]).await.ok();
-    project.db.run("update dodo_internal.meters set counted_from = null").await;
+    project.db.run("update dodo_internal.meters set counted_from = null, known_during = null").await;
     for (who, _, left, _) in stories {
         assert_eq!(remaining(&project, who).await, *left, "{who}, after pruning");
     }
