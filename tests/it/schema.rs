@@ -107,5 +107,9 @@ async fn a_first_install_stops_at_once_at_a_name_that_any_version_needs() {
 fn pushing_our_config_would_change_only_the_hook() {
     let config = include_str!("../../supabase/config.toml");
     let sections: Vec<_> = config.lines().filter(|line| line.starts_with('[')).collect();
-    assert_eq!(sections, ["[db]", "[db.seed]", "[auth.hook.custom_access_token]"], "the first two are local only");
+    assert_eq!(
+        sections,
+        ["[db]", "[db.migrations]", "[db.seed]", "[auth.hook.custom_access_token]"],
+        "the first three are local only"
+    );
 }

@@ -81,12 +81,12 @@ pub fn app_folder() -> (TempDir, PathBuf) {
     (app, migrations)
 }
 
-/// The files in a folder of `supabase`, in the order in which they are applied.
-pub fn sql_files(folder: &str) -> Vec<PathBuf> {
+/// The files in and below a folder of `supabase`, in the order in which they are applied.
+pub fn sql_files(folder: impl AsRef<Path>) -> Vec<PathBuf> {
     let entries = fs::read_dir(Path::new(PROJECT_DIR).join("supabase").join(folder)).unwrap();
-    let mut files: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
-    files.sort();
-    files
+    let mut paths: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
+    paths.sort();
+    paths.into_iter().flat_map(|path| if path.is_dir() { sql_files(path) } else { vec![path] }).collect()
 }
 
 pub fn cluster(dir: &Path, settings: &'static [&'static str]) -> Cluster {
