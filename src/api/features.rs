@@ -1,6 +1,6 @@
 //! A tier's `features`, which the operator writes and we only pass on.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeMap};
 
 use poem_openapi::{
     registry::MetaSchemaRef,
@@ -9,7 +9,7 @@ use poem_openapi::{
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, value::RawValue};
 
-use super::replies::JsonObject;
+pub type JsonObject = BTreeMap<String, Value>;
 
 #[derive(Serialize, Deserialize)]
 pub struct Features(pub Box<RawValue>);

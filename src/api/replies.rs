@@ -1,16 +1,12 @@
 //! What the frontend's routes answer. The doc comments here go into the OpenAPI spec.
 
-use std::collections::BTreeMap;
-
 use chrono::{DateTime, Utc};
 use poem_openapi::{Object, types::Example};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, value::RawValue};
+use serde_json::value::RawValue;
 
 use super::features::Features;
 use crate::store::accounts as stored;
-
-pub type JsonObject = BTreeMap<String, Value>;
 
 /// What the user has paid for, right now.
 #[derive(Object, Serialize)]

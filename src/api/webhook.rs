@@ -19,8 +19,8 @@ use super::{
     State, Tag, body,
     codes::{DATABASE, code, errors},
     error::ApiError,
+    features::JsonObject,
     json::Json,
-    replies::JsonObject,
 };
 use crate::{
     dodo::{

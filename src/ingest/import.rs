@@ -6,6 +6,7 @@ use chrono::TimeDelta;
 use serde_json::value::RawValue;
 use tokio::sync::OnceCell;
 
+pub use super::stored::Change;
 use super::{
     Failure, Ingest,
     columns::{columns, time},
@@ -29,16 +30,6 @@ pub enum ImportError {
     Dodo(#[from] ApiError),
     #[error(transparent)]
     Store(#[from] StoreError),
-}
-
-/// What importing one object did, or would do.
-pub enum Change {
-    Added,
-    /// With the columns that differed.
-    Corrected(Vec<&'static str>),
-    /// It matched, or a newer webhook had already been applied.
-    Unchanged,
-    Failed(Failure),
 }
 
 pub struct Import<'a> {

@@ -3,14 +3,24 @@
 use serde_json::{Value, value::RawValue};
 
 use super::{
+    Failure,
     columns::{Kind, columns, time},
-    import::Change,
     row::{Cell, Row},
 };
 use crate::dodo::{
     Object, days_in, has_ended,
     json::{Fields, check_limits, fingerprint},
 };
+
+/// What importing one object did, or would do.
+pub enum Change {
+    Added,
+    /// With the columns that differed.
+    Corrected(Vec<&'static str>),
+    /// It matched, or a newer webhook had already been applied.
+    Unchanged,
+    Failed(Failure),
+}
 
 pub struct Stored<'a>(Fields<'a>);
 

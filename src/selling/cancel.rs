@@ -33,6 +33,6 @@ impl Visit {
                 request[name] = text.into();
             }
         }
-        self.settle(&id, self.dodo.update_subscription(&id, &request).await, is_done).await
+        self.confirm_at_dodo(&id, self.dodo.update_subscription(&id, &request).await, is_done).await
     }
 }

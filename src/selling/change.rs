@@ -24,13 +24,15 @@ impl Visit {
         let id = &current.subscription_id;
         match step {
             Step::Stay if current.scheduled_change.is_some() => {
-                self.settle(id, self.dodo.drop_scheduled_change(id).await, |after| after.scheduled_change.is_none())
-                    .await
+                self.confirm_at_dodo(id, self.dodo.drop_scheduled_change(id).await, |after| {
+                    after.scheduled_change.is_none()
+                })
+                .await
             }
             Step::Stay | Step::Wait => self.account().await,
             Step::Downgrade(request) => {
                 let call = self.dodo.change_plan(id, &request, None).await;
-                self.settle(id, call, |after| after.scheduled_change.as_ref() == Some(&wanted)).await
+                self.confirm_at_dodo(id, call, |after| after.scheduled_change.as_ref() == Some(&wanted)).await
             }
             Step::Upgrade(request) => self.upgrade(&current, &wanted, &request).await,
         }
@@ -46,7 +48,7 @@ impl Visit {
             format!("{id} {product_id} {quantity} {previous_billing_date:?} {payment_method_id:?} {failures}");
         let call = self.dodo.change_plan(id, request, Some(&occasion)).await;
         if call.is_err() {
-            return self.settle(id, call, |after| after.plan() == *wanted).await;
+            return self.confirm_at_dodo(id, call, |after| after.plan() == *wanted).await;
         }
         for pause in PAUSES {
             tokio::time::sleep(pause).await;

@@ -8,7 +8,7 @@ impl Visit {
     /// Returns the page's URL.
     pub async fn payment_method(self, named: Option<String>, return_url: Option<String>) -> Result<String> {
         let return_url = self.return_url(return_url.as_deref())?;
-        let id = self.paid_for(named).await?.subscription_id;
+        let id = self.owned_and_linked(named).await?.subscription_id;
         self.admit()?;
         if self.at_dodo(&id).await?.has_ended() {
             return Err(INACTIVE.into());

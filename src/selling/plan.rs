@@ -31,7 +31,7 @@ pub(super) enum Step {
 impl Visit {
     pub(super) async fn plan(&self, wish: Wish) -> Result<(Subscription, Plan, Step)> {
         let (owned, rank) =
-            tokio::join!(self.paid_for(wish.subscription_id), self.store.rank_of_plan(&wish.product_id));
+            tokio::join!(self.owned_and_linked(wish.subscription_id), self.store.rank_of_plan(&wish.product_id));
         let owned = owned?;
         // Dodo would credit the unused time, whose money has gone back.
         if owned.is_open && owned.undone_by == Some(Reversal::Chargeback) {

@@ -21,7 +21,7 @@ impl Visit {
     }
 
     /// For what can lead to a charge. Metadata can make a gift of someone else's card.
-    pub(super) async fn paid_for(&self, named: Option<String>) -> Result<Owned> {
+    pub(super) async fn owned_and_linked(&self, named: Option<String>) -> Result<Owned> {
         let is_default = named.is_none();
         let (owned, linked) = tokio::join!(self.owned(named), self.store.customer_of(&self.user.id));
         match owned? {
@@ -38,7 +38,7 @@ impl Visit {
 
     /// Answers by Dodo's state after a call, since a call that failed may have been carried out,
     /// here or by a request beside this one.
-    pub(super) async fn settle(
+    pub(super) async fn confirm_at_dodo(
         &self,
         id: &str,
         call: std::result::Result<(), ApiError>,

@@ -316,7 +316,7 @@ declare
   seen_at timestamptz;
   events timestamptz[] := stored.on_hold_times;
   imports timestamptz[] := array[stored.hold_found_at];
-  bound timestamptz := coalesce(stored.off_hold_at, '-infinity');
+  last_off_hold timestamptz := coalesce(stored.off_hold_at, '-infinity');
 begin
   if merged.status <> all (dodo_internal.statuses('hold') || '{cancelled}') then
     return jsonb_populate_record(merged, '{"on_hold_since": null, "on_hold_times": null, "off_hold_at": null,
@@ -329,8 +329,8 @@ begin
     if seen.status <> all (dodo_internal.statuses('hold')) then
       -- `pending` loses a tie with a hold, so it counts from just before its event.
       seen_at := seen.event_at - case seen.status when 'pending' then interval '1 microsecond' else '0' end;
-      if (seen_at, seen.event_tiebreak) >= (bound, coalesce(merged.before_hold ->> 'tiebreak', '')) then
-        bound := seen_at;
+      if (seen_at, seen.event_tiebreak) >= (last_off_hold, coalesce(merged.before_hold ->> 'tiebreak', '')) then
+        last_off_hold := seen_at;
         merged.before_hold :=
           jsonb_build_object('status', seen.status, 'product_id', seen.product_id, 'tiebreak', seen.event_tiebreak);
       end if;
@@ -345,10 +345,10 @@ begin
     events := events || incoming.on_hold_since;
   end if;
 
-  merged.off_hold_at := nullif(bound, '-infinity');
-  merged.hold_found_at := (select min(moment) from unnest(imports) moment where moment > bound);
+  merged.off_hold_at := nullif(last_off_hold, '-infinity');
+  merged.hold_found_at := (select min(moment) from unnest(imports) moment where moment > last_off_hold);
   merged.on_hold_times := coalesce(
-    (select array_agg(distinct moment order by moment) from unnest(events) moment where moment > bound),
+    (select array_agg(distinct moment order by moment) from unnest(events) moment where moment > last_off_hold),
     case when merged.hold_found_at is null and merged.status <> 'cancelled' then array[now()] end);
   if merged.on_hold_times[1] <= coalesce(merged.hold_found_at, 'infinity') then
     merged.on_hold_since := merged.on_hold_times[1];
@@ -356,7 +356,7 @@ begin
     -- The API does not say when a hold began. Most begin when a charge falls due.
     select coalesce(max(due), merged.hold_found_at) into merged.on_hold_since
     from unnest(array[merged.previous_billing_date, merged.next_billing_date]) due
-    where due > bound and due <= merged.hold_found_at;
+    where due > last_off_hold and due <= merged.hold_found_at;
   end if;
   return merged;
 end $$;
@@ -386,7 +386,8 @@ begin
       order by seen_at desc, upper(period) desc, lower(period) desc rows between unbounded preceding and 1 preceding) as retold_from
     from unnest(periods, times) seen (period, seen_at) where period is not null
   ), standing as (
-    -- A newer event's period replaces any that starts at the same time or later.
+    -- A newer event's period replaces any that starts at the same time or later: 1 to 22 May, a trial
+    -- that was extended, replaces 1 to 8 May.
     select period, seen_at, row_number() over (order by lower(period) desc) as place, count(*) over () as total,
            max(lower(period)) over () as last_start
     from told where lower(period) < coalesce(retold_from, 'infinity')
@@ -466,13 +467,13 @@ create procedure dodo_internal.review_subscriptions(paid public.payments)
 language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
 declare
-  paid_for text[] := array(
+  to_review text[] := array(
     select subscription_id from public.subscriptions
     where subscription_id = any (paid.subscription_id || array(select jsonb_path_query(paid.subscription_ids, '$[*]') #>> '{}'))
       and (has_reversals or (select undone_by is not null from public.payment_history where payment_id = paid.payment_id)));
 begin
-  if paid_for <> '{}' then
-    update public.subscriptions set has_reversals = true where subscription_id = any (paid_for);
+  if to_review <> '{}' then
+    update public.subscriptions set has_reversals = true where subscription_id = any (to_review);
   end if;
 end $$;
 
@@ -556,6 +557,11 @@ begin
   return merged;
 end $$;
 
+create trigger dodo_merge before insert or update on public.subscriptions for each row
+  execute function dodo_internal.merge_subscription();
+create trigger dodo_merge before insert or update on public.payments for each row
+  execute function dodo_internal.merge_payment();
+
 -- Payments that came before their subscription get its owner, and may have been undone already.
 create function dodo_internal.subscriptions_arrived() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
@@ -629,6 +635,8 @@ create or replace trigger dodo_erase_changed after update on public.subscription
   execute function dodo_internal.erase_again();
 
 drop trigger dodo_claimed on public.subscriptions;
+drop trigger dodo_newer_wins on public.subscriptions;
+drop trigger dodo_newer_wins on public.payments;
 drop function dodo_internal.trial_cut_at;
 
 -- Below, writing to a row has its triggers apply the new rules. Only rows whose answer may change are written.

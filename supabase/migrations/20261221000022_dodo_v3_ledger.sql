@@ -11,7 +11,10 @@ from dodo_internal.meters m, dodo_internal.balance(m) b
 where m.user_id in (select user_id from public.subscription_access where grants_access) and b.used > 0 and b.starts_at is not null;
 
 drop function dodo_internal.balance, dodo_internal.open_meter, dodo_internal.take_credits, dodo_internal.usage_window;
-drop procedure dodo_internal.check_meter;
+drop procedure dodo_internal.check_meter, dodo_internal.settle_packs;
+drop trigger dodo_settle_packs on public.payments;
+drop trigger dodo_settle_packs on public.refunds;
+drop trigger dodo_settle_packs on public.disputes;
 drop view dodo_internal.live_packs;
 drop table dodo_internal.meters;
 
@@ -140,6 +143,7 @@ end $$;
 
 -- The window that counts now. After restarts, `carried_from` has the start of each window that was
 -- cut short, newest first, and `carried_shares` the share of it that was still to run.
+-- An upgrade on 16 June, in a period from 1 June, gives 1 June and 0.5.
 create function dodo_internal.current_window(period text, winner public.active_grants,
   out starts_at timestamptz, out resets_at timestamptz, out carried_from timestamptz[], out carried_shares numeric[])
 language plpgsql stable set search_path = '' as $$
@@ -457,7 +461,7 @@ begin
   return jsonb_build_object('ok', true, 'remaining', b.remaining, 'resets_at', (b.totals).resets_at, 'given_back', entry.given_back);
 end $$;
 
-create or replace procedure dodo_internal.settle_packs(payment text)
+create procedure dodo_internal.update_packs_of(payment text)
 language plpgsql set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
 begin
@@ -485,6 +489,25 @@ begin
   where g.payment_id = payment and p.payment_id = payment;
 end $$;
 
+create or replace function dodo_internal.payment_changed() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  if tg_op = 'DELETE' or old.payment_id <> new.payment_id then
+    call dodo_internal.update_packs_of(old.payment_id);
+  end if;
+  if tg_op <> 'DELETE' then
+    call dodo_internal.update_packs_of(new.payment_id);
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_follow_packs after insert or update on public.payments for each row
+  when (new.product_cart is not null) execute function dodo_internal.payment_changed();
+create trigger dodo_follow_packs after insert or update or delete on public.refunds for each row
+  execute function dodo_internal.payment_changed();
+create trigger dodo_follow_packs after insert or update or delete on public.disputes for each row
+  execute function dodo_internal.payment_changed();
+
 create or replace function dodo_internal.pack_changed() returns trigger
 language plpgsql security definer set search_path = '' as $$
 #variable_conflict use_variable
@@ -497,7 +520,7 @@ begin
       and coalesce(created_at, event_at) >= coalesce(new.since, '-infinity')
       and not exists (select from public.pack_grants g where g.payment_id = p.payment_id and g.product_id = new.product_id)
   loop
-    call dodo_internal.settle_packs(payment);
+    call dodo_internal.update_packs_of(payment);
   end loop;
   return null;
 end $$;

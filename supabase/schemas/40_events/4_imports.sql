@@ -1,6 +1,7 @@
 -- Dodo's API tells less than its webhooks do.
 
--- When an import overtook a webhook and agrees with it, takes what only the webhook carries.
+-- When an import overtook a webhook and agrees with it, takes what only the webhook carries,
+-- such as a payment's tax.
 create function dodo_internal.fill_import(stored anyelement, outdated anyelement, unlisted text[]) returns anyelement
 language plpgsql stable set search_path = '' as $$
 begin

@@ -25,7 +25,8 @@ begin
       order by seen_at desc, upper(period) desc, lower(period) desc rows between unbounded preceding and 1 preceding) as retold_from
     from unnest(periods, times) seen (period, seen_at) where period is not null
   ), standing as (
-    -- A newer event's period replaces any that starts at the same time or later.
+    -- A newer event's period replaces any that starts at the same time or later: 1 to 22 May, a trial
+    -- that was extended, replaces 1 to 8 May.
     select period, seen_at, row_number() over (order by lower(period) desc) as place, count(*) over () as total,
            max(lower(period)) over () as last_start
     from told where lower(period) < coalesce(retold_from, 'infinity')

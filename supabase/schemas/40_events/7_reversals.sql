@@ -40,13 +40,13 @@ create procedure dodo_internal.review_subscriptions(paid public.payments)
 language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
 declare
-  paid_for text[] := array(
+  to_review text[] := array(
     select subscription_id from public.subscriptions
     where subscription_id = any (paid.subscription_id || array(select jsonb_path_query(paid.subscription_ids, '$[*]') #>> '{}'))
       and (has_reversals or (select undone_by is not null from public.payment_history where payment_id = paid.payment_id)));
 begin
-  if paid_for <> '{}' then
-    update public.subscriptions set has_reversals = true where subscription_id = any (paid_for);
+  if to_review <> '{}' then
+    update public.subscriptions set has_reversals = true where subscription_id = any (to_review);
   end if;
 end $$;
 

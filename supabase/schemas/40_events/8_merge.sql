@@ -78,7 +78,7 @@ begin
   return merged;
 end $$;
 
-create trigger dodo_newer_wins before insert or update on public.subscriptions for each row
+create trigger dodo_merge before insert or update on public.subscriptions for each row
   execute function dodo_internal.merge_subscription();
-create trigger dodo_newer_wins before insert or update on public.payments for each row
+create trigger dodo_merge before insert or update on public.payments for each row
   execute function dodo_internal.merge_payment();

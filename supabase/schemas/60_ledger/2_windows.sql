@@ -44,6 +44,7 @@ end $$;
 
 -- The window that counts now. After restarts, `carried_from` has the start of each window that was
 -- cut short, newest first, and `carried_shares` the share of it that was still to run.
+-- An upgrade on 16 June, in a period from 1 June, gives 1 June and 0.5.
 create function dodo_internal.current_window(period text, winner public.active_grants,
   out starts_at timestamptz, out resets_at timestamptz, out carried_from timestamptz[], out carried_shares numeric[])
 language plpgsql stable set search_path = '' as $$

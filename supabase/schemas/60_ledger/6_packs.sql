@@ -1,7 +1,7 @@
 -- Packs follow their payments: granted once, as `packs` then has the product, to whoever owns the
 -- payment, less what was taken back.
 
-create procedure dodo_internal.settle_packs(payment text)
+create procedure dodo_internal.update_packs_of(payment text)
 language plpgsql set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
 begin
@@ -33,19 +33,19 @@ create function dodo_internal.payment_changed() returns trigger
 language plpgsql security definer set search_path = '' as $$
 begin
   if tg_op = 'DELETE' or old.payment_id <> new.payment_id then
-    call dodo_internal.settle_packs(old.payment_id);
+    call dodo_internal.update_packs_of(old.payment_id);
   end if;
   if tg_op <> 'DELETE' then
-    call dodo_internal.settle_packs(new.payment_id);
+    call dodo_internal.update_packs_of(new.payment_id);
   end if;
   return null;
 end $$;
 
-create trigger dodo_settle_packs after insert or update on public.payments for each row
+create trigger dodo_follow_packs after insert or update on public.payments for each row
   when (new.product_cart is not null) execute function dodo_internal.payment_changed();
-create trigger dodo_settle_packs after insert or update or delete on public.refunds for each row
+create trigger dodo_follow_packs after insert or update or delete on public.refunds for each row
   execute function dodo_internal.payment_changed();
-create trigger dodo_settle_packs after insert or update or delete on public.disputes for each row
+create trigger dodo_follow_packs after insert or update or delete on public.disputes for each row
   execute function dodo_internal.payment_changed();
 
 create function dodo_internal.pack_changed() returns trigger
@@ -60,7 +60,7 @@ begin
       and coalesce(created_at, event_at) >= coalesce(new.since, '-infinity')
       and not exists (select from public.pack_grants g where g.payment_id = p.payment_id and g.product_id = new.product_id)
   loop
-    call dodo_internal.settle_packs(payment);
+    call dodo_internal.update_packs_of(payment);
   end loop;
   return null;
 end $$;
