@@ -61,6 +61,8 @@ fn why_that_owner(rule: &Value) -> &'static str {
         Some("handover") => "`link --force` took its customer from the user in its metadata",
         Some("metadata") => "its metadata names them",
         Some("link") => "its customer is linked to them",
+        Some("former link") => "its customer was linked to them",
+        Some("departed") => "its owner's row in `users` was deleted. Run `erase` for them, or `move`",
         _ => "nobody owns it: no metadata names a user, and its customer is not linked. Run `link` or `move`",
     }
 }

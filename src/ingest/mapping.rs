@@ -78,7 +78,9 @@ struct Source<'a> {
 impl<'a> Source<'a> {
     fn of(object: Option<Object>, data: &'a RawValue) -> Self {
         let has = |object, name: &str| columns(object).iter().any(|column| column.field == name);
-        let own = Fields::of(data, |name| name == "customer" || object.is_some_and(|object| has(object, name)));
+        let own = Fields::of(data, |name| {
+            matches!(name, "customer" | "metadata") || object.is_some_and(|object| has(object, name))
+        });
         let customer = Fields::of(own.raw("customer").unwrap_or(RawValue::NULL), |name| has(Object::Customer, name));
         Self { own, customer }
     }
@@ -88,20 +90,24 @@ impl<'a> Source<'a> {
             Some(name) => self.customer.raw(name),
             None => self.own.raw(path),
         })?;
-        if matches!(object, Object::Subscription | Object::Payment) {
-            let metadata = Fields::of(self.own.raw("metadata").unwrap_or(RawValue::NULL), |name| name == user_id_key);
-            let named = match metadata.scalar(user_id_key) {
-                Value::String(id) if !id.trim().is_empty() && id.len() <= MAX_USER_ID_BYTES => Some(id),
-                Value::Number(id) => Some(id.to_string()),
-                _ => None,
-            };
-            let claimed_at = named.as_ref().map(|_| time_value(at));
-            row.cells.extend([
-                ("claimed_user_id", Cell::Scalar(named.into())),
-                ("claimed_at", Cell::Scalar(claimed_at.into())),
-            ]);
+        match (object, self.named_user(user_id_key)) {
+            (Object::Subscription | Object::Payment, named) => {
+                let claimed_at = Cell::Scalar(named.as_ref().map(|_| time_value(at)).into());
+                row.cells.extend([("claimed_user_id", Cell::Scalar(named.into())), ("claimed_at", claimed_at)]);
+            }
+            (Object::Customer, Some(named)) => row.cells.push(("claimed_user_id", Cell::Scalar(named.into()))),
+            _ => {}
         }
         Ok(row)
+    }
+
+    fn named_user(&self, user_id_key: &str) -> Option<String> {
+        let metadata = Fields::of(self.own.raw("metadata")?, |name| name == user_id_key);
+        match metadata.scalar(user_id_key) {
+            Value::String(id) if !id.trim().is_empty() && id.len() <= MAX_USER_ID_BYTES => Some(id),
+            Value::Number(id) => Some(id.to_string()),
+            _ => None,
+        }
     }
 
     fn customer_row(&self, at: DateTime<Utc>, origin: Origin) -> Option<Row> {

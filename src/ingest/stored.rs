@@ -27,9 +27,9 @@ pub struct Stored<'a>(Fields<'a>);
 impl<'a> Stored<'a> {
     /// What to select.
     pub fn columns(object: Object) -> String {
-        let is_purchase = matches!(object, Object::Subscription | Object::Payment);
+        let has_claim = matches!(object, Object::Customer | Object::Subscription | Object::Payment);
         let names = columns(object).iter().map(|column| column.name).chain(["event_at"]);
-        Vec::from_iter(names.chain(is_purchase.then_some("claimed_user_id"))).join(",")
+        Vec::from_iter(names.chain(has_claim.then_some("claimed_user_id"))).join(",")
     }
 
     pub fn keyed(object: Object, row: &'a RawValue) -> Option<(String, Self)> {

@@ -9,7 +9,7 @@ begin
     begin
       lock table dodo_internal.meters, public.active_grants, public.subscription_access, public.payment_history,
         public.monthly_recurring_revenue, public.users, public.customers, public.webhook_events,
-        public.ledger_entries, public.pack_grants, public.packs;
+        public.ledger_entries, public.pack_grants, public.packs, public.allowances, public.products, public.erasures;
       return;
     exception when lock_not_available or deadlock_detected then
       perform pg_sleep(random() / 10);
@@ -31,7 +31,11 @@ alter table public.subscriptions
   add charged_back_at timestamptz,
   add refunded_at timestamptz,
   add hold_refetch_at timestamptz,
-  add unknown_at timestamptz;
+  add unknown_at timestamptz,
+  add departed_user_id text;
+
+alter table public.payments add departed_user_id text;
+alter table public.customers add claimed_user_id text;
 
 alter table public.billing_settings
   add refund_ends_access boolean not null default false;

@@ -2,6 +2,13 @@
 
 call dodo_internal.lock_everything();
 
+drop function dodo_internal.blank_customer, dodo_internal.blank_reversal, dodo_internal.blank_event, dodo_internal.erase_again cascade;
+drop function dodo_internal.is_erased, dodo_internal.is_about_erased, dodo_internal.merge_claims, dodo_internal.customers_of;
+drop procedure dodo_internal.blank_all;
+drop view dodo_internal.explained_purchases;
+drop function dodo_internal.owner_of;
+drop index public.dodo_users_by_customer;
+
 -- For functions that call others by name. It opens nothing that is not granted too.
 grant usage on schema dodo_internal to anon, authenticated, service_role;
 
@@ -26,10 +33,27 @@ end;
 
 grant execute on function dodo_internal.statuses to service_role;
 
+-- In the order in which users who share a customer get its purchases.
+create index billing_users_by_customer on public.users (dodo_customer_id, (deleted_at is not null), created_at);
+create index billing_customers_by_claim on public.customers (claimed_user_id) where claimed_user_id is not null;
+
+-- A user whose row was deleted, with the link that they had, or else an empty text.
+create table dodo_internal.departures (
+  user_id text,
+  customer_id text,
+  departed_at timestamptz not null default now(),
+  primary key (user_id, customer_id)
+);
+create index departures_by_customer on dodo_internal.departures (customer_id) where customer_id <> '';
+
+create index billing_subscriptions_of_departed on public.subscriptions (departed_user_id) where departed_user_id is not null;
 create index billing_holds_to_refetch on public.subscriptions ((coalesce(hold_refetch_at, on_hold_since))) where status = 'on_hold';
 
+create index billing_payments_of_departed on public.payments (departed_user_id) where departed_user_id is not null;
 create index billing_payments_by_subscriptions on public.payments using gin (subscription_ids)
   where subscription_ids <> '[]' and (subscription_id is null or subscription_ids -> 1 is not null);
+
+create index billing_erasures_by_customer on public.erasures (linked_customer_id);
 
 -- The period that a row's own dates show, paid or not.
 create function dodo_internal.billed_period(s public.subscriptions) returns tstzrange
@@ -544,10 +568,33 @@ begin
   if merged.has_reversals then
     merged := dodo_internal.merge_reversals(merged);
   end if;
-  merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
   if merged.is_erased then
     -- An upsert comes here as an insert first, before the stored row shows whose it really is.
     if tg_op = 'UPDATE' or not exists (select from public.subscriptions where subscription_id = new.subscription_id) then
+      merged := dodo_internal.row_without_details(merged);
+    end if;
+  end if;
+  if outdated and merged *= old then
+    return null;
+  end if;
+  return merged;
+end $$;
+
+create or replace function dodo_internal.merge_payment() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  outdated boolean := (new.event_at, new.event_tiebreak) < (old.event_at, old.event_tiebreak);
+  merged public.payments := new;
+begin
+  if outdated then
+    merged := dodo_internal.fill_import(old, new, '{
+      webhook_data, business_id, billing, tax, settlement_amount, settlement_tax, settlement_currency, product_cart,
+      refunds, disputes, error_code, error_message, payment_link, discount_id, card_issuing_country, card_type}');
+  end if;
+  merged := dodo_internal.merge_owner(merged, old, new, merged.subscription_id);
+  if merged.is_erased then
+    if tg_op = 'UPDATE' or not exists (select from public.payments where payment_id = new.payment_id) then
       merged := dodo_internal.row_without_details(merged);
     end if;
   end if;
@@ -562,15 +609,202 @@ create trigger dodo_merge before insert or update on public.subscriptions for ea
 create trigger dodo_merge before insert or update on public.payments for each row
   execute function dodo_internal.merge_payment();
 
+-- Keeps the newest claim, whether or not its event wins.
+create function dodo_internal.merge_claim(winner anyelement, stored anyelement, incoming anyelement) returns anyelement
+language plpgsql stable set search_path = '' as $$
+declare
+  merged record := winner;
+begin
+  if (incoming.claimed_at, incoming.claimed_user_id collate "C") > (stored.claimed_at, stored.claimed_user_id)
+    or stored.claimed_at is null
+  then
+    merged.claimed_user_id := incoming.claimed_user_id;
+    merged.claimed_at := incoming.claimed_at;
+  else
+    merged.claimed_user_id := stored.claimed_user_id;
+    merged.claimed_at := stored.claimed_at;
+  end if;
+  -- An event from before an assignment, arriving after it, shows which claim the operator overruled.
+  if incoming.claimed_at <= stored.assigned_at and (stored.overruled_at is null
+    or (incoming.claimed_at, incoming.claimed_user_id collate "C") > (stored.overruled_at, stored.overruled_user_id))
+  then
+    merged.overruled_user_id := incoming.claimed_user_id;
+    merged.overruled_at := incoming.claimed_at;
+  end if;
+  return merged;
+end $$;
+
+-- Turns a `user_id` that was written by hand into an assignment. A null withdraws the claim too,
+-- unless the foreign key wrote it because the user's row is gone.
+create function dodo_internal.merge_assignment(winner anyelement, stored anyelement, incoming anyelement) returns anyelement
+language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  merged record := winner;
+begin
+  if incoming.user_id is null and stored.user_id is not null then
+    if not exists (select from public.users where supabase_user_id = stored.user_id) then
+      return merged;
+    end if;
+    merged.claimed_user_id := null;
+    merged.claimed_at := null;
+  end if;
+  if incoming.user_id is distinct from stored.user_id then
+    merged.assigned_user_id := incoming.user_id;
+  end if;
+  merged.assigned_at := case when merged.assigned_user_id is not null then now() end;
+  merged.overruled_user_id := merged.claimed_user_id;
+  merged.overruled_at := merged.claimed_at;
+  return merged;
+end $$;
+
+create view dodo_internal.erased_users as
+select user_id from public.erasures where erased_at is not null;
+
+-- The link that a user had when their row was deleted, or when they asked to be erased.
+create view dodo_internal.former_links as
+select user_id, customer_id, departed_at as ended_at from dodo_internal.departures where customer_id <> ''
+union all
+select user_id, linked_customer_id, requested_at from public.erasures where linked_customer_id <> '';
+
+-- The first rule that names someone, for a row of `subscriptions` or of `payments`. `parent_id` is a
+-- payment's subscription. `user_id` is the owner unless their row in `users` was deleted.
+create function dodo_internal.owner_of(purchase anyelement, parent_id text,
+  out owner text, out reason text, out user_id text, out is_erased boolean)
+language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
+begin
+  if purchase.claimed_user_id is not distinct from purchase.overruled_user_id then
+    owner := purchase.assigned_user_id;
+    reason := 'operator';
+  end if;
+  if owner is null and parent_id is not null then
+    -- A renewal repeats its subscription's metadata, or has none.
+    select coalesce(s.user_id, s.departed_user_id), 'subscription' into owner, reason from public.subscriptions s
+    where s.subscription_id = parent_id and coalesce(s.claimed_user_id, s.assigned_user_id) is not null
+      and (purchase.claimed_user_id is null or purchase.claimed_user_id in (s.claimed_user_id, s.overruled_user_id));
+  end if;
+  if owner is null and purchase.claimed_user_id is not null then
+    select h.to_user_id into owner from dodo_internal.handovers h
+    where h.customer_id = purchase.customer_id and h.from_user_id = purchase.claimed_user_id
+      and h.handed_at >= coalesce(purchase.created_at, '-infinity');
+    reason := case when owner is null then 'metadata' else 'handover' end;
+    owner := coalesce(owner, purchase.claimed_user_id);
+  end if;
+  if owner is null then
+    select u.supabase_user_id, 'link', u.supabase_user_id, (select true from dodo_internal.erased_users e where e.user_id = u.supabase_user_id) is true
+    into owner, reason, user_id, is_erased from public.users u where u.dodo_customer_id = purchase.customer_id
+    order by u.deleted_at is not null, u.created_at limit 1;
+    if found then
+      return;
+    end if;
+    select l.user_id, 'former link' into owner, reason from dodo_internal.former_links l
+    where l.customer_id = purchase.customer_id order by l.ended_at desc, l.user_id limit 1;
+  end if;
+
+  if owner is null then
+    -- Withdrawing a purchase does not undo its erasure.
+    is_erased := purchase.is_erased;
+  else
+    select exists (select from dodo_internal.erased_users e where e.user_id = owner), case
+      when not exists (select from dodo_internal.departures d where d.user_id = owner)
+        or exists (select from public.users where supabase_user_id = owner) then owner end
+    into is_erased, user_id;
+  end if;
+end $$;
+
+-- Stores the result in a merged row, and gives a new owner a row in `users`.
+create or replace function dodo_internal.merge_owner(winner anyelement, stored anyelement, incoming anyelement, parent_id text)
+returns anyelement language plpgsql set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  merged record := winner;
+  chosen record;
+begin
+  if coalesce(incoming.claimed_user_id, stored.claimed_user_id) is not null then
+    merged := dodo_internal.merge_claim(merged, stored, incoming);
+  end if;
+  if (incoming.user_id, incoming.assigned_user_id) is distinct from (stored.user_id, stored.assigned_user_id) then
+    merged := dodo_internal.merge_assignment(merged, stored, incoming);
+  end if;
+  chosen := dodo_internal.owner_of(merged, parent_id);
+  merged.user_id := chosen.user_id;
+  merged.departed_user_id := nullif(chosen.owner, chosen.user_id);
+  merged.is_erased := chosen.is_erased;
+  if chosen.reason <> 'link' and chosen.user_id is not null and chosen.user_id is distinct from stored.user_id then
+    insert into public.users (supabase_user_id) values (chosen.user_id) on conflict do nothing;
+  end if;
+  return merged;
+end $$;
+
+-- A customer belongs to the users who are linked to it, or else to those who were. With no link it is
+-- erased only if everything on it is: metadata hands over one purchase, and no customer. Null if nothing tells.
+create function dodo_internal.is_erased_customer(customer text) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return coalesce(
+    (select bool_and(e.user_id is not null) from public.users u
+     left join dodo_internal.erased_users e on e.user_id = u.supabase_user_id where u.dodo_customer_id = $1),
+    (select bool_and(e.user_id is not null) from dodo_internal.former_links l
+     left join dodo_internal.erased_users e using (user_id) where l.customer_id = $1),
+    (select bool_and(is_erased) from (
+      select is_erased from public.subscriptions where customer_id = $1
+      union all select is_erased from public.payments where customer_id = $1
+      union all select e.user_id is not null from public.customers c
+      left join dodo_internal.erased_users e on e.user_id = c.claimed_user_id
+      where c.dodo_customer_id = $1 and c.claimed_user_id is not null) on_it));
+end $$;
+
+-- Every customer that has something to do with a user, be it theirs or not.
+create function dodo_internal.customers_of(who text) returns text[]
+language plpgsql stable set search_path = '' as $$
+begin
+  return array(
+    select id from (
+      select dodo_customer_id from public.users where supabase_user_id = $1
+      union select customer_id from dodo_internal.former_links where user_id = $1
+      union select unnest(customer_ids) from public.erasures where user_id = $1
+      union select dodo_customer_id from public.customers where claimed_user_id = $1
+      union select customer_id from public.subscriptions where user_id = $1 or departed_user_id = $1
+      union select customer_id from public.payments where user_id = $1 or departed_user_id = $1
+    ) tied (id) where id <> '' order by id);
+end $$;
+
+create function dodo_internal.has_stale_owner(purchase anyelement, parent_id text) returns boolean
+language plpgsql stable cost 1000 set search_path = '' as $$
+declare
+  chosen record := dodo_internal.owner_of(purchase, parent_id);
+begin
+  return (chosen.owner, chosen.user_id, chosen.is_erased)
+    is distinct from (coalesce(purchase.user_id, purchase.departed_user_id), purchase.user_id, purchase.is_erased);
+end $$;
+
+-- Works out again whose everything on these customers is, and blanks what is an erased user's.
+create procedure dodo_internal.derive_owners(customer_ids text[])
+language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  -- Any write has merge_owner store the result, so these write only the rows where it is out of date.
+  update public.subscriptions s set is_erased = s.is_erased where s.customer_id = any (customer_ids) and dodo_internal.has_stale_owner(s.*, null);
+  update public.payments p set is_erased = p.is_erased where p.customer_id = any (customer_ids) and dodo_internal.has_stale_owner(p.*, p.subscription_id);
+  call dodo_internal.blank_around(customer_ids);
+end $$;
+
 -- Payments that came before their subscription get its owner, and may have been undone already.
 create function dodo_internal.subscriptions_arrived() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
 declare
   early text[] := dodo_internal.payments_of(array(select subscription_id from new_rows));
+  paid public.payments;
+  customer_ids text[];
 begin
   if early <> '{}' then
-    update public.payments set user_id = user_id where payment_id = any (early);
+    for paid in select * from public.payments where payment_id = any (early) loop
+      call dodo_internal.review_subscriptions(paid);
+      customer_ids := customer_ids || paid.customer_id;
+    end loop;
+    call dodo_internal.derive_owners(customer_ids);
   end if;
   return null;
 end $$;
@@ -578,61 +812,381 @@ end $$;
 create trigger dodo_arrived after insert on public.subscriptions
   referencing new table as new_rows execute function dodo_internal.subscriptions_arrived();
 
-create or replace trigger dodo_blank before update of data on public.webhook_events for each row
-  execute function dodo_internal.blank_event();
-
--- New events are looked at together, and not at all while nobody is erased.
-create function dodo_internal.blank_new_events() returns trigger
+create or replace function dodo_internal.claim_changed() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
+declare
+  customer_ids text[] := new.customer_id || array(select customer_id from public.payments where subscription_id = new.subscription_id);
 begin
-  if exists (select from public.erasures) then
-    update public.webhook_events set data = data where webhook_id = any (array(
-      select webhook_id from new_rows where dodo_internal.is_about_erased(data ->> 'payment_id', data ->> 'subscription_id',
-        coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id'))));
+  call dodo_internal.derive_owners(customer_ids);
+  return null;
+end $$;
+
+create or replace trigger dodo_claimed_anew after update on public.subscriptions for each row
+  when ((new.user_id, new.departed_user_id, new.claimed_user_id, new.assigned_user_id, new.overruled_user_id)
+    is distinct from (old.user_id, old.departed_user_id, old.claimed_user_id, old.assigned_user_id, old.overruled_user_id))
+  execute function dodo_internal.claim_changed();
+
+create or replace function dodo_internal.links_changed() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  user_ids text[];
+  customer_ids text[];
+begin
+  if tg_op = 'INSERT' then
+    select array_agg(id), array_agg(customer) into user_ids, customer_ids from (
+      select supabase_user_id, dodo_customer_id from new_rows where dodo_customer_id is not null
+      union all
+      -- Who comes back gets back what they left.
+      select n.supabase_user_id, unnest(dodo_internal.customers_of(n.supabase_user_id)) from new_rows n
+      where exists (select from dodo_internal.departures d where d.user_id = n.supabase_user_id)
+    ) tied (id, customer);
+  else
+    user_ids := array[new.supabase_user_id];
+    customer_ids := array[old.dodo_customer_id, new.dodo_customer_id];
+  end if;
+  if user_ids is not null then
+    call dodo_internal.derive_owners(customer_ids);
+    call dodo_internal.choose_current_subscription(user_ids);
+  end if;
+  return null;
+end $$;
+create or replace trigger dodo_linked_anew after update of dodo_customer_id, deleted_at or delete on public.users for each row
+  execute function dodo_internal.links_changed();
+
+create function dodo_internal.note_departure() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  insert into dodo_internal.departures values (old.supabase_user_id, coalesce(old.dodo_customer_id, ''))
+  on conflict (user_id, customer_id) do update set departed_at = now();
+  return old;
+end $$;
+
+create trigger dodo_departing before delete on public.users for each row execute function dodo_internal.note_departure();
+
+-- A claim or an assignment that is newer than the deletion gives a user their row back.
+create function dodo_internal.owner_returns() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  if (new.claimed_at, new.assigned_at) is distinct from (old.claimed_at, old.assigned_at)
+    and greatest(new.claimed_at, new.assigned_at) >= (select max(departed_at) from dodo_internal.departures where user_id = new.departed_user_id)
+  then
+    insert into public.users (supabase_user_id) values (new.departed_user_id) on conflict do nothing;
   end if;
   return null;
 end $$;
 
-create trigger dodo_logged after insert on public.webhook_events
-  referencing new table as new_rows execute function dodo_internal.blank_new_events();
+create trigger dodo_returns after insert or update on public.subscriptions for each row
+  when (new.departed_user_id is not null and not new.is_erased) execute function dodo_internal.owner_returns();
+create trigger dodo_returns after insert or update on public.payments for each row
+  when (new.departed_user_id is not null and not new.is_erased) execute function dodo_internal.owner_returns();
 
--- What the service must ask Dodo about, cancel and overwrite.
+-- Takes the customer from whoever had it, with their purchases on it.
+create or replace function public.billing_link(heir text, customer text) returns void
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  others text[];
+begin
+  insert into public.users (supabase_user_id, dodo_customer_id) values (heir, customer)
+  on conflict (supabase_user_id) do update set dodo_customer_id = customer, updated_at = now();
+  others := array(
+    select supabase_user_id from public.users where dodo_customer_id = customer
+    union select user_id from dodo_internal.departures where customer_id = customer
+    except select heir);
+
+  update dodo_internal.handovers set to_user_id = heir where customer_id = customer and to_user_id = any (others);
+  insert into dodo_internal.handovers select customer, unnest(others), heir
+  on conflict (customer_id, from_user_id) do update set to_user_id = heir, handed_at = now();
+  update public.users set dodo_customer_id = null, updated_at = now() where supabase_user_id = any (others);
+  update public.subscriptions set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
+  update public.payments set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
+  call dodo_internal.derive_owners(array[customer]);
+end $$;
+
+-- The name of a column, or of a field in Dodo's JSON at any depth.
+create function dodo_internal.may_stay(name text) returns boolean
+language sql immutable set search_path = ''
+return name ~ '(_at|amount)$' or name = any ('{
+  id, addon_id, brand_id, business_id, customer_id, discount_id, dispute_id, dodo_customer_id, payment_id, product_id,
+  refund_id, subscription_id, subscription_ids,
+  user_id, assigned_user_id, claimed_user_id, departed_user_id, overruled_user_id,
+  customer, addons, product_cart, quantity, scheduled_change,
+  currency, tax, tax_inclusive, settlement_currency, settlement_tax, payment_method, payment_method_type, error_code,
+  status, refund_status, dispute_status, dispute_stage, is_partial, is_resolved_by_rdr, payload_type,
+  cancel_at_next_billing_date, has_payment_method, on_demand, digital_product_delivered, digital_products_delivered,
+  next_billing_date, previous_billing_date, trial_period_days, payment_frequency_count, payment_frequency_interval,
+  payment_period_interval, subscription_period_count, subscription_period_interval,
+  before_hold, earlier_periods, event_tiebreak, on_hold_since, on_hold_times, tiebreak, trial_until}'::text[]);
+
+create or replace function dodo_internal.json_without_details(data jsonb) returns jsonb
+language plpgsql stable set search_path = '' as $$
+begin
+  return case jsonb_typeof(data)
+    when 'array' then (select coalesce(jsonb_agg(dodo_internal.json_without_details(item)), '[]') from jsonb_array_elements(data) item)
+    when 'object' then (
+      select coalesce(jsonb_object_agg(key, dodo_internal.json_without_details(value)), '{}')
+      from jsonb_each(data) where dodo_internal.may_stay(key))
+    else data end;
+end $$;
+
+-- A row of any mirrored table. A column that must have a value keeps it.
+create or replace function dodo_internal.row_without_details(mirrored anyelement) returns anyelement
+language plpgsql stable set search_path = '' as $$
+begin
+  return jsonb_populate_record(mirrored, (
+    select jsonb_object_agg(key, blanked) from jsonb_each(to_jsonb(mirrored))
+    join pg_attribute on attrelid = (select typrelid from pg_type where oid = pg_typeof(mirrored)) and attname = key::name and not attnotnull
+    cross join coalesce(case when dodo_internal.may_stay(key) then dodo_internal.json_without_details(value) end, 'null') blanked
+    where blanked <> value));
+end $$;
+
+-- An event's data. Its metadata still names the erased user, so that a replay finds the owner.
+create function dodo_internal.event_without_details(data jsonb) returns jsonb
+language plpgsql stable set search_path = '' as $$
+begin
+  return dodo_internal.json_without_details(data) || coalesce((
+    select jsonb_build_object('metadata', jsonb_object_agg(key, value))
+    from jsonb_each(case when jsonb_typeof(data -> 'metadata') = 'object' then data -> 'metadata' end)
+    where exists (select from dodo_internal.erased_users where user_id = value #>> '{}') having count(*) > 0), '{}');
+end $$;
+
+-- Whether an event's data, a refund or a dispute is about an erased user. The purchase decides if
+-- it is known, so that another user's on the same customer is left alone.
+create function dodo_internal.is_about_erased(data jsonb) returns boolean
+language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  answer boolean;
+begin
+  -- One at a time, since the first that it names nearly always tells.
+  if data ->> 'payment_id' is not null then
+    select is_erased into answer from public.payments where payment_id = data ->> 'payment_id';
+  end if;
+  if answer is null and data ->> 'subscription_id' is not null then
+    select is_erased into answer from public.subscriptions where subscription_id = data ->> 'subscription_id';
+  end if;
+  if answer is null then
+    select is_erased into answer from public.customers where dodo_customer_id = coalesce(data #>> '{customer,customer_id}', data ->> 'customer_id');
+  end if;
+  return coalesce(answer, false);
+end $$;
+
+create function dodo_internal.blank_row() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+declare
+  is_erased boolean;
+begin
+  if tg_table_name = 'customers' then
+    new.is_erased := coalesce(dodo_internal.is_erased_customer(new.dodo_customer_id), true);
+    is_erased := new.is_erased;
+  else
+    is_erased := dodo_internal.is_about_erased(to_jsonb(new));
+  end if;
+  return case when is_erased then dodo_internal.row_without_details(new) else new end;
+end $$;
+
+create or replace trigger dodo_blank before insert or update on public.customers for each row
+  when (new.is_erased) execute function dodo_internal.blank_row();
+create or replace trigger dodo_blank before insert or update on public.refunds for each row execute function dodo_internal.blank_row();
+create or replace trigger dodo_blank before insert or update on public.disputes for each row execute function dodo_internal.blank_row();
+
+-- Writes to the log take no turn, so they share a lock of their own that an erasure takes alone.
+-- An event is then either in the log before the erasure looks, or is written after it and blanked.
+create procedure dodo_internal.lock_log(is_alone boolean)
+language plpgsql set search_path = '' as $$
+declare
+  log constant bigint := hashtextextended('dodo_internal.log', 0);
+begin
+  perform case when is_alone then pg_advisory_xact_lock(log) else pg_advisory_xact_lock_shared(log) end;
+end $$;
+
+create procedure dodo_internal.blank_events(webhook_ids text[])
+language plpgsql set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  -- The real one may quote the row.
+  cause constant text := 'The cause was erased; `replay` shows it';
+  unblanked text[] := array(
+    select webhook_id from public.webhook_events e where webhook_id = any (webhook_ids) and case
+      when dodo_internal.is_about_erased(e.data) then e.data <> dodo_internal.event_without_details(e.data) or error_message <> cause end);
+begin
+  if unblanked <> '{}' then
+    update public.webhook_events e
+    set data = dodo_internal.event_without_details(e.data), error_message = case when error_message is not null then cause end
+    where webhook_id = any (unblanked);
+  end if;
+end $$;
+
+-- Events are looked at together, and not at all while nobody is erased.
+create function dodo_internal.log_written() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  webhook_ids text[];
+begin
+  if tg_when = 'BEFORE' then
+    call dodo_internal.lock_log(false);
+  elsif exists (select from dodo_internal.erased_users) then
+    webhook_ids := array(select webhook_id from new_rows n where dodo_internal.is_about_erased(n.data));
+    call dodo_internal.blank_events(webhook_ids);
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_logging before insert or update on public.webhook_events execute function dodo_internal.log_written();
+create trigger dodo_logged after insert on public.webhook_events
+  referencing new table as new_rows execute function dodo_internal.log_written();
+create trigger dodo_logged_anew after update on public.webhook_events
+  referencing new table as new_rows execute function dodo_internal.log_written();
+
+-- Brings all that hangs on these customers' purchases into line with them. A customer that turns
+-- out to be an erased user's is still to be overwritten at Dodo.
+create procedure dodo_internal.blank_around(customer_ids text[])
+language plpgsql set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  affected text[];
+  paid text[];
+  newly_erased text[];
+  webhook_ids text[];
+begin
+  update public.customers set is_erased = false
+  where dodo_customer_id = any (customer_ids) and case when is_erased then not dodo_internal.is_erased_customer(dodo_customer_id) end;
+  if not exists (select from dodo_internal.erased_users) then
+    return;
+  end if;
+  with flagged as (
+    insert into public.customers as c (dodo_customer_id, is_erased)
+    select distinct tied.id, true from unnest(customer_ids) tied (id)
+    where tied.id <> '' and dodo_internal.is_erased_customer(tied.id) order by 1
+    on conflict (dodo_customer_id) do update set is_erased = true where not c.is_erased returning dodo_customer_id)
+  select array_agg(dodo_customer_id) into newly_erased from flagged;
+  call dodo_internal.reopen_erasures(newly_erased);
+
+  affected := array(
+    select dodo_customer_id from public.customers where dodo_customer_id = any (customer_ids) and is_erased
+    union select customer_id from public.subscriptions where customer_id = any (customer_ids) and is_erased
+    union select customer_id from public.payments where customer_id = any (customer_ids) and is_erased);
+  if affected = '{}' then
+    return;
+  end if;
+  call dodo_internal.lock_log(true);
+  -- A refund or a dispute may have come before its payment, or without it.
+  paid := array(
+    select payment_id from public.payments where customer_id = any (affected) and is_erased
+    union select e.data ->> 'payment_id' from dodo_internal.events_about(affected) e where event_type like 'refund.%');
+  update public.refunds r set status = status
+  where payment_id = any (paid) and dodo_internal.is_about_erased(to_jsonb(r.*))
+    and to_jsonb(r.*) <> to_jsonb(dodo_internal.row_without_details(r.*));
+  update public.disputes d set dispute_status = dispute_status
+  where payment_id = any (paid) and dodo_internal.is_about_erased(to_jsonb(d.*))
+    and to_jsonb(d.*) <> to_jsonb(dodo_internal.row_without_details(d.*));
+  webhook_ids := array(select webhook_id from dodo_internal.events_about(affected || paid));
+  call dodo_internal.blank_events(webhook_ids);
+end $$;
+
+-- Records the request and no more, so it never waits for Dodo or for the billing lock.
+create or replace function public.billing_erase(user_id text) returns void
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
+begin
+  if coalesce(user_id, '') = '' then
+    raise exception 'user_id is empty' using errcode = '22023';
+  end if;
+  insert into public.erasures (user_id, linked_customer_id, customer_ids)
+  values (billing_erase.user_id, (select dodo_customer_id from public.users where supabase_user_id = billing_erase.user_id),
+    dodo_internal.customers_of(billing_erase.user_id))
+  on conflict on constraint erasures_pkey do update set completed_at = null, next_attempt_at = now();
+end $$;
+
+-- What the service must ask Dodo about, cancel and, once the user is scrubbed, overwrite.
 create or replace function public.billing_erasure_scope(user_id text) returns json
 language sql stable security definer set search_path = '' as $$
-  with tied as (select * from dodo_internal.customers_of($1))
+  with tied as materialized (
+    select unnest(dodo_internal.customers_of($1)) as customer_id
+  ), billing as (
+    select s.subscription_id, s.customer_id, coalesce(coalesce(s.user_id, s.departed_user_id) = $1, s.is_erased) as is_theirs,
+           exists (select from public.subscription_access a where a.subscription_id = s.subscription_id) as is_this_apps
+    from public.subscriptions s
+    where s.customer_id = any (array(table tied)) and s.status <> all (dodo_internal.statuses('ended')) and s.unknown_at is null
+  )
   select json_build_object(
-    'customer_ids', array(select customer_id from tied),
-    'own_customer_ids', array(select customer_id from tied where is_own),
-    'billing_ids', array(
-      select s.subscription_id from public.subscriptions s
-      where s.customer_id in (select customer_id from tied) and s.status <> all (dodo_internal.statuses('ended'))
-        and coalesce(s.user_id = $1, s.customer_id in (select customer_id from tied where is_own))
-        -- Another app's subscription is not ours to end.
-        and exists (select from public.subscription_access a where a.subscription_id = s.subscription_id)))
+    'customer_ids', array(table tied),
+    -- Another app's subscription is not ours to end, and needs its customer while it runs.
+    'own_customer_ids', array(
+      select customer_id from tied where dodo_internal.is_erased_customer(customer_id)
+      except select customer_id from billing where not is_this_apps),
+    'billing_ids', array(select subscription_id from billing where is_theirs and is_this_apps))
 $$;
 
--- A purchase that turns up after the erasure, or comes back to life, may be billing: take the steps again.
-create or replace function dodo_internal.erase_again() returns trigger
+-- Removes the details, and with them the access. The attempt's lease starts anew.
+create or replace function public.billing_scrub(who text) returns json
 language plpgsql security definer set search_path = '' as $$
-declare
-  who text;
+#variable_conflict use_variable
 begin
-  if current_setting('dodo_internal.is_blanking', true) = 'on' or old.is_erased and new.status = any (dodo_internal.statuses('ended')) then
-    return null;
-  end if;
-  for who in
-    update public.erasures set completed_at = null, next_attempt_at = now()
-    where erased_at is not null and (user_id = new.user_id or new.user_id is null and new.customer_id = any (customer_ids))
-    returning user_id
-  loop
-    call dodo_internal.blank_all(who);
-  end loop;
+  -- First, since it takes the billing lock, which comes before any row's.
+  delete from public.manual_grants where user_id = who;
+  update public.users set login_email_digest = null, login_seen_at = null where supabase_user_id = who;
+  update public.erasures set erased_at = coalesce(erased_at, now()) where user_id = who;
+  update public.erasures set next_attempt_at = now() + interval '2 minutes' where user_id = who;
+  return public.billing_erasure_scope(who);
+end $$;
+
+-- A user was scrubbed, or the operator lifted their erasure.
+create function dodo_internal.erasure_changed() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  call dodo_internal.derive_owners(dodo_internal.customers_of(old.user_id) || old.customer_ids);
   return null;
 end $$;
-create or replace trigger dodo_erase_changed after update on public.subscriptions for each row
-  when (new.is_erased and (not old.is_erased or new.status <> old.status))
-  execute function dodo_internal.erase_again();
+
+create trigger dodo_take_turn before update of erased_at or delete on public.erasures execute function dodo_internal.take_turn();
+create trigger dodo_changed after update of erased_at or delete on public.erasures for each row
+  execute function dodo_internal.erasure_changed();
+
+-- Has the service take the steps again for the erased users of these customers.
+create procedure dodo_internal.reopen_erasures(customers text[])
+language plpgsql set search_path = '' as $$
+begin
+  if customers is not null then
+    update public.erasures set completed_at = null, next_attempt_at = now() where erased_at is not null and user_id in (
+      select supabase_user_id from public.users where dodo_customer_id = any ($1)
+      union all select user_id from dodo_internal.former_links where customer_id = any ($1)
+      union all select claimed_user_id from public.customers where dodo_customer_id = any ($1)
+      union all select coalesce(user_id, departed_user_id) from public.subscriptions where customer_id = any ($1)
+      union all select coalesce(user_id, departed_user_id) from public.payments where customer_id = any ($1));
+  end if;
+end $$;
+
+-- An erased user's purchase turned up, or changed its status. It may be billing, or have details around it.
+create function dodo_internal.erased_purchase_written() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  if (old.is_erased, old.status, to_jsonb(old) -> 'unknown_at') is distinct from (true, new.status, to_jsonb(new) -> 'unknown_at') then
+    call dodo_internal.blank_around(array[new.customer_id]);
+    call dodo_internal.reopen_erasures(array[new.customer_id]);
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_erased after insert or update on public.subscriptions for each row
+  when (new.is_erased) execute function dodo_internal.erased_purchase_written();
+create trigger dodo_erased after insert or update on public.payments for each row
+  when (new.is_erased) execute function dodo_internal.erased_purchase_written();
+
+-- `sync` found a customer that our checkout made for a user, perhaps after their erasure.
+create function dodo_internal.customer_claimed() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  call dodo_internal.blank_around(array[new.dodo_customer_id]);
+  return null;
+end $$;
+
+create trigger dodo_take_turn before update of claimed_user_id on public.customers execute function dodo_internal.take_turn();
+create trigger dodo_claimed after insert or update of claimed_user_id on public.customers for each row
+  when (new.claimed_user_id is not null and not new.is_erased) execute function dodo_internal.customer_claimed();
 
 drop trigger dodo_claimed on public.subscriptions;
 drop trigger dodo_newer_wins on public.subscriptions;
@@ -640,6 +1194,13 @@ drop trigger dodo_newer_wins on public.payments;
 drop function dodo_internal.trial_cut_at;
 
 -- Below, writing to a row has its triggers apply the new rules. Only rows whose answer may change are written.
+
+-- Erased users whose row was deleted already. And those whose erasure was lifted: at their next checkout, a
+-- missing digest has the service put their address back at Dodo.
+insert into dodo_internal.departures
+select user_id, '' from public.erasures e where not exists (select from public.users where supabase_user_id = e.user_id);
+update public.users set login_email_digest = null
+where login_email_digest is not null and dodo_customer_id in (select dodo_customer_id from public.customers where is_erased);
 
 -- Trials whose end was moved.
 update public.subscriptions set trial_until = null

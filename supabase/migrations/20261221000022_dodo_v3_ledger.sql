@@ -599,9 +599,57 @@ where user_id = any (array(select user_id from public.subscriptions group by use
   and is_open and (is_running or needs_payment) and not cancel_at_next_billing_date
 group by user_id, tier having count(*) > 1;
 
+-- The users and customers that an id or an e-mail address leads to.
+create or replace function dodo_internal.whom(query text, out user_ids text[], out customer_ids text[])
+language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  emails text[] := case when query like '%@%' then array[lower(query)] else '{}' end;
+  purchase_id text := coalesce(
+    (select payment_id from public.refunds where refund_id = query),
+    (select payment_id from public.disputes where dispute_id = query),
+    (select coalesce(data ->> 'payment_id', data ->> 'subscription_id') from public.webhook_events where webhook_id = query),
+    query);
+begin
+  select array_agg(user_id), array_agg(customer_id) into user_ids, customer_ids from (
+    select user_id, customer_id from public.subscriptions where subscription_id = purchase_id
+    union all select user_id, customer_id from public.payments where payment_id = purchase_id
+    union all select null, data #>> '{customer,customer_id}' from public.webhook_events where webhook_id = query
+    union all select null, dodo_customer_id from public.customers where dodo_customer_id = query
+    union all select supabase_user_id, dodo_customer_id from public.users where query in (supabase_user_id, dodo_customer_id)
+    union all select user_id, null from public.manual_grants where user_id = query
+    union all select user_id, null from dodo_internal.meters where user_id = query
+    union all select user_id, null from public.erasures where user_id = query
+    union all select user_id, null from dodo_internal.departures where user_id = query
+  ) named;
+
+  -- Whoever paid and is still on the free tier often paid under their login address, with no link.
+  begin
+    select user_ids || array_agg(id::text), emails || array_agg(lower(email)) into user_ids, emails
+    from auth.users where id::text = query or lower(email) = any (emails);
+  exception when undefined_table or undefined_column or insufficient_privilege then
+    null;
+  end;
+  if emails <> '{}' then
+    customer_ids := customer_ids || array(select dodo_customer_id from public.customers where lower(email) = any (emails));
+  end if;
+
+  if cardinality(array_remove(user_ids, null)) is distinct from 1 or query like '%@%' then
+    user_ids := user_ids || array(
+      select supabase_user_id from public.users where dodo_customer_id = any (customer_ids)
+      union select user_id from public.subscriptions where customer_id = any (customer_ids)
+      union select user_id from public.payments where customer_id = any (customer_ids));
+  end if;
+  user_ids := array(select distinct id from unnest(user_ids) id where id is not null order by id);
+  customer_ids := array(
+    select id from unnest(customer_ids) id where id <> ''
+    union select unnest(dodo_internal.customers_of(who)) from unnest(user_ids) who);
+end $$;
+
 -- Each subscription, and each product in a payment's cart.
-create or replace view dodo_internal.explained_purchases as
-select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_of(s, null)).reason as owned_by,
+create view dodo_internal.explained_purchases as
+select s.subscription_id as id, s.customer_id, s.user_id,
+  case when s.departed_user_id is null then (dodo_internal.owner_of(s, null)).reason else 'departed' end as owned_by,
   s.product_id, s.status, s.created_at, a.tier, coalesce(a.grants_access, false) as counts, a.access_ends_at as ends_at,
   case
     when a.tier is null then 'its product is not in plans, and unmapped_tier is null'
@@ -620,7 +668,8 @@ select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_o
   end as why
 from public.subscriptions s left join public.subscription_access a using (subscription_id)
 union all
-select p.payment_id, p.customer_id, p.user_id, (dodo_internal.owner_of(p, p.subscription_id)).reason,
+select p.payment_id, p.customer_id, p.user_id,
+  case when p.departed_user_id is null then (dodo_internal.owner_of(p, p.subscription_id)).reason else 'departed' end,
   bought.product_id, p.status, p.created_at, l.tier, g.counts, null,
   case
     when g.counts then 'it was bought for life'

@@ -140,3 +140,149 @@ async fn without_an_api_key_it_says_how_far_it_got() {
     project.command(&["erase", "a"]).await.failed_with("the details are gone here");
     assert_forgotten(&project).await;
 }
+
+fn with_id(event: Event, id: &str) -> Event {
+    event.with(json!({"subscription_id": id}))
+}
+
+#[tokio::test]
+async fn metadata_on_a_strangers_customer_erases_that_one_purchase() {
+    let (project, dodo) = Project::with_dodo().await;
+    let theirs = Event::subscription("active", "g");
+    let events = [theirs.clone(), Event::payment("failed", "g").by("a").with(json!({"subscription_id": null}))];
+    project.apply(events.clone()).await;
+    dodo.knows(events);
+    let stored = "select to_jsonb(s) - '{event_at,event_tiebreak}'::text[] as s, c.email, e.data
+        from subscriptions s, customers c, webhook_events e where event_type = 'subscription.active'";
+    let before = project.db.row(stored).await;
+    project.command(&["erase", "a"]).await.ok();
+    assert_eq!(dodo.count(|call| !call.route.starts_with("GET")), 0);
+    assert_eq!((project.db.row(stored).await, project.db.count("payments where is_erased").await), (before, 1));
+}
+
+#[tokio::test]
+async fn a_user_whose_row_was_deleted_first_is_erased_all_the_same() {
+    for is_linked in [true, false] {
+        let (project, dodo) = Project::with_dodo().await;
+        let events = Vec::from_iter(story().into_iter().map(|it| if is_linked { it.without("metadata") } else { it }));
+        if is_linked {
+            project.db.link("a", "cus_a").await;
+        }
+        project.apply(events.clone()).await;
+        dodo.knows(events);
+        project.db.run("delete from users").await;
+        project.command(&["erase", "a"]).await.ok();
+        assert_eq!(dodo.get("subscriptions", "sub_a")["status"], "cancelled");
+        assert_forgotten(&project).await;
+    }
+}
+
+#[tokio::test]
+async fn deleting_a_row_gives_nothing_to_the_customers_user() {
+    let (project, _dodo) = Project::with_dodo().await;
+    project.db.link("giver", "cus_giver").await;
+    project.apply([Event::purchase("pdt_team", "giver").by("a")]).await;
+    project.command(&["erase", "a"]).await.ok();
+    project.db.run("delete from users where supabase_user_id = 'a'").await;
+    project.apply([Event::purchase("pdt_team", "giver").by("a").at(HOUR)]).await;
+    let expected = json!({"user_id": null, "billing": null});
+    assert_eq!(project.db.row("select user_id, billing from payments").await, expected);
+    assert_eq!((project.tier("giver").await, project.db.count("users").await), (json!("hobby"), 1));
+}
+
+#[tokio::test]
+async fn an_event_that_is_logged_beside_the_scrub_is_blank_whichever_commits_first() {
+    for is_scrub_first in [true, false] {
+        let project = Project::start().await;
+        project.apply([Event::subscription("cancelled", "a").by("a")]).await;
+        project.db.run("select billing_erase('a')").await;
+        let data = Event::subscription("cancelled", "a").data();
+        let log = format!("insert into webhook_events (webhook_id, data, processed) values ('late', '{data}', true)");
+        let mut steps = ["select billing_scrub('a')", &log];
+        if !is_scrub_first {
+            steps.reverse();
+        }
+        let (first, second) = (project.db.connect("postgres").await, project.db.connect("postgres").await);
+        first.batch_execute(&format!("begin; {}", steps[0])).await.unwrap();
+        tokio::join!(async { second.batch_execute(steps[1]).await.unwrap() }, async {
+            project.db.until_someone_waits().await;
+            first.batch_execute("commit").await.unwrap();
+        });
+        assert_forgotten(&project).await;
+    }
+}
+
+#[tokio::test]
+async fn a_customer_that_is_linked_afterwards_is_erased_with_what_it_buys() {
+    let (project, dodo) = Project::with_dodo().await;
+    project.command(&["erase", "a"]).await.ok();
+    project.db.link("a", "cus_a").await;
+    let bought = Event::subscription("active", "a");
+    dodo.knows([bought.clone()]);
+    project.apply([bought]).await;
+    let _sweeping = project.instance(&[]).await;
+    wait_until_done(&project).await;
+    assert_eq!(dodo.get("subscriptions", "sub_a")["status"], "cancelled");
+    assert_forgotten(&project).await;
+}
+
+#[tokio::test]
+async fn what_a_customer_buys_later_is_not_erased_by_metadata_on_another_purchase() {
+    let (project, dodo) = Project::with_dodo().await;
+    project.command(&["erase", "a"]).await.ok();
+    let events = [Event::purchase("pdt_pro", "g").by("a"), Event::subscription("active", "g")];
+    dodo.knows(events.clone());
+    project.apply(events).await;
+    let report = project.command(&["doctor"]).await.stdout;
+    assert!(report.contains("Purchases with no owner: 1 (sub_g of cus_g)"), "{report}");
+}
+
+#[tokio::test]
+async fn a_customer_that_a_failed_checkout_left_behind_is_erased_whenever_sync_finds_it() {
+    for commands in [["sync", "erase a"], ["erase a", "sync"]] {
+        let (project, dodo) = Project::with_dodo().await;
+        dodo.state().lose_reply = Some("POST /customers");
+        assert_eq!(project.post("/me/checkout", "a", json!({"product_id": "pdt_pro"})).await.status, 502);
+        for command in commands {
+            project.command(&Vec::from_iter(command.split(' '))).await.ok();
+        }
+        let _sweeping = project.instance(&[]).await;
+        wait_until_done(&project).await;
+        assert_eq!(dodo.all("customers")[0]["name"], "Erased");
+        assert_forgotten(&project).await;
+    }
+}
+
+#[tokio::test]
+async fn a_customer_is_left_alone_at_dodo_while_another_app_bills_it() {
+    let (project, dodo) = Project::with_dodo().await;
+    project.db.run("update billing_settings set unmapped_tier = null").await;
+    project.db.link("a", "cus_a").await;
+    let theirs = |status| with_id(Event::subscription(status, "a").on("theirs"), "sub_theirs");
+    dodo.knows([Event::subscription("active", "a"), theirs("active")]);
+    project.command(&["erase", "a"]).await.ok();
+    let statuses = ["sub_a", "sub_theirs"].map(|id| dodo.get("subscriptions", id)["status"].take());
+    assert_eq!(json!([statuses, dodo.get("customers", "cus_a")["name"]]), json!([["cancelled", "active"], "Buyer a"]));
+    assert_forgotten(&project).await;
+
+    project.apply([theirs("expired").at(HOUR)]).await;
+    let _sweeping = project.instance(&[]).await;
+    wait_until_done(&project).await;
+    assert_eq!(dodo.get("customers", "cus_a")["name"], "Erased");
+}
+
+#[tokio::test]
+async fn only_these_columns_and_any_new_one_are_personal() {
+    let project = Project::start().await;
+    let personal = "select distinct attname::text collate \"C\" from pg_attribute
+        where attrelid = any ('{customers, subscriptions, payments, refunds, disputes}'::regclass[])
+          and attnum > 0 and not attnotnull and not dodo_internal.may_stay(attname) order by 1";
+    let expected = "billing card_issuing_country card_last_four card_network card_type customer_email customer_name \
+        delivery_id disputes email error_message invoice_url metadata name payment_link reason refunds remarks webhook_data";
+    assert_eq!(project.db.column(personal).await, json!(Vec::from_iter(expected.split(' '))));
+
+    project.db.run("alter table payments add note text default 'private', add seats integer not null default 3").await;
+    project.apply(story()).await;
+    project.db.run("select billing_erase('a'); select billing_scrub('a')").await;
+    assert_forgotten(&project).await;
+}

@@ -205,3 +205,22 @@ async fn a_forced_link_hands_over_the_users_purchases_for_good() {
         assert_eq!(owners(&project, handed_over).await, all_to(user));
     }
 }
+
+#[tokio::test]
+async fn a_deleted_users_purchases_wait_for_them_or_for_the_operator() {
+    let project = Project::start().await;
+    for who in ["back", "named", "linked", "moved"] {
+        project.db.link(who, &format!("cus_{who}")).await;
+        project.apply([Event::subscription("active", who).by(who), Event::payment("succeeded", who)]).await;
+    }
+    project.db.run("delete from users; insert into users (supabase_user_id) values ('back')").await;
+    project.replay_all().await;
+    assert_eq!(project.db.count("users").await, 1);
+    project.apply([Event::subscription("renewed", "named").by("named").at(HOUR)]).await;
+    project.command(&["link", "heir", "cus_linked"]).await.ok();
+    project.command(&["move", "sub_moved", "moved"]).await.ok();
+    for (who, owner) in [("back", "back"), ("named", "named"), ("linked", "heir"), ("moved", "moved")] {
+        assert_eq!(owners(&project, who).await, json!({format!("sub_{who}"): owner, format!("pay_{who}"): owner}));
+        assert_eq!(project.db.current_subscription(owner).await, format!("sub_{who}"));
+    }
+}

@@ -23,11 +23,24 @@ create table public.customers (
   event_at timestamptz not null default 'epoch',
   event_tiebreak text collate "C" not null default '',
   is_erased boolean not null default false,
-  delivery_id text
+  delivery_id text,
+  -- The user for whom our checkout made it. It counts for erasure alone.
+  claimed_user_id text
 );
 call dodo_internal.lock_down('public.customers');
 
-create index dodo_users_by_customer on public.users (dodo_customer_id);
+-- In the order in which users who share a customer get its purchases.
+create index billing_users_by_customer on public.users (dodo_customer_id, (deleted_at is not null), created_at);
+create index billing_customers_by_claim on public.customers (claimed_user_id) where claimed_user_id is not null;
+
+-- A user whose row was deleted, with the link that they had, or else an empty text.
+create table dodo_internal.departures (
+  user_id text,
+  customer_id text,
+  departed_at timestamptz not null default now(),
+  primary key (user_id, customer_id)
+);
+create index departures_by_customer on dodo_internal.departures (customer_id) where customer_id <> '';
 
 -- A customer that the operator took from one user for another. Metadata that names the first, on
 -- what the customer had bought by then, means the second.

@@ -72,11 +72,14 @@ create table public.subscriptions (
   -- When to ask Dodo next about a hold that is past its grace.
   hold_refetch_at timestamptz,
   -- When Dodo said that it does not know this long overdue subscription. Any newer word of it clears this.
-  unknown_at timestamptz
+  unknown_at timestamptz,
+  -- The owner, while they have no row in `users` and `user_id` is null.
+  departed_user_id text
 );
 call dodo_internal.lock_down('public.subscriptions');
 
 create index dodo_subscriptions_by_user on public.subscriptions (user_id);
+create index billing_subscriptions_of_departed on public.subscriptions (departed_user_id) where departed_user_id is not null;
 create index dodo_subscriptions_by_customer on public.subscriptions (customer_id);
 create index dodo_subscriptions_by_due_date on public.subscriptions (next_billing_date) where status = 'active';
 create index dodo_subscriptions_in_doubt on public.subscriptions (refetched_at) where status = 'past_due' or is_tied;

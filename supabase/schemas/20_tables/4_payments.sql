@@ -49,7 +49,9 @@ create table public.payments (
   overruled_user_id text,
   overruled_at timestamptz,
   is_erased boolean not null default false,
-  delivery_id text
+  delivery_id text,
+  -- The owner, while they have no row in `users` and `user_id` is null.
+  departed_user_id text
 );
 call dodo_internal.lock_down('public.payments');
 
@@ -90,6 +92,7 @@ create table public.disputes (
 call dodo_internal.lock_down('public.disputes');
 
 create index dodo_payments_by_user on public.payments (user_id, created_at);
+create index billing_payments_of_departed on public.payments (departed_user_id) where departed_user_id is not null;
 create index dodo_payments_by_customer on public.payments (customer_id);
 create index dodo_payments_by_subscription on public.payments (subscription_id) where subscription_id is not null;
 create index billing_payments_by_subscriptions on public.payments using gin (subscription_ids)

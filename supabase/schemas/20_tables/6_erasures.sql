@@ -14,4 +14,5 @@ create table public.erasures (
   error_message text
 );
 create index dodo_erasures_to_do on public.erasures (next_attempt_at) where completed_at is null;
+create index billing_erasures_by_customer on public.erasures (linked_customer_id);
 call dodo_internal.lock_down('public.erasures');

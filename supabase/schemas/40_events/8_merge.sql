@@ -40,7 +40,6 @@ begin
   if merged.has_reversals then
     merged := dodo_internal.merge_reversals(merged);
   end if;
-  merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
   if merged.is_erased then
     -- An upsert comes here as an insert first, before the stored row shows whose it really is.
     if tg_op = 'UPDATE' or not exists (select from public.subscriptions where subscription_id = new.subscription_id) then
@@ -66,7 +65,6 @@ begin
       refunds, disputes, error_code, error_message, payment_link, discount_id, card_issuing_country, card_type}');
   end if;
   merged := dodo_internal.merge_owner(merged, old, new, merged.subscription_id);
-  merged.is_erased := dodo_internal.is_erased(merged.user_id, merged.customer_id, merged.is_erased);
   if merged.is_erased then
     if tg_op = 'UPDATE' or not exists (select from public.payments where payment_id = new.payment_id) then
       merged := dodo_internal.row_without_details(merged);

@@ -1,45 +1,19 @@
--- Whose a purchase is. These functions take a row of `subscriptions` or of `payments`.
+-- Whose a purchase or a customer is, and so whether it is erased. It follows from claims,
+-- assignments, handovers, links and erasures, and is worked out nowhere else.
 
--- Keeps the newest claim of the metadata, whether or not its event wins, and the operator's word:
--- writing user_id by hand assigns the purchase, and clearing it withdraws everything.
-create function dodo_internal.merge_claims(winner anyelement, stored anyelement, incoming anyelement) returns anyelement
-language plpgsql stable set search_path = '' as $$
-declare
-  merged record := winner;
-begin
-  if (incoming.claimed_at, incoming.claimed_user_id collate "C") > (stored.claimed_at, stored.claimed_user_id)
-    or stored.claimed_at is null
-  then
-    merged.claimed_user_id := incoming.claimed_user_id;
-    merged.claimed_at := incoming.claimed_at;
-  else
-    merged.claimed_user_id := stored.claimed_user_id;
-    merged.claimed_at := stored.claimed_at;
-  end if;
+create view dodo_internal.erased_users as
+select user_id from public.erasures where erased_at is not null;
 
-  if (incoming.user_id, incoming.assigned_user_id) is distinct from (stored.user_id, stored.assigned_user_id) then
-    if incoming.user_id is distinct from stored.user_id then
-      merged.assigned_user_id := incoming.user_id;
-    end if;
-    if incoming.user_id is null and stored.user_id is not null then
-      merged.claimed_user_id := null;
-      merged.claimed_at := null;
-    end if;
-    merged.assigned_at := case when merged.assigned_user_id is not null then now() end;
-    merged.overruled_user_id := merged.claimed_user_id;
-    merged.overruled_at := merged.claimed_at;
-  elsif incoming.claimed_at <= stored.assigned_at and (stored.overruled_at is null
-    or (incoming.claimed_at, incoming.claimed_user_id collate "C") > (stored.overruled_at, stored.overruled_user_id))
-  then
-    -- A late event shows what the metadata said when the operator overruled it.
-    merged.overruled_user_id := incoming.claimed_user_id;
-    merged.overruled_at := incoming.claimed_at;
-  end if;
-  return merged;
-end $$;
+-- The link that a user had when their row was deleted, or when they asked to be erased.
+create view dodo_internal.former_links as
+select user_id, customer_id, departed_at as ended_at from dodo_internal.departures where customer_id <> ''
+union all
+select user_id, linked_customer_id, requested_at from public.erasures where linked_customer_id <> '';
 
--- The first rule that names someone. `parent_id` is a payment's subscription.
-create function dodo_internal.owner_of(purchase anyelement, parent_id text, out owner text, out reason text)
+-- The first rule that names someone, for a row of `subscriptions` or of `payments`. `parent_id` is a
+-- payment's subscription. `user_id` is the owner unless their row in `users` was deleted.
+create function dodo_internal.owner_of(purchase anyelement, parent_id text,
+  out owner text, out reason text, out user_id text, out is_erased boolean)
 language plpgsql stable set search_path = '' as $$
 #variable_conflict use_variable
 begin
@@ -49,7 +23,7 @@ begin
   end if;
   if owner is null and parent_id is not null then
     -- A renewal repeats its subscription's metadata, or has none.
-    select s.user_id, 'subscription' into owner, reason from public.subscriptions s
+    select coalesce(s.user_id, s.departed_user_id), 'subscription' into owner, reason from public.subscriptions s
     where s.subscription_id = parent_id and coalesce(s.claimed_user_id, s.assigned_user_id) is not null
       and (purchase.claimed_user_id is null or purchase.claimed_user_id in (s.claimed_user_id, s.overruled_user_id));
   end if;
@@ -61,12 +35,28 @@ begin
     owner := coalesce(owner, purchase.claimed_user_id);
   end if;
   if owner is null then
-    select u.supabase_user_id, 'link' into owner, reason from public.users u where u.dodo_customer_id = purchase.customer_id
-    order by u.deleted_at is not null, u.created_at, u.supabase_user_id limit 1;
+    select u.supabase_user_id, 'link', u.supabase_user_id, (select true from dodo_internal.erased_users e where e.user_id = u.supabase_user_id) is true
+    into owner, reason, user_id, is_erased from public.users u where u.dodo_customer_id = purchase.customer_id
+    order by u.deleted_at is not null, u.created_at limit 1;
+    if found then
+      return;
+    end if;
+    select l.user_id, 'former link' into owner, reason from dodo_internal.former_links l
+    where l.customer_id = purchase.customer_id order by l.ended_at desc, l.user_id limit 1;
+  end if;
+
+  if owner is null then
+    -- Withdrawing a purchase does not undo its erasure.
+    is_erased := purchase.is_erased;
+  else
+    select exists (select from dodo_internal.erased_users e where e.user_id = owner), case
+      when not exists (select from dodo_internal.departures d where d.user_id = owner)
+        or exists (select from public.users where supabase_user_id = owner) then owner end
+    into is_erased, user_id;
   end if;
 end $$;
 
--- Gives a merged row its owner, and the owner a row in `users`.
+-- Stores the result in a merged row, and gives a new owner a row in `users`.
 create function dodo_internal.merge_owner(winner anyelement, stored anyelement, incoming anyelement, parent_id text)
 returns anyelement language plpgsql set search_path = '' as $$
 #variable_conflict use_variable
@@ -74,13 +64,51 @@ declare
   merged record := winner;
   chosen record;
 begin
-  if coalesce(incoming.claimed_user_id, incoming.assigned_user_id, incoming.user_id, stored.user_id) is not null then
-    merged := dodo_internal.merge_claims(winner, stored, incoming);
+  if coalesce(incoming.claimed_user_id, stored.claimed_user_id) is not null then
+    merged := dodo_internal.merge_claim(merged, stored, incoming);
+  end if;
+  if (incoming.user_id, incoming.assigned_user_id) is distinct from (stored.user_id, stored.assigned_user_id) then
+    merged := dodo_internal.merge_assignment(merged, stored, incoming);
   end if;
   chosen := dodo_internal.owner_of(merged, parent_id);
-  merged.user_id := chosen.owner;
-  if chosen.reason <> 'link' and merged.user_id is distinct from stored.user_id then
-    insert into public.users (supabase_user_id) values (merged.user_id) on conflict do nothing;
+  merged.user_id := chosen.user_id;
+  merged.departed_user_id := nullif(chosen.owner, chosen.user_id);
+  merged.is_erased := chosen.is_erased;
+  if chosen.reason <> 'link' and chosen.user_id is not null and chosen.user_id is distinct from stored.user_id then
+    insert into public.users (supabase_user_id) values (chosen.user_id) on conflict do nothing;
   end if;
   return merged;
+end $$;
+
+-- A customer belongs to the users who are linked to it, or else to those who were. With no link it is
+-- erased only if everything on it is: metadata hands over one purchase, and no customer. Null if nothing tells.
+create function dodo_internal.is_erased_customer(customer text) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return coalesce(
+    (select bool_and(e.user_id is not null) from public.users u
+     left join dodo_internal.erased_users e on e.user_id = u.supabase_user_id where u.dodo_customer_id = $1),
+    (select bool_and(e.user_id is not null) from dodo_internal.former_links l
+     left join dodo_internal.erased_users e using (user_id) where l.customer_id = $1),
+    (select bool_and(is_erased) from (
+      select is_erased from public.subscriptions where customer_id = $1
+      union all select is_erased from public.payments where customer_id = $1
+      union all select e.user_id is not null from public.customers c
+      left join dodo_internal.erased_users e on e.user_id = c.claimed_user_id
+      where c.dodo_customer_id = $1 and c.claimed_user_id is not null) on_it));
+end $$;
+
+-- Every customer that has something to do with a user, be it theirs or not.
+create function dodo_internal.customers_of(who text) returns text[]
+language plpgsql stable set search_path = '' as $$
+begin
+  return array(
+    select id from (
+      select dodo_customer_id from public.users where supabase_user_id = $1
+      union select customer_id from dodo_internal.former_links where user_id = $1
+      union select unnest(customer_ids) from public.erasures where user_id = $1
+      union select dodo_customer_id from public.customers where claimed_user_id = $1
+      union select customer_id from public.subscriptions where user_id = $1 or departed_user_id = $1
+      union select customer_id from public.payments where user_id = $1 or departed_user_id = $1
+    ) tied (id) where id <> '' order by id);
 end $$;

@@ -1,6 +1,24 @@
--- Owners follow a change of link or of parent, in the statement that makes it.
---
--- Below, `set user_id = user_id` has merge_owner work out the owner again.
+-- Owners follow a change of link, parent or erasure, in the statement that makes it.
+
+create function dodo_internal.has_stale_owner(purchase anyelement, parent_id text) returns boolean
+language plpgsql stable cost 1000 set search_path = '' as $$
+declare
+  chosen record := dodo_internal.owner_of(purchase, parent_id);
+begin
+  return (chosen.owner, chosen.user_id, chosen.is_erased)
+    is distinct from (coalesce(purchase.user_id, purchase.departed_user_id), purchase.user_id, purchase.is_erased);
+end $$;
+
+-- Works out again whose everything on these customers is, and blanks what is an erased user's.
+create procedure dodo_internal.derive_owners(customer_ids text[])
+language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  -- Any write has merge_owner store the result, so these write only the rows where it is out of date.
+  update public.subscriptions s set is_erased = s.is_erased where s.customer_id = any (customer_ids) and dodo_internal.has_stale_owner(s.*, null);
+  update public.payments p set is_erased = p.is_erased where p.customer_id = any (customer_ids) and dodo_internal.has_stale_owner(p.*, p.subscription_id);
+  call dodo_internal.blank_around(customer_ids);
+end $$;
 
 -- Payments that came before their subscription get its owner, and may have been undone already.
 create function dodo_internal.subscriptions_arrived() returns trigger
@@ -8,9 +26,15 @@ language plpgsql security definer set search_path = '' set enable_seqscan = off 
 #variable_conflict use_variable
 declare
   early text[] := dodo_internal.payments_of(array(select subscription_id from new_rows));
+  paid public.payments;
+  customer_ids text[];
 begin
   if early <> '{}' then
-    update public.payments set user_id = user_id where payment_id = any (early);
+    for paid in select * from public.payments where payment_id = any (early) loop
+      call dodo_internal.review_subscriptions(paid);
+      customer_ids := customer_ids || paid.customer_id;
+    end loop;
+    call dodo_internal.derive_owners(customer_ids);
   end if;
   return null;
 end $$;
@@ -21,16 +45,16 @@ create trigger dodo_arrived after insert on public.subscriptions
 create function dodo_internal.claim_changed() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
+declare
+  customer_ids text[] := new.customer_id || array(select customer_id from public.payments where subscription_id = new.subscription_id);
 begin
-  if exists (select from public.payments where subscription_id = new.subscription_id) then
-    update public.payments set user_id = user_id where subscription_id = new.subscription_id;
-  end if;
+  call dodo_internal.derive_owners(customer_ids);
   return null;
 end $$;
 
 create trigger dodo_claimed_anew after update on public.subscriptions for each row
-  when ((new.user_id, new.claimed_user_id, new.assigned_user_id, new.overruled_user_id)
-    is distinct from (old.user_id, old.claimed_user_id, old.assigned_user_id, old.overruled_user_id))
+  when ((new.user_id, new.departed_user_id, new.claimed_user_id, new.assigned_user_id, new.overruled_user_id)
+    is distinct from (old.user_id, old.departed_user_id, old.claimed_user_id, old.assigned_user_id, old.overruled_user_id))
   execute function dodo_internal.claim_changed();
 
 create function dodo_internal.links_changed() returns trigger
@@ -41,15 +65,19 @@ declare
   customer_ids text[];
 begin
   if tg_op = 'INSERT' then
-    select array_agg(supabase_user_id), array_agg(dodo_customer_id) into user_ids, customer_ids
-    from new_rows where dodo_customer_id is not null;
+    select array_agg(id), array_agg(customer) into user_ids, customer_ids from (
+      select supabase_user_id, dodo_customer_id from new_rows where dodo_customer_id is not null
+      union all
+      -- Who comes back gets back what they left.
+      select n.supabase_user_id, unnest(dodo_internal.customers_of(n.supabase_user_id)) from new_rows n
+      where exists (select from dodo_internal.departures d where d.user_id = n.supabase_user_id)
+    ) tied (id, customer);
   else
     user_ids := array[new.supabase_user_id];
     customer_ids := array[old.dodo_customer_id, new.dodo_customer_id];
   end if;
   if user_ids is not null then
-    update public.subscriptions set user_id = user_id where customer_id = any (customer_ids) and claimed_user_id is null;
-    update public.payments set user_id = user_id where customer_id = any (customer_ids) and claimed_user_id is null;
+    call dodo_internal.derive_owners(customer_ids);
     call dodo_internal.choose_current_subscription(user_ids);
   end if;
   return null;
@@ -57,5 +85,32 @@ end $$;
 
 create trigger dodo_linked after insert on public.users
   referencing new table as new_rows execute function dodo_internal.links_changed();
-create trigger dodo_linked_anew after update of dodo_customer_id, deleted_at on public.users for each row
+create trigger dodo_linked_anew after update of dodo_customer_id, deleted_at or delete on public.users for each row
   execute function dodo_internal.links_changed();
+
+create function dodo_internal.note_departure() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  insert into dodo_internal.departures values (old.supabase_user_id, coalesce(old.dodo_customer_id, ''))
+  on conflict (user_id, customer_id) do update set departed_at = now();
+  return old;
+end $$;
+
+create trigger dodo_departing before delete on public.users for each row execute function dodo_internal.note_departure();
+
+-- A claim or an assignment that is newer than the deletion gives a user their row back.
+create function dodo_internal.owner_returns() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  if (new.claimed_at, new.assigned_at) is distinct from (old.claimed_at, old.assigned_at)
+    and greatest(new.claimed_at, new.assigned_at) >= (select max(departed_at) from dodo_internal.departures where user_id = new.departed_user_id)
+  then
+    insert into public.users (supabase_user_id) values (new.departed_user_id) on conflict do nothing;
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_returns after insert or update on public.subscriptions for each row
+  when (new.departed_user_id is not null and not new.is_erased) execute function dodo_internal.owner_returns();
+create trigger dodo_returns after insert or update on public.payments for each row
+  when (new.departed_user_id is not null and not new.is_erased) execute function dodo_internal.owner_returns();

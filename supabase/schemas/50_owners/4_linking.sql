@@ -9,16 +9,18 @@ declare
 begin
   insert into public.users (supabase_user_id, dodo_customer_id) values (heir, customer)
   on conflict (supabase_user_id) do update set dodo_customer_id = customer, updated_at = now();
-  others := array(select supabase_user_id from public.users where dodo_customer_id = customer and supabase_user_id <> heir);
+  others := array(
+    select supabase_user_id from public.users where dodo_customer_id = customer
+    union select user_id from dodo_internal.departures where customer_id = customer
+    except select heir);
 
   update dodo_internal.handovers set to_user_id = heir where customer_id = customer and to_user_id = any (others);
   insert into dodo_internal.handovers select customer, unnest(others), heir
   on conflict (customer_id, from_user_id) do update set to_user_id = heir, handed_at = now();
   update public.users set dodo_customer_id = null, updated_at = now() where supabase_user_id = any (others);
-  update public.subscriptions set assigned_user_id = case when assigned_user_id = any (others) then heir else assigned_user_id end
-  where customer_id = customer and user_id = any (others);
-  update public.payments set assigned_user_id = case when assigned_user_id = any (others) then heir else assigned_user_id end
-  where customer_id = customer and user_id = any (others);
+  update public.subscriptions set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
+  update public.payments set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
+  call dodo_internal.derive_owners(array[customer]);
 end $$;
 
 -- Links the user to a new customer if their link is still `old_id`, and returns the one that they

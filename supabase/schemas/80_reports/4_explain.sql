@@ -21,6 +21,7 @@ begin
     union all select user_id, null from public.manual_grants where user_id = query
     union all select user_id, null from dodo_internal.meters where user_id = query
     union all select user_id, null from public.erasures where user_id = query
+    union all select user_id, null from dodo_internal.departures where user_id = query
   ) named;
 
   -- Whoever paid and is still on the free tier often paid under their login address, with no link.
@@ -43,12 +44,13 @@ begin
   user_ids := array(select distinct id from unnest(user_ids) id where id is not null order by id);
   customer_ids := array(
     select id from unnest(customer_ids) id where id <> ''
-    union select customer_id from unnest(user_ids) who, dodo_internal.customers_of(who));
+    union select unnest(dodo_internal.customers_of(who)) from unnest(user_ids) who);
 end $$;
 
 -- Each subscription, and each product in a payment's cart.
 create view dodo_internal.explained_purchases as
-select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_of(s, null)).reason as owned_by,
+select s.subscription_id as id, s.customer_id, s.user_id,
+  case when s.departed_user_id is null then (dodo_internal.owner_of(s, null)).reason else 'departed' end as owned_by,
   s.product_id, s.status, s.created_at, a.tier, coalesce(a.grants_access, false) as counts, a.access_ends_at as ends_at,
   case
     when a.tier is null then 'its product is not in plans, and unmapped_tier is null'
@@ -67,7 +69,8 @@ select s.subscription_id as id, s.customer_id, s.user_id, (dodo_internal.owner_o
   end as why
 from public.subscriptions s left join public.subscription_access a using (subscription_id)
 union all
-select p.payment_id, p.customer_id, p.user_id, (dodo_internal.owner_of(p, p.subscription_id)).reason,
+select p.payment_id, p.customer_id, p.user_id,
+  case when p.departed_user_id is null then (dodo_internal.owner_of(p, p.subscription_id)).reason else 'departed' end,
   bought.product_id, p.status, p.created_at, l.tier, g.counts, null,
   case
     when g.counts then 'it was bought for life'
