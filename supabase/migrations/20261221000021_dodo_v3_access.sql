@@ -315,6 +315,14 @@ begin
     perform pg_advisory_xact_lock(turn);
     perform set_config('lock_timeout', usual_timeout, true);
   end if;
+  if current_setting('transaction_isolation') <> 'read committed' then
+    begin
+      perform from dodo_internal.turns for update;
+    exception when serialization_failure then
+      raise exception 'billing rows were written since this transaction began, and it cannot see them'
+        using errcode = 'serialization_failure', hint = 'Run the transaction again, or at the level read committed.';
+    end;
+  end if;
   insert into dodo_internal.turns default values on conflict (id) do update set taken = turns.taken + 1;
   return new;
 end $$;

@@ -224,3 +224,16 @@ async fn a_deleted_users_purchases_wait_for_them_or_for_the_operator() {
         assert_eq!(project.db.current_subscription(owner).await, format!("sub_{who}"));
     }
 }
+
+#[tokio::test]
+async fn a_link_from_a_snapshot_that_misses_the_webhook_is_refused_until_it_is_run_again() {
+    let project = Project::start().await;
+    let (app, begin) = (project.db.connect("postgres").await, "begin isolation level repeatable read; select 1");
+    let link = "insert into users (supabase_user_id, dodo_customer_id) values ('a', 'cus_a'); commit";
+    app.batch_execute(begin).await.unwrap();
+    project.apply([Event::subscription("active", "a")]).await;
+    let refusal = app.batch_execute(link).await.unwrap_err();
+    assert!(format!("{refusal:?}").contains("since this transaction began"), "{refusal:?}");
+    app.batch_execute(&format!("rollback; {begin}; {link}")).await.unwrap();
+    assert_eq!(project.tier("a").await, "pro");
+}
