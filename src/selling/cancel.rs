@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{Result, Visit};
 use crate::{
     dodo::api::subscriptions::Subscription,
-    store::accounts::{Access, Owned, Reversal},
+    store::accounts::{Access, Owned},
 };
 
 impl Visit {
@@ -18,8 +18,8 @@ impl Visit {
         let Owned { subscription_id: id, undone_by, .. } = self.owned(named).await?;
         self.admit()?;
         let before = self.at_dodo(&id).await?;
-        // One that is not active, or was charged back, has no paid period to see out, and retries would go on charging.
-        let is_at_once = before.status != "active" || undone_by == Some(Reversal::Chargeback);
+        // One that is not active, or whose payment was undone, has no paid period to see out, and retries would go on charging.
+        let is_at_once = before.status != "active" || undone_by.is_some();
         let is_done = |it: &Subscription| it.has_ended() || !is_at_once && it.is_cancel_scheduled();
         if is_done(&before) {
             return self.account().await;

@@ -9,7 +9,7 @@ use crate::{
         is_hold,
     },
     ingest::prices,
-    store::{accounts::Reversal, catalog::Product},
+    store::catalog::Product,
 };
 
 pub struct Wish {
@@ -34,7 +34,7 @@ impl Visit {
             tokio::join!(self.owned_and_linked(wish.subscription_id), self.store.rank_of_plan(&wish.product_id));
         let owned = owned?;
         // Dodo would credit the unused time, whose money has gone back.
-        if owned.is_open && owned.undone_by == Some(Reversal::Chargeback) {
+        if owned.is_open && owned.undone_by.is_some() {
             return Err(REVERSED.into());
         }
         // An unmapped product can still be named by its own subscriber, to stay on it.

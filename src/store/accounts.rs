@@ -61,14 +61,7 @@ pub struct Owned {
     pub grants_access: bool,
     pub will_renew: bool,
     /// What has left its period unpaid.
-    pub undone_by: Option<Reversal>,
-}
-
-#[derive(PartialEq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Reversal {
-    Chargeback,
-    Refund,
+    pub undone_by: Option<String>,
 }
 
 /// A row of `payment_history`.

@@ -35,6 +35,7 @@ alter table public.subscriptions
   add departed_user_id text;
 
 alter table public.payments add departed_user_id text;
+alter table public.ledger_entries add counted_at timestamptz;
 alter table public.customers add claimed_user_id text;
 
 alter table public.billing_settings

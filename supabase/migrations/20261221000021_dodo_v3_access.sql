@@ -146,6 +146,8 @@ begin
     where subscription_ids ?| $1 and subscription_ids <> '[]' and (subscription_id is null or subscription_ids -> 1 is not null));
 end $$;
 
+grant execute on function dodo_internal.payments_of to service_role;
+
 create or replace view public.subscription_access with (security_invoker) as
 select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
        lower(s.payment_period_interval) as payment_frequency_interval, s.payment_frequency_count,
@@ -233,10 +235,10 @@ left join public.tiers t on t.name = g.tier
 where coalesce(g.ends_at, 'infinity') > now();
 
 -- The one grant that gives a user their tier and their usage windows. Within a rank, a trial comes
--- last, so that starting one refills nothing, and a subscription that is paid up comes first.
+-- last, so that starting one refills nothing, then one in a hold; and a subscription that is paid up comes first.
 create view dodo_internal.winning_grants with (security_invoker) as
 select distinct on (user_id) * from public.active_grants
-order by user_id, rank desc, (trial_ends_at > now()) is true, subscription_id is null, needs_payment,
+order by user_id, rank desc, (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
          created_at desc nulls last, subscription_id, tier;
 
 grant select on dodo_internal.winning_grants to service_role;
@@ -1212,7 +1214,7 @@ where login_email_digest is not null and dodo_customer_id in (select dodo_custom
 
 -- Trials whose end was moved.
 update public.subscriptions set trial_until = null
-where status = 'active' and trial_period_days > 0 and previous_billing_date <= created_at + interval '1 minute'
+where next_billing_date > now() and trial_period_days > 0 and previous_billing_date <= created_at + interval '1 minute'
   and abs(date_part('epoch', next_billing_date) - date_part('epoch', created_at) - trial_period_days * 86400.0) > 3600;
 
 update public.subscriptions set has_reversals = true where subscription_id in (
@@ -1222,8 +1224,9 @@ update public.subscriptions set has_reversals = true where subscription_id in (
     select payment_id from public.refunds union select payment_id from public.disputes
     union select payment_id from public.payments where refund_status = 'full'));
 
--- Version 2 forgot a hold once its subscription was cancelled. The log still has it, so its events
--- are written again. Being older than the row, they add only what they know of holds and periods.
+-- Version 2 forgot a hold once its subscription was cancelled, and could not tell a plan change from
+-- a renewal. The log has both, so where it matters, events are written again. Being older than the
+-- row, they add only what they know of holds and periods.
 do $$
 #variable_conflict use_variable
 declare
@@ -1231,12 +1234,14 @@ declare
 begin
   for seen in
     select * from (
-      select s.subscription_id as id, e.data, e.envelope ->> 'timestamp' as sent_at,
-             bool_or(e.data ->> 'status' = any (dodo_internal.statuses('hold'))) over (partition by s.subscription_id) as was_held
+      select s.subscription_id as id, e.data, e.envelope ->> 'timestamp' as sent_at, bool_or(
+        s.status = 'cancelled' and e.data ->> 'status' = any (dodo_internal.statuses('hold')) or e.event_type = 'subscription.plan_changed'
+      ) over (partition by s.subscription_id) as matters
       from public.subscriptions s, dodo_internal.events_about(array[s.customer_id]) e
-      where s.status = 'cancelled' and s.cancel_at_next_billing_date and s.next_billing_date > now()
+      where s.next_billing_date > now() - interval '30 days'
+        and (s.status = 'cancelled' and s.cancel_at_next_billing_date or s.has_reversals or s.user_id in (select user_id from dodo_internal.meters))
         and e.processed and e.event_type like 'subscription.%' and e.data ->> 'subscription_id' = s.subscription_id
-    ) logged where was_held and data ->> 'status' is not null and data ->> 'product_id' is not null
+    ) logged where matters and data ->> 'status' is not null and data ->> 'product_id' is not null
   loop
     begin
       update public.subscriptions s

@@ -230,7 +230,8 @@ begin
         select ceil(totals.used * coalesce(totals.carried_shares[place], 0)) + coalesce(sum(e.from_allowance), 0) into totals.used
         from public.ledger_entries e
         where e.user_id = totals.user_id and e.meter = totals.meter and e.from_allowance > 0
-          and e.created_at >= starts[place] and e.created_at < coalesce(starts[place - 1], 'infinity');
+          and e.created_at >= starts[place] and coalesce(e.counted_at, e.created_at) >= starts[place]
+          and coalesce(e.counted_at, e.created_at) < coalesce(starts[place - 1], 'infinity');
       end loop;
     end if;
   else
@@ -314,7 +315,8 @@ begin
   insert into public.ledger_entries as e values (entry.*)
   on conflict (user_id, key, kind) do update
   set meter = entry.meter, amount = entry.amount, created_at = entry.created_at, from_allowance = entry.from_allowance,
-      period = entry.period, from_credited = entry.from_credited, from_packs = entry.from_packs, given_back = null
+      period = entry.period, from_credited = entry.from_credited, from_packs = entry.from_packs, given_back = null,
+      counted_at = entry.counted_at
   where e.given_back = e.amount;
   return found;
 end $$;
@@ -341,7 +343,8 @@ declare
   totals dodo_internal.meters := dodo_internal.open_meter(user_id, meter, amount, key);
   b record := dodo_internal.balance(totals);
   asked public.ledger_entries :=
-    (user_id, key, 'spend', meter, amount, now(), least(amount, b.remaining - b.credits), (b.totals).period, 0, null::jsonb, null::bigint);
+    (user_id, key, 'spend', meter, amount, now(), least(amount, b.remaining - b.credits), (b.totals).period, 0, null::jsonb, null::bigint,
+     case when (b.totals).resets_at is null then (b.totals).counted_from end);
   covered public.ledger_entries;
   ok boolean := true;
   taken bigint := 0;
@@ -387,7 +390,7 @@ set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan
 #variable_conflict use_column
 declare
   totals dodo_internal.meters := dodo_internal.open_meter(user_id, meter, amount, key);
-  entry public.ledger_entries := (user_id, key, 'credit', meter, amount, now(), 0, null::text, 0, null::jsonb, null::bigint);
+  entry public.ledger_entries := (user_id, key, 'credit', meter, amount, now(), 0, null::text, 0, null::jsonb, null::bigint, null::timestamptz);
   b record;
 begin
   call dodo_internal.check_meter(entry.user_id, entry.meter);
@@ -450,9 +453,10 @@ begin
     set given_back = entry.given_back, from_allowance = from_allowance - owed, from_credited = entry.from_credited, from_packs = entry.from_packs
     where user_id = entry.user_id and key = entry.key and kind = 'spend';
     update dodo_internal.meters
-    set used = used - case when entry.created_at >= counted_from then owed else 0 end,
+    set used = used - case when coalesce(entry.counted_at, entry.created_at) >= counted_from then owed else 0 end,
         -- Only a share of an earlier spend was carried over, so that is counted anew.
-        counted_from = case when entry.created_at >= counted_from or carried_from is null then counted_from end, known_during = null,
+        counted_from = case when coalesce(entry.counted_at, entry.created_at) >= counted_from or carried_from is null then counted_from end,
+        known_during = null,
         used_once = used_once - case when entry.period = 'once' then owed else 0 end
     where user_id = entry.user_id and meter = entry.meter returning * into totals;
   end if;
@@ -740,12 +744,15 @@ where credited > 0 or (user_id, meter) in (select user_id, meter from public.led
 insert into dodo_internal.meters (user_id, meter, counted_from, used, used_once)
 select user_id, meter, counted_from, used, used_once from old_meters;
 
--- Nobody gets a second allowance because their window now begins later: they keep their count until it ends.
+-- Nobody gets a second allowance because their window now begins later: they keep their count until it
+-- ends. Unless it began with a renewal, which version 2 had missed.
 update dodo_internal.meters m
 set (counted_from, carried_from, carried_shares, used) = (
   select (b.totals).counted_from, (b.totals).carried_from, (b.totals).carried_shares, greatest(b.used, counted.used)
   from dodo_internal.balance(m) b)
-from old_counts counted where (counted.user_id, counted.meter) = (m.user_id, m.meter);
+from old_counts counted where (counted.user_id, counted.meter) = (m.user_id, m.meter) and not exists (
+  select from dodo_internal.winning_grants g
+  where g.user_id = m.user_id and g.paid_periods[2] is not null and not dodo_internal.is_restart(g.paid_periods[1], g.paid_periods[2]));
 drop table old_meters, old_counts;
 
 -- Postgres lets everyone run a new function.

@@ -29,7 +29,8 @@ begin
   due := due || array(
     select subscription_id from public.subscriptions s
     where status = 'on_hold' and coalesce(hold_refetch_at, on_hold_since) <= now() and refetched_at < now() - interval '1 hour'
-      and (select is_open and not grants_access from public.subscription_access a where a.subscription_id = s.subscription_id)
+      -- Also one that Dodo did not know, which may have been the fault of the key.
+      and not is_erased and (select not grants_access from public.subscription_access a where a.subscription_id = s.subscription_id)
     order by coalesce(hold_refetch_at, on_hold_since) limit how_many - cardinality(due));
   -- Apart, so that a sweep with nothing to do never waits for the lock.
   if due <> '{}' then
@@ -96,7 +97,8 @@ cross join lateral (
   -- Despite its name, the amount of a `tax_inclusive` subscription has the tax in it. Only a payment tells how much.
   select case when a.tax_inclusive then (
     select 1 - p.tax::numeric / p.total_amount from public.payments p
-    where p.subscription_id = a.subscription_id and p.status = 'succeeded' and p.total_amount > 0 and p.tax between 0 and p.total_amount
+    where p.payment_id = any (dodo_internal.payments_of(array[a.subscription_id]))
+      and p.status = 'succeeded' and p.total_amount > 0 and p.tax between 0 and p.total_amount
     order by p.created_at desc nulls last limit 1) end
 ) taxed (net_share)
 where a.status = 'active' and a.grants_access and a.on_demand is not true and coalesce(a.trial_ends_at <= now(), true)

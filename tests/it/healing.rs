@@ -113,3 +113,12 @@ async fn only_a_long_overdue_subscription_that_dodo_does_not_know_loses_its_acce
     project.command_with(&["sync"], &dodo.settings()).await.ok();
     assert_eq!(project.tier("left_over").await, "pro");
 }
+
+#[tokio::test]
+async fn a_hold_that_a_key_of_the_wrong_mode_did_not_find_is_asked_about_again() {
+    let project = Project::start().await;
+    project.apply([Event::subscription("on_hold", "a").by("a").at(-40 * DAY).billed(-70 * DAY, -40 * DAY)]).await;
+    project.db.run("select billing_mark_unknown('sub_a')").await;
+    assert_eq!(project.db.count("subscriptions where unknown_at is not null").await, 1);
+    assert_eq!(project.db.value("billing_claim_refetches(10)").await, json!(["sub_a"]));
+}

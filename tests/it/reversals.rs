@@ -101,11 +101,19 @@ async fn a_full_refund_of_the_periods_payment_ends_access_only_if_the_settings_s
 
 #[tokio::test]
 async fn after_a_chargeback_the_way_on_is_to_cancel_and_buy_again() {
+    cancel_and_buy_again(Event::dispute("lost", "a")).await;
+}
+
+#[tokio::test]
+async fn so_it_is_after_a_refund_that_ends_access() {
+    cancel_and_buy_again(Event::refund("succeeded", "a")).await;
+}
+
+async fn cancel_and_buy_again(reversal: Event) {
     let (project, dodo, id) = subscribed("pdt_pro").await;
+    project.db.run("update billing_settings set refund_ends_access = true").await;
     let payment_id = &dodo.all("payments")[0]["payment_id"];
-    project
-        .apply([Event::dispute("lost", "a").with(json!({"payment_id": payment_id, "created_at": chrono::Utc::now()}))])
-        .await;
+    project.apply([reversal.with(json!({"payment_id": payment_id, "created_at": chrono::Utc::now()}))]).await;
     for action in ["preview", "change"] {
         assert_eq!(
             manage(&project, action, json!({"product_id": "pdt_team"})).await.error(),

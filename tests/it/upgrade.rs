@@ -120,8 +120,11 @@ async fn the_push_corrects_what_version_2_got_wrong() {
     let answers = "select json_build_array(active, (subscription ->> 'trial_ends_at')::timestamptz > now())
         from unnest('{extended, charged_back, unpaid_month, paid_month}'::text[]) id, billing_access(array[id])";
     assert_eq!(db.column(answers).await, json!([[true, false], [true, null], [true, null], [true, null]]));
+    let left = "select remaining from billing_usage('{changed, renewed}') where meter = 'calls'";
+    assert_eq!(db.column(left).await, json!([500, 0]));
     db.push(Path::new(PROJECT_DIR)).unwrap();
     assert_eq!(db.column(answers).await, json!([[true, true], [false, null], [false, null], [true, null]]));
+    assert_eq!(db.column(left).await, json!([10, 500]));
 }
 
 #[tokio::test]

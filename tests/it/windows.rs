@@ -144,6 +144,10 @@ async fn the_tier_and_the_window_come_from_one_grant() {
         project.apply([Event::subscription("active", plan).by(plan).on(plan).with(trial)]).await;
         assert_eq!(remaining(&project, plan).await, 0, "{plan}");
     }
+    play(&project, "held", &[paid("pro", -34, -2), Spent(-33, 100), Is("on_hold", "pro", -2, -34, -2)], &json!({}))
+        .await;
+    project.apply([Event::purchase("pdt_pro", "held").by("held")]).await;
+    assert_eq!(remaining(&project, "held").await, 100, "a hold freezes no lifetime purchase");
 }
 
 #[tokio::test]
@@ -181,6 +185,20 @@ async fn windows_follow_the_anchor_or_the_calendar_in_any_time_zone() {
                 "{zone} {period} {moment}"
             );
         }
+    }
+}
+
+#[tokio::test]
+async fn what_is_spent_in_a_hold_comes_out_of_the_period_before_it() {
+    let project = metered().await;
+    for (who, paid_from) in [("dates kept", -2), ("dates moved", -1)] {
+        play(&project, who, &[paid("pro", -32, -2), Spent(-9, 60), Is("on_hold", "pro", -2, -32, -2)], &json!({}))
+            .await;
+        assert_eq!(spend(&project, who, 40, "in the grace").await["remaining"], 0);
+        let recovery = Event::subscription("active", who).billed(paid_from * DAY, (paid_from + 30) * DAY);
+        project.apply([recovery.with(json!({"created_at": at(-32 * DAY)}))]).await;
+        assert_eq!(spend(&project, who, 1, "after it").await["remaining"], 99, "{who}");
+        assert_eq!(give_back(&project, who, "in the grace", None).await.1["remaining"], 99, "{who}");
     }
 }
 

@@ -48,7 +48,7 @@ pub fn moves() -> impl Strategy<Value = Vec<(Move, i64)>> {
 #[derive(Default)]
 pub struct Life {
     pub events: Vec<Event>,
-    /// When, and how much.
+    /// When each counts, and how much. One in a hold counts in the period before it.
     pub spends: Vec<(i64, i64)>,
     /// Of the allowance that counts now.
     pub used: i64,
@@ -98,7 +98,7 @@ impl Life {
                 let amount = wish.min(self.grant(now).map_or(0, |(_, allowance)| allowance - self.used));
                 if amount > 0 {
                     self.used += amount;
-                    self.spends.push((now, amount));
+                    self.spends.push((now.min(self.paid.1 - 100 + self.spends.len() as i64), amount));
                 }
             }
             (Move::ChangePlan, "active") if self.broken_card.is_none() && !self.is_charged_back => {
@@ -110,12 +110,8 @@ impl Life {
             (Move::BreakCard(dates), "active") => self.broken_card = Some(dates),
             (Move::FixCard, "active") => self.broken_card = None,
             (Move::FixCard, "on_hold") => {
-                let due = self.paid.1;
-                let keeps_dates = self.billed.1 > now;
-                let since_due = self.spends.iter().filter(|(time, _)| *time > due).map(|(_, amount)| amount).sum();
-                self.used = if keeps_dates || now - due < 15 * DAY { since_due } else { 0 };
-                self.broken_card = None;
-                self.pay(now, if keeps_dates { self.billed } else { month_from(now) }, "active");
+                (self.used, self.broken_card) = (0, None);
+                self.pay(now, if self.billed.1 > now { self.billed } else { month_from(now) }, "active");
             }
             (Move::Cancel, "active" | "on_hold") => {
                 self.is_cancelling = true;

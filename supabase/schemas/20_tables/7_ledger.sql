@@ -33,6 +33,8 @@ create table public.ledger_entries (
   from_credited bigint not null default 0,
   from_packs jsonb,
   given_back bigint,
+  -- For a spend during a hold: the start of the window that it took from, since no later one was paid for yet.
+  counted_at timestamptz,
   primary key (user_id, key, kind)
 );
 create index dodo_allowance_spends on public.ledger_entries (user_id, meter, created_at) where from_allowance > 0;

@@ -42,3 +42,5 @@ begin
     select payment_id from public.payments
     where subscription_ids ?| $1 and subscription_ids <> '[]' and (subscription_id is null or subscription_ids -> 1 is not null));
 end $$;
+
+grant execute on function dodo_internal.payments_of to service_role;

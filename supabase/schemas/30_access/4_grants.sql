@@ -35,10 +35,10 @@ where coalesce(g.ends_at, 'infinity') > now();
 call dodo_internal.lock_down('public.active_grants');
 
 -- The one grant that gives a user their tier and their usage windows. Within a rank, a trial comes
--- last, so that starting one refills nothing, and a subscription that is paid up comes first.
+-- last, so that starting one refills nothing, then one in a hold; and a subscription that is paid up comes first.
 create view dodo_internal.winning_grants with (security_invoker) as
 select distinct on (user_id) * from public.active_grants
-order by user_id, rank desc, (trial_ends_at > now()) is true, subscription_id is null, needs_payment,
+order by user_id, rank desc, (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
          created_at desc nulls last, subscription_id, tier;
 
 grant select on dodo_internal.winning_grants to service_role;

@@ -27,7 +27,8 @@ begin
         select ceil(totals.used * coalesce(totals.carried_shares[place], 0)) + coalesce(sum(e.from_allowance), 0) into totals.used
         from public.ledger_entries e
         where e.user_id = totals.user_id and e.meter = totals.meter and e.from_allowance > 0
-          and e.created_at >= starts[place] and e.created_at < coalesce(starts[place - 1], 'infinity');
+          and e.created_at >= starts[place] and coalesce(e.counted_at, e.created_at) >= starts[place]
+          and coalesce(e.counted_at, e.created_at) < coalesce(starts[place - 1], 'infinity');
       end loop;
     end if;
   else

@@ -49,7 +49,8 @@ begin
   insert into public.ledger_entries as e values (entry.*)
   on conflict (user_id, key, kind) do update
   set meter = entry.meter, amount = entry.amount, created_at = entry.created_at, from_allowance = entry.from_allowance,
-      period = entry.period, from_credited = entry.from_credited, from_packs = entry.from_packs, given_back = null
+      period = entry.period, from_credited = entry.from_credited, from_packs = entry.from_packs, given_back = null,
+      counted_at = entry.counted_at
   where e.given_back = e.amount;
   return found;
 end $$;
@@ -76,7 +77,8 @@ declare
   totals dodo_internal.meters := dodo_internal.open_meter(user_id, meter, amount, key);
   b record := dodo_internal.balance(totals);
   asked public.ledger_entries :=
-    (user_id, key, 'spend', meter, amount, now(), least(amount, b.remaining - b.credits), (b.totals).period, 0, null::jsonb, null::bigint);
+    (user_id, key, 'spend', meter, amount, now(), least(amount, b.remaining - b.credits), (b.totals).period, 0, null::jsonb, null::bigint,
+     case when (b.totals).resets_at is null then (b.totals).counted_from end);
   covered public.ledger_entries;
   ok boolean := true;
   taken bigint := 0;
@@ -122,7 +124,7 @@ set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan
 #variable_conflict use_column
 declare
   totals dodo_internal.meters := dodo_internal.open_meter(user_id, meter, amount, key);
-  entry public.ledger_entries := (user_id, key, 'credit', meter, amount, now(), 0, null::text, 0, null::jsonb, null::bigint);
+  entry public.ledger_entries := (user_id, key, 'credit', meter, amount, now(), 0, null::text, 0, null::jsonb, null::bigint, null::timestamptz);
   b record;
 begin
   call dodo_internal.check_meter(entry.user_id, entry.meter);

@@ -50,9 +50,10 @@ begin
     set given_back = entry.given_back, from_allowance = from_allowance - owed, from_credited = entry.from_credited, from_packs = entry.from_packs
     where user_id = entry.user_id and key = entry.key and kind = 'spend';
     update dodo_internal.meters
-    set used = used - case when entry.created_at >= counted_from then owed else 0 end,
+    set used = used - case when coalesce(entry.counted_at, entry.created_at) >= counted_from then owed else 0 end,
         -- Only a share of an earlier spend was carried over, so that is counted anew.
-        counted_from = case when entry.created_at >= counted_from or carried_from is null then counted_from end, known_during = null,
+        counted_from = case when coalesce(entry.counted_at, entry.created_at) >= counted_from or carried_from is null then counted_from end,
+        known_during = null,
         used_once = used_once - case when entry.period = 'once' then owed else 0 end
     where user_id = entry.user_id and meter = entry.meter returning * into totals;
   end if;

@@ -27,7 +27,8 @@ begin
   due := due || array(
     select subscription_id from public.subscriptions s
     where status = 'on_hold' and coalesce(hold_refetch_at, on_hold_since) <= now() and refetched_at < now() - interval '1 hour'
-      and (select is_open and not grants_access from public.subscription_access a where a.subscription_id = s.subscription_id)
+      -- Also one that Dodo did not know, which may have been the fault of the key.
+      and not is_erased and (select not grants_access from public.subscription_access a where a.subscription_id = s.subscription_id)
     order by coalesce(hold_refetch_at, on_hold_since) limit how_many - cardinality(due));
   -- Apart, so that a sweep with nothing to do never waits for the lock.
   if due <> '{}' then
