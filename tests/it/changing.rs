@@ -23,6 +23,7 @@ async fn an_upgrade_applies_now_at_the_previewed_price_and_keeps_quantity_and_ad
     let extras =
         json!({"quantity": 2, "recurring_pre_tax_amount": 3800, "addons": [{"addon_id": "adn_1", "quantity": 3}]});
     dodo.put("subscriptions", with(dodo.get("subscriptions", id.clone()), extras.clone()));
+    dodo.put("products", with(dodo.get("products", "pdt_team"), json!({"addons": ["adn_1"]})));
 
     let preview = manage(&project, "preview", to("pdt_team")).await.ok();
     assert_eq!(json!([preview["amount"], preview["currency"], project.tier("a").await]), json!([7200, "USD", "pro"]));

@@ -35,6 +35,7 @@ mod schema;
 mod security;
 mod shop;
 mod show;
+mod simulator;
 mod spec;
 #[path = "../support/mod.rs"]
 mod support;

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{
     Simulator,
     lists::{Query, shown},
-    objects::{self, new_id, text, with},
+    objects::{self, new_id, text},
     pages::PREFIX,
     world::{Answer, Refusal, World, invalid, refuse},
 };
@@ -69,6 +69,7 @@ fn read(world: &World, call: &Call) -> Answer {
     match Vec::from_iter(call.path.iter().map(String::as_str))[..] {
         ["webhooks"] => world.list_endpoints(&call.query),
         ["webhooks", id, "secret"] => Ok(json!({"secret": world.get("webhooks", &id.into())?["secret"]})),
+        ["customers", id, "payment-methods"] => world.saved_cards(&id.into()),
         [kind] if LISTED.contains(&kind) => world.list(kind, &call.query),
         [kind, id] if LISTED.contains(&kind) => world.get(kind, &id.into()).map(shown),
         _ => unknown_route(),
@@ -83,15 +84,16 @@ fn write(world: &mut World, Call { method, path, query, body, pages }: &Call) ->
         format!("{pages}{kind}/{page}")
     };
     match (method.as_str(), &Vec::from_iter(path.iter().map(String::as_str))[..]) {
+        ("POST", ["checkouts"]) if let Some(code) = &world.quirks.barred_as => {
+            refuse(403, code, "the business may not sell")
+        }
         ("POST", ["checkouts"]) => {
             let session = world.open_checkout(body)?;
             Ok(json!({"session_id": session, "checkout_url": format!("{pages}checkout/{session}")}))
         }
-        ("POST", ["customers"]) => save_customer(world, objects::customer(body, world.now)),
-        ("PATCH", ["customers", _]) => {
-            let changes = objects::without(body.clone(), "customer_id business_id created_at");
-            save_customer(world, with(world.get("customers", &id)?, changes))
-        }
+        ("POST", ["customers"]) => world.save_customer(objects::customer(body, world.now)),
+        ("PATCH", ["customers", _]) => world.update_customer(&id, body),
+        ("DELETE", ["customers", _, "payment-methods", card]) => world.delete_card(&id, card),
         ("POST", ["customers", _, "customer-portal", "session"]) => {
             world.get("customers", &id)?;
             Ok(json!({"link": open_page(world, "portal", json!(query.get("return_url")))}))
@@ -114,21 +116,6 @@ fn write(world: &mut World, Call { method, path, query, body, pages }: &Call) ->
         }
         _ => unknown_route(),
     }
-}
-
-/// Their purchases show the new details too.
-fn save_customer(world: &mut World, customer: Value) -> Answer {
-    if !text(&customer["email"]).contains('@') || !customer["name"].is_string() {
-        return invalid("a customer needs an email and a name");
-    }
-    let details = objects::without(customer.clone(), "business_id created_at metadata");
-    for purchase in world.objects.values_mut().flatten() {
-        if purchase["customer"]["customer_id"] == customer["customer_id"] && purchase.get("status").is_some() {
-            purchase["customer"] = details.clone();
-        }
-    }
-    world.put("customers", customer.clone());
-    Ok(customer)
 }
 
 fn unknown_route() -> Answer {

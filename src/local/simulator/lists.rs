@@ -1,11 +1,11 @@
 //! What the API shows of the world. Pages count from 0, and a list's items are thinner than objects.
 
-use std::collections::HashMap;
+use std::{cmp::Ordering, collections::HashMap};
 
 use serde_json::{Value, json};
 
 use super::{
-    objects::{with, without},
+    objects::{moment, with, without},
     world::{Answer, World, refuse},
 };
 
@@ -29,7 +29,7 @@ fn listed(kind: &str, object: &Value) -> Value {
         }
         "refunds" => "customer metadata brand_id",
         "disputes" => "remarks",
-        "products" => "brand_id credit_entitlements license_key_enabled",
+        "products" => "addons brand_id credit_entitlements license_key_enabled",
         _ => "",
     };
     let price = &object["price"];
@@ -50,12 +50,20 @@ impl World {
                 matches!(kind, "refunds" | "disputes").then(|| self.get("payments", &object["payment_id"]).ok());
             let purchase = payment.as_ref().and_then(Option::as_ref).unwrap_or(object);
             let matches = |name, field: &Value| query.get(name).is_none_or(|wanted| field == wanted);
-            matches("customer_id", &purchase["customer"]["customer_id"])
+            let created = |name| query.get(name).map(|bound| moment(&object["created_at"]).cmp(&moment(&json!(bound))));
+            created("created_at_gte").is_none_or(Ordering::is_ge)
+                && created("created_at_lte").is_none_or(Ordering::is_le)
+                && matches("customer_id", &purchase["customer"]["customer_id"])
                 && matches("subscription_id", &purchase["subscription_id"])
                 && ["status", "product_id", "email"].into_iter().all(|name| matches(name, &object[name]))
                 && (object["archived"] == true) == query.get("archived").is_some_and(|it| it == "true")
         };
-        let page = self.all(kind).iter().filter(is_wanted).skip(number(query, "page_number", 0)?.saturating_mul(size));
+        let asked = number(query, "page_number", 0)?;
+        let given = if kind == "payments" { asked.min(self.quirks.last_page) } else { asked };
+        if given < asked && !self.quirks.repeats_last_page {
+            return refuse(422, "INVALID_QUERY_PARAMS", "page_number is too high");
+        }
+        let page = self.all(kind).iter().filter(is_wanted).skip(given.saturating_mul(size));
         Ok(json!({"items": Vec::from_iter(page.take(size).map(|object| listed(kind, object)))}))
     }
 

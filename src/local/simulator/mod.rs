@@ -4,6 +4,9 @@
 //! from sharing a mistake with the code that it checks.
 
 mod api;
+mod charges;
+mod checkout;
+mod customers;
 mod flows;
 mod lists;
 pub mod objects;

@@ -45,18 +45,23 @@ pub fn customer(given: &Value, now: DateTime<Utc>) -> Value {
 
 pub fn subscription(product: &Value, quantity: i64, customer: &Value, metadata: &Value, now: DateTime<Utc>) -> Value {
     let trial_days = whole(&product["price"]["trial_period_days"]);
+    let has_card = trial_days == 0 || product["price"]["trial_payment_method_optional"] != true;
     let new = json!({
         "subscription_id": new_id("sub"), "status": "active", "brand_id": BUSINESS, "created_at": time(now),
         "customer": embedded(customer), "billing": billing(), "metadata": or_empty(metadata),
-        "trial_period_days": trial_days, "previous_billing_date": time(now), "expires_at": time(now + Months::new(120)),
+        "trial_period_days": trial_days, "previous_billing_date": time(now),
         "cancel_at_next_billing_date": false, "cancelled_at": null, "paused_at": null,
         "scheduled_change": null, "on_demand": false, "tax_inclusive": false, "discount_id": null,
-        "has_payment_method": true, "payment_method_id": new_id("pm"),
+        "has_payment_method": has_card, "payment_method_id": has_card.then(|| new_id("pm")),
         "discounts": [], "addons": [], "meters": [], "credit_entitlement_cart": [], "meter_credit_entitlement_cart": [],
     });
-    let new = on_plan(new, product, quantity);
+    let mut new = on_plan(new, product, quantity);
+    if trial_days > 0 && !product["price"]["trial_amount"].is_null() {
+        new["trial_amount"] = product["price"]["trial_amount"].clone();
+    }
     let next = if trial_days > 0 { now + TimeDelta::days(trial_days) } else { after_a_cycle(&new, now) };
-    with(new, json!({"next_billing_date": time(next)}))
+    let term_end = after(&new, "subscription_period", now + TimeDelta::days(trial_days));
+    with(new, json!({"next_billing_date": time(next), "expires_at": time(term_end)}))
 }
 
 pub fn on_plan(subscription: Value, product: &Value, quantity: i64) -> Value {
@@ -73,8 +78,13 @@ pub fn on_plan(subscription: Value, product: &Value, quantity: i64) -> Value {
 }
 
 pub fn after_a_cycle(subscription: &Value, start: DateTime<Utc>) -> DateTime<Utc> {
-    let count = whole(&subscription["payment_frequency_count"]).clamp(1, 1000) as u32;
-    match text(&subscription["payment_frequency_interval"]) {
+    after(subscription, "payment_frequency", start)
+}
+
+/// `span` is what the names of a count and an interval begin with.
+fn after(subscription: &Value, span: &str, start: DateTime<Utc>) -> DateTime<Utc> {
+    let count = whole(&subscription[format!("{span}_count")]).clamp(1, 1000) as u32;
+    match text(&subscription[format!("{span}_interval")]) {
         "Day" => start + TimeDelta::days(count.into()),
         "Week" => start + TimeDelta::weeks(count.into()),
         "Year" => start + Months::new(count * 12),
@@ -113,8 +123,12 @@ pub fn refund(payment: &Value, now: DateTime<Utc>) -> Value {
     })
 }
 
+/// After the product's own discount.
 pub fn cost(product: &Value, quantity: i64) -> i64 {
-    whole(&product["price"]["price"]).saturating_mul(quantity)
+    let price = &product["price"];
+    let listed = price["price"].as_i64().unwrap_or(whole(&price["fixed_price"]));
+    let basis_points = price["discount_bps"].as_i64().unwrap_or(whole(&price["discount"]) * 100);
+    (listed - listed.saturating_mul(basis_points) / 10_000).saturating_mul(quantity)
 }
 
 /// Every buyer pays 20%.

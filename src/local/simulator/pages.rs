@@ -10,8 +10,8 @@ use url::Url;
 
 use super::{
     Simulator,
-    flows::discounted,
-    objects::{cost, text, with_tax},
+    checkout::due_now,
+    objects::{text, with_tax},
     world::{Answer, World, refuse},
 };
 
@@ -48,14 +48,12 @@ fn show(world: &World, path: &[&str]) -> Answer<(&'static str, String)> {
     match *path {
         ["checkout", id] => {
             let session = world.get("checkouts", &id.into())?;
-            let (mut lines, mut due) = (String::new(), 0_i64);
+            let mut lines = String::new();
             for (product, quantity) in world.cart(&session)? {
-                let price =
-                    if product["price"]["trial_period_days"].as_i64() > Some(0) { 0 } else { cost(&product, quantity) };
+                let price = due_now(&product, quantity, &session);
                 lines += &format!("<p>{quantity} × {} <b>{}</b></p>", escape(text(&product["name"])), dollars(price));
-                due = due.saturating_add(price);
             }
-            let total = dollars(with_tax(discounted(due, &session)?));
+            let total = dollars(with_tax(world.total(&session)?));
             let (pay, decline) = (button("pay", &format!("Pay {total}")), button("decline", "Decline the card"));
             Ok((
                 "Checkout",

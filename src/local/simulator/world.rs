@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::objects::{self, new_id, time};
 
 #[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct World {
     /// By the plural in their path, oldest first.
     pub objects: BTreeMap<String, Vec<Value>>,
@@ -16,12 +17,34 @@ pub struct World {
     pub cards: BTreeMap<String, Card>,
     /// The request of each subscription's plan change that awaits its payment.
     pub pending_changes: BTreeMap<String, Value>,
+    /// And of each change that waits for the billing date.
+    pub scheduled_requests: BTreeMap<String, Value>,
+    /// What comes off each subscription's renewals: codes, and credit for unused time.
+    pub discount_codes: BTreeMap<String, Value>,
+    pub credits: BTreeMap<String, i64>,
+    pub quirks: Quirks,
     /// The first reply to each idempotency key.
     pub replies: BTreeMap<String, Answer>,
     /// Events that no receiver has taken yet, each with its webhook id.
     pub outbox: Vec<(String, Value)>,
     #[serde(skip)]
     pub now: DateTime<Utc>,
+}
+
+/// What differs between accounts, or is not documented.
+#[derive(Serialize, Deserialize)]
+pub struct Quirks {
+    /// The code of the 403 that checkouts get, such as `MERCHANT_NOT_LIVE`.
+    pub barred_as: Option<String>,
+    /// The last page of payments that can be asked for, and whether a later one repeats it or is refused.
+    pub last_page: usize,
+    pub repeats_last_page: bool,
+}
+
+impl Default for Quirks {
+    fn default() -> Self {
+        Self { barred_as: None, last_page: 100, repeats_last_page: false }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
