@@ -80,6 +80,24 @@ struct Product {
     interval_count: Option<i32>,
     #[oai(nullable)]
     trial_period_days: Option<i32>,
+    /// What the trial costs. 0 if it is free.
+    #[oai(nullable)]
+    trial_amount: Option<i64>,
+    /// The product's own discount off `price`, in hundredths of a percent: 1250 is 12.5%.
+    #[oai(nullable)]
+    discount_bps: Option<i32>,
+    /// Whether `price` has the tax in it.
+    #[oai(nullable)]
+    tax_inclusive: Option<bool>,
+    /// If true, `price` is the least that a buyer may pay.
+    #[oai(nullable)]
+    pay_what_you_want: Option<bool>,
+    /// If true, `price` is the fixed part, and Dodo's meters come on top.
+    #[oai(nullable)]
+    is_usage_based: Option<bool>,
+    /// If true, checkout may show another price or currency.
+    #[oai(nullable)]
+    varies_by_country: Option<bool>,
 }
 
 impl Example for Product {
@@ -92,6 +110,12 @@ impl Example for Product {
             interval: Some("month".into()),
             interval_count: Some(1),
             trial_period_days: Some(14),
+            trial_amount: Some(0),
+            discount_bps: Some(0),
+            tax_inclusive: Some(false),
+            pay_what_you_want: Some(false),
+            is_usage_based: Some(false),
+            varies_by_country: Some(false),
         }
     }
 }

@@ -17,6 +17,12 @@ pub struct Product {
     pub interval: Option<String>,
     pub interval_count: Option<i32>,
     pub trial_period_days: Option<i32>,
+    pub trial_amount: Option<i64>,
+    pub discount_bps: Option<i32>,
+    pub tax_inclusive: Option<bool>,
+    pub pay_what_you_want: Option<bool>,
+    pub is_usage_based: Option<bool>,
+    pub varies_by_country: Option<bool>,
     pub fetched_at: String,
     /// Its term ends with its first cycle. Known only as it is fetched.
     #[serde(skip)]
@@ -67,7 +73,8 @@ impl Store {
     pub async fn save_products(&self, products: &[&Product]) -> Result<()> {
         let (known, unknown): (Vec<&Product>, Vec<_>) =
             products.iter().partition(|product| product.status != "unknown");
-        let described = "product_id,status,name,price,currency,interval,interval_count,trial_period_days,fetched_at";
+        let described = "product_id,status,name,price,currency,interval,interval_count,trial_period_days,fetched_at,\
+            trial_amount,discount_bps,tax_inclusive,pay_what_you_want,is_usage_based,varies_by_country";
         // Access rests on a product's kind, so a key for the wrong mode must not blank it.
         for (columns, rows) in [(&format!("{described},is_recurring")[..], known), (described, unknown)] {
             let upsert = Upsert { table: "products", on_conflict: "product_id", columns, returning: None };

@@ -38,6 +38,14 @@ alter table public.payments add departed_user_id text;
 alter table public.ledger_entries add counted_at timestamptz;
 alter table public.customers add claimed_user_id text;
 
+alter table public.products
+  add discount_bps integer,
+  add trial_amount bigint,
+  add tax_inclusive boolean,
+  add pay_what_you_want boolean,
+  add is_usage_based boolean,
+  add varies_by_country boolean;
+
 alter table public.billing_settings
   add refund_ends_access boolean not null default false;
 

@@ -60,6 +60,16 @@ end $$;
 revoke all on function public.billing_mark_unknown from public, anon, authenticated;
 grant execute on function public.billing_mark_unknown to service_role;
 
+-- Each product that the app sells, with what is known of its price.
+create view dodo_internal.sold_products as
+select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_build_object(
+  'product_id', sold.product_id, 'name', p.name, 'price', p.price, 'currency', p.currency, 'interval', p."interval",
+  'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days, 'trial_amount', p.trial_amount,
+  'discount_bps', p.discount_bps, 'tax_inclusive', p.tax_inclusive, 'pay_what_you_want', p.pay_what_you_want,
+  'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country) as shown
+from (select product_id from public.plans union select product_id from public.packs) sold
+left join public.products p using (product_id);
+
 create or replace function public.billing_catalog() returns json
 language sql stable security definer set search_path = '' set jit = off
 return json_build_object(
@@ -68,7 +78,7 @@ return json_build_object(
       'name', t.name, 'rank', t.rank, 'features', t.features,
       'product_ids', array(select product_id from public.plans where tier = t.name order by product_id collate "C"),
       'products', array(
-        select shown from public.plans join dodo_internal.offers using (product_id)
+        select shown from public.plans join dodo_internal.sold_products using (product_id)
         where tier = t.name and status is distinct from 'archived' order by price, product_id collate "C"),
       'allowances', array(
         select json_build_object('meter', meter, 'amount', amount, 'period', period) from public.allowances
@@ -76,14 +86,14 @@ return json_build_object(
     from public.tiers t order by t.rank, t.name),
   'packs', array(
     select shown || jsonb_build_object('meter', meter, 'amount', amount, 'valid_for_seconds', extract(epoch from valid_for)::bigint)
-    from public.packs join dodo_internal.offers using (product_id)
+    from public.packs join dodo_internal.sold_products using (product_id)
     -- A renewal has no cart, so a recurring product would grant nothing.
     where status is distinct from 'archived' and is_recurring is not true order by price, product_id collate "C", meter),
   -- For the service: what to fetch, and whether it is time to.
-  'sold', array(select product_id from dodo_internal.offers order by product_id),
+  'sold', array(select product_id from dodo_internal.sold_products order by product_id),
   'pack_ids', array(select distinct product_id from public.packs),
-  'has_one_time', exists (select from dodo_internal.offers where not is_recurring) or exists (select from public.packs),
-  'is_stale', exists (select from dodo_internal.offers where fetched_at is null or fetched_at < now() - interval '1 minute'));
+  'has_one_time', exists (select from dodo_internal.sold_products where not is_recurring) or exists (select from public.packs),
+  'is_stale', exists (select from dodo_internal.sold_products where fetched_at is null or fetched_at < now() - interval '1 minute'));
 
 -- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
 create or replace view public.monthly_recurring_revenue with (security_invoker) as
@@ -125,6 +135,8 @@ end;
 create or replace function public.billing_schema_version() returns integer
 language sql stable set search_path = ''
 return 3;
+
+drop view dodo_internal.offers;
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

@@ -13,7 +13,9 @@ async fn products(project: &Project, tier: usize) -> Value {
 async fn plans_need_no_token_and_without_a_key_have_only_ids() {
     let project = Project::start().await;
     project.db.run("insert into plans values ('pdt_annual', 'pro')").await;
-    let unpriced = |id| json!({"product_id": id, "name": null, "price": null, "currency": null, "interval": null, "interval_count": null, "trial_period_days": null});
+    let fields = "name price currency interval interval_count trial_period_days trial_amount discount_bps tax_inclusive \
+        pay_what_you_want is_usage_based varies_by_country";
+    let unpriced = |id| with(fields.split(' ').map(|name| (name, Value::Null)).collect(), json!({"product_id": id}));
     let tier = |name, rank, features, ids: &[&'static str]| json!({"name": name, "rank": rank, "features": features, "product_ids": ids, "allowances": [], "products": Vec::from_iter(ids.iter().copied().map(unpriced))});
     let tiers = [
         tier("hobby", 0, json!({}), &[]),
@@ -29,7 +31,8 @@ async fn serve_and_sync_fetch_prices_which_outlast_an_outage() {
     let (project, dodo) = Project::with_dodo().await;
     let pro = json!({
         "product_id": "pdt_pro", "name": "Pro", "price": 1900, "currency": "USD",
-        "interval": "month", "interval_count": 1, "trial_period_days": 0,
+        "interval": "month", "interval_count": 1, "trial_period_days": 0, "trial_amount": 0, "discount_bps": 0,
+        "tax_inclusive": false, "pay_what_you_want": false, "is_usage_based": false, "varies_by_country": false,
     });
     assert_eq!(products(&project, 2).await, json!([pro]));
 
@@ -89,4 +92,22 @@ async fn in_a_subscriptions_cart_only_a_one_time_product_is_owned_for_life() {
 
     assert_eq!(join_all(["both", "changed", "synced"].map(|user| project.tier(user))).await, ["paid", "hobby", "paid"]);
     assert_eq!(dodo.count(|call| call.route.starts_with("GET /payments/")), 1);
+}
+
+#[tokio::test]
+async fn a_price_that_is_not_plain_says_so() {
+    let (project, dodo) = Project::with_dodo().await;
+    for (given, field, shown) in [
+        (json!({"discount": 12, "discount_bps": 1250}), "discount_bps", json!(1250)),
+        (json!({"discount": 30, "discount_bps": null}), "discount_bps", json!(3000)),
+        (json!({"trial_period_days": 7, "trial_amount": 100}), "trial_amount", json!(100)),
+        (json!({"tax_inclusive": true}), "tax_inclusive", json!(true)),
+        (json!({"pay_what_you_want": true}), "pay_what_you_want", json!(true)),
+        (json!({"type": "usage_based_price"}), "is_usage_based", json!(true)),
+        (json!({"purchasing_power_parity": true}), "varies_by_country", json!(true)),
+    ] {
+        crate::simulator::reprice(&dodo, "pdt_pro", given);
+        project.command(&["sync"]).await.ok();
+        assert_eq!(products(&project, 2).await[0][field], shown, "{field}");
+    }
 }

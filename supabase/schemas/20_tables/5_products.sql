@@ -11,6 +11,13 @@ create table public.products (
   "interval" text,
   interval_count integer,
   trial_period_days integer,
-  fetched_at timestamptz not null default now()
+  fetched_at timestamptz not null default now(),
+  -- The product's own discount off `price`: 1250 is 12.5%.
+  discount_bps integer,
+  trial_amount bigint,
+  tax_inclusive boolean,
+  pay_what_you_want boolean,
+  is_usage_based boolean,
+  varies_by_country boolean
 );
 call dodo_internal.lock_down('public.products');
