@@ -20,7 +20,10 @@ use crate::{
 
 const PAYER: &[Rule] = &[NO_SUBSCRIPTION, NO_CUSTOMER, INACTIVE];
 const PLAN: &[Rule] = &[
+    ALREADY_OWNED,
     ON_HOLD,
+    NO_CARD,
+    PAYMENT_PENDING,
     PAUSED,
     REVERSED,
     CANCEL_SCHEDULED,
@@ -43,7 +46,8 @@ pub struct ManageApi;
 impl ManageApi {
     /// Cancel
     ///
-    /// At the period's end, or at once if the subscription is past due, on hold, paused or charged back. Twice is no error.
+    /// At the period's end, or at once if the subscription is past due, on hold, paused or left unpaid by a
+    /// chargeback or refund. A repeat with no id, within a minute, changes nothing.
     #[oai(path = "/cancel", method = "post", operation_id = "cancelSubscription", transform = "small_body")]
     async fn cancel(
         &self,
@@ -146,7 +150,7 @@ struct ResumeRequest {
 
 #[derive(Object)]
 struct ChangeRequest {
-    /// By default the one that `/me/subscription` shows.
+    /// By default the user's one of the product's tier, or else the one that `/me/subscription` shows.
     #[oai(nullable)]
     subscription_id: Option<String>,
     /// A recurring product in the `plans` table.
@@ -158,7 +162,7 @@ struct ChangeRequest {
 
 #[derive(Object, Default)]
 struct PaymentMethodRequest {
-    /// By default the one that `/me/subscription` shows.
+    /// By default one that needs a card, or else the one that `/me/subscription` shows.
     #[oai(nullable)]
     subscription_id: Option<String>,
     /// It must have `APP_URL`'s origin, and defaults to `APP_URL`.

@@ -8,6 +8,7 @@ mod features;
 mod json;
 mod manage;
 mod me;
+mod offers;
 mod plans;
 mod public;
 mod replies;
@@ -68,6 +69,7 @@ type Routes = (
     usage::UsageApi,
     shop::ShopApi,
     manage::ManageApi,
+    offers::OffersApi,
     plans::PlansApi,
     public::PublicApi,
     webhook::WebhookApi,
@@ -79,6 +81,7 @@ fn openapi() -> OpenApiService<Routes, ()> {
         usage::UsageApi,
         shop::ShopApi,
         manage::ManageApi,
+        offers::OffersApi,
         plans::PlansApi,
         public::PublicApi,
         webhook::WebhookApi,

@@ -39,13 +39,9 @@ impl Object {
     }
 }
 
-/// Of a subscription's status at Dodo. For stored ones the database has the same two lists.
+/// Of a subscription's status at Dodo. For stored ones the database has the same list.
 pub fn has_ended(status: &str) -> bool {
     matches!(status, "cancelled" | "expired" | "failed")
-}
-
-pub fn is_hold(status: &str) -> bool {
-    matches!(status, "past_due" | "on_hold")
 }
 
 /// Roughly how many days a billing cycle or a term lasts.

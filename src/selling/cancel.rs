@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use super::{Result, Visit};
+use super::{Result, Visit, subscription::named_or};
 use crate::{
     dodo::api::subscriptions::Subscription,
-    store::accounts::{Access, Owned},
+    store::{accounts::Access, standing::Owned},
 };
 
 impl Visit {
@@ -15,9 +15,19 @@ impl Visit {
         feedback: Option<String>,
         comment: Option<String>,
     ) -> Result<Access> {
-        let Owned { subscription_id: id, undone_by, .. } = self.owned(named).await?;
+        let standing = self.standing().await?;
+        // The first of two clicks may have made another subscription the one that is shown.
+        if named.is_none() && standing.subscriptions.iter().any(|owned| owned.was_just_cancelled) {
+            return self.account().await;
+        }
+        // With none shown, a late repeat must find the subscription that it ended.
+        let default = standing.shown().or(standing.subscriptions.first());
+        let Owned { subscription_id: id, undone_by, .. } = named_or(&standing, named.as_deref(), default)?;
         self.admit()?;
-        let before = self.at_dodo(&id).await?;
+        if named.is_none() {
+            self.store.stamp(id, "cancel_asked_at").await?;
+        }
+        let before = self.at_dodo(id).await?;
         // One that is not active, or whose payment was undone, has no paid period to see out, and retries would go on charging.
         let is_at_once = before.status != "active" || undone_by.is_some();
         let is_done = |it: &Subscription| it.has_ended() || !is_at_once && it.is_cancel_scheduled();
@@ -33,6 +43,6 @@ impl Visit {
                 request[name] = text.into();
             }
         }
-        self.confirm_at_dodo(&id, self.dodo.update_subscription(&id, &request).await, is_done).await
+        self.confirm_at_dodo(id, self.dodo.update_subscription(id, &request).await, is_done).await
     }
 }

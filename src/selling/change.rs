@@ -6,11 +6,12 @@ use serde_json::Value;
 
 use super::{
     Result, Visit,
-    plan::{Step, Wish},
+    plan::{Change, Wish},
     refusal::{CHANGE_PENDING, DECLINED},
+    rules::Step,
 };
 use crate::{
-    dodo::api::subscriptions::{Plan, Subscription},
+    dodo::api::{ApiError, subscriptions::Subscription},
     store::accounts::Access,
 };
 
@@ -20,7 +21,8 @@ const PAUSES: [Duration; 4] =
 
 impl Visit {
     pub async fn change(self, wish: Wish) -> Result<Access> {
-        let (current, wanted, step) = self.plan(wish).await?;
+        let change = self.plan(wish).await?;
+        let Change { current, wanted, step, .. } = &change;
         let id = &current.subscription_id;
         match step {
             Step::Stay if current.scheduled_change.is_some() => {
@@ -30,23 +32,28 @@ impl Visit {
                 .await
             }
             Step::Stay | Step::Wait => self.account().await,
-            Step::Downgrade(request) => {
-                let call = self.dodo.change_plan(id, &request, None).await;
-                self.confirm_at_dodo(id, call, |after| after.scheduled_change.as_ref() == Some(&wanted)).await
+            Step::Downgrade => {
+                let call = self.dodo.change_plan(id, &self.request_for(&change).await?, None).await;
+                self.confirm_at_dodo(id, call, |after| after.scheduled_change.as_ref() == Some(wanted)).await
             }
-            Step::Upgrade(request) => self.upgrade(&current, &wanted, &request).await,
+            Step::Upgrade => self.upgrade(&change, &self.request_for(&change).await?).await,
         }
     }
 
-    async fn upgrade(&self, current: &Subscription, wanted: &Plan, request: &Value) -> Result<Access> {
+    async fn upgrade(&self, Change { current, wanted, refused_at, .. }: &Change, request: &Value) -> Result<Access> {
         let id = &current.subscription_id;
         let failures = self.dodo.failed_payments(id).await?;
         // A repeat, on any instance, finds this same state until the charge succeeds or fails, so
         // Dodo takes it for the same request.
         let Subscription { product_id, quantity, previous_billing_date, payment_method_id, .. } = current;
-        let occasion =
-            format!("{id} {product_id} {quantity} {previous_billing_date:?} {payment_method_id:?} {failures}");
+        let occasion = format!(
+            "{id} {product_id} {quantity} {previous_billing_date:?} {payment_method_id:?} {failures} {refused_at:?}"
+        );
         let call = self.dodo.change_plan(id, request, Some(&occasion)).await;
+        // Dodo may repeat a refusal to the same request for a day. Nothing was charged, so the next may differ.
+        if call.as_ref().is_err_and(ApiError::is_final_refusal) {
+            self.store.stamp(id, "change_refused_at").await?;
+        }
         if call.is_err() {
             return self.confirm_at_dodo(id, call, |after| after.plan() == *wanted).await;
         }

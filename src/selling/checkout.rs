@@ -16,9 +16,6 @@ pub struct Order {
 impl Visit {
     /// Returns the checkout's URL.
     pub async fn checkout(self, order: Order) -> Result<String> {
-        if self.user.is_anonymous {
-            return Err(ANONYMOUS.into());
-        }
         let mut session = json!({
             "product_cart": [{"product_id": order.product_id, "quantity": order.quantity}],
             "metadata": self.metadata(),
@@ -32,7 +29,9 @@ impl Visit {
         if !order.discount_codes.is_empty() {
             session["discount_codes"] = order.discount_codes.into();
         }
-        self.check_may_buy(&order.product_id).await?;
+        if let Some(days) = self.may_buy(&order.product_id).await? {
+            session["subscription_data"] = json!({"trial_period_days": days});
+        }
         self.admit()?;
 
         let Some(linked) = self.customer().await? else {
@@ -49,31 +48,21 @@ impl Visit {
         }
     }
 
-    async fn check_may_buy(&self, product_id: &str) -> Result<()> {
-        let (store, user_id) = (&self.store, &self.user.id);
-        let (is_erased, rank, is_pack) =
-            tokio::try_join!(store.is_erased(user_id), store.rank_of_plan(product_id), store.is_pack(product_id))?;
-        if is_erased {
-            return Err(ERASED.into());
-        }
-        // A recurring product in `packs` would be paid for and grant nothing.
-        if is_pack && self.product(product_id).await?.is_none_or(|product| product.is_recurring != Some(true)) {
-            return Ok(());
-        }
-        rank.ok_or(UNKNOWN_PRODUCT)?;
-        let (open, is_granted) =
-            tokio::try_join!(store.open_subscriptions(user_id, product_id), store.has_product(user_id, product_id))?;
-        // A hold or a pause can come back to life, and the user would then pay twice.
-        if open.iter().any(|it| it.needs_payment && !(it.is_running && is_granted)) {
-            Err(ON_HOLD.into())
-        } else if is_granted {
-            Err(ALREADY_OWNED.into())
-        } else if open.iter().any(|it| it.status == "paused") {
-            Err(PAUSED.into())
-        } else if open.iter().any(|it| it.will_renew && it.undone_by.is_some()) {
-            Err(REVERSED.into())
-        } else {
-            Ok(())
+    /// Gives the days of trial to ask for.
+    async fn may_buy(&self, product_id: &str) -> Result<Option<i64>> {
+        let standing = self.standing_for(product_id).await?;
+        let mut paid_for = standing.processing.iter().flat_map(|payment| &payment.subscription_ids);
+        match (
+            standing.may_buy(product_id, self.user.is_anonymous),
+            paid_for.find(|id| standing.subscription(id).is_none()),
+        ) {
+            // Only Dodo can say which tier that payment is for.
+            (Err(PAYMENT_PENDING), Some(unheard_of)) => {
+                self.admit()?;
+                self.import().subscription(unheard_of).await?;
+                Ok(self.standing().await?.may_buy(product_id, self.user.is_anonymous)?)
+            }
+            (ruling, _) => Ok(ruling?),
         }
     }
 

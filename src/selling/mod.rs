@@ -4,6 +4,7 @@ mod cancel;
 mod change;
 pub mod checkout;
 mod customer;
+pub mod offers;
 mod payment_method;
 pub mod plan;
 mod portal;
@@ -11,6 +12,7 @@ mod preview;
 mod refresh;
 pub mod refusal;
 mod resume;
+mod rules;
 mod subscription;
 
 use std::{num::NonZeroU32, sync::Arc};

@@ -19,7 +19,7 @@ pub enum Refusal {
 }
 
 /// A refusal that a frontend can act on. The OpenAPI spec is written from these.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Rule {
     pub status: u16,
     pub code: &'static str,
@@ -37,15 +37,17 @@ rules! {
     ERASED = 403 "user_erased" "the user was erased, so a purchase would grant nothing";
     NO_CUSTOMER = 404 "no_customer" "the user is not linked to the Dodo customer that this needs";
     NO_SUBSCRIPTION = 404 "no_subscription" "the user has no such subscription";
-    ALREADY_OWNED = 409 "already_owned" "the user already has this product";
+    ALREADY_OWNED = 409 "already_owned" "the user already has this product, or its tier or a higher one for life";
     ON_HOLD = 409 "subscription_on_hold" "a payment of the user's subscription failed; offer a new payment method";
+    NO_CARD = 409 "payment_method_required" "the user's trial has no card; offer a new payment method";
+    PAYMENT_PENDING = 409 "payment_pending" "an earlier payment has not settled, which can take two days; try later";
     PAUSED = 409 "subscription_paused" "the user's subscription is paused; offer the portal, to resume it";
     REVERSED = 409 "payment_reversed" "a payment of the user's subscription was charged back or refunded; offer to cancel it, then a checkout";
     INACTIVE = 409 "subscription_inactive" "the subscription has ended or never began; offer a checkout";
-    HAS_SUBSCRIPTION = 409 "has_subscription" "Dodo is set to allow one subscription to a customer; offer a plan change";
+    HAS_SUBSCRIPTION = 409 "has_subscription" "the user subscribes to this tier already, or Dodo allows a customer one subscription; use `change`";
     CANCEL_SCHEDULED = 409 "cancel_scheduled" "a cancel is scheduled; resume the subscription first";
     CHANGE_SCHEDULED = 409 "change_scheduled" "another change waits for the billing date; withdraw it by naming the current plan";
-    CHANGE_PENDING = 409 "change_pending" "a change awaits its payment, and the old plan goes on meanwhile";
+    CHANGE_PENDING = 409 "change_pending" "a change or a renewal awaits its payment, and the old plan goes on meanwhile";
     DECLINED = 409 "payment_declined" "the charge failed, and the old plan goes on; offer a new payment method";
     UNCHANGEABLE = 409 "change_not_supported" "Dodo changes no plan of this kind, such as an on-demand one";
     BAD_DISCOUNT = 409 "invalid_discount_code" "Dodo does not know a discount code, or it does not apply";

@@ -2,12 +2,18 @@
 
 use serde_json::json;
 
-use super::{Result, Visit, refusal::INACTIVE};
-use crate::store::accounts::Access;
+use super::{Result, Visit, refusal::INACTIVE, subscription::named_or};
+use crate::store::{accounts::Access, standing::Owned};
 
 impl Visit {
     pub async fn resume(self, named: Option<String>) -> Result<Access> {
-        let id = self.owned_and_linked(named).await?.subscription_id;
+        let standing = self.standing().await?;
+        let is_theirs = |owned: &&Owned| owned.is_open && standing.check_linked(owned).is_ok();
+        let another = standing.subscriptions.iter().filter(is_theirs).find(|owned| owned.cancel_at_next_billing_date);
+        let owned =
+            named_or(&standing, named.as_deref(), standing.shown().filter(is_theirs).or(another).or(standing.shown()))?;
+        standing.check_linked(owned)?;
+        let id = owned.subscription_id.clone();
         self.admit()?;
         let before = self.at_dodo(&id).await?;
         if before.has_ended() {

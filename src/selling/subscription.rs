@@ -1,33 +1,39 @@
 //! Finds the subscription that a request is about, and how it stands at Dodo.
 
-use super::{
-    Result, Visit,
-    refusal::{NO_CUSTOMER, NO_SUBSCRIPTION},
-};
+use super::{Result, Visit, refusal::NO_SUBSCRIPTION};
 use crate::{
     dodo::api::{ApiError, subscriptions::Subscription},
-    store::accounts::{Access, Owned},
+    ingest::{import::ImportError, prices},
+    store::{
+        accounts::Access,
+        standing::{Owned, Standing},
+    },
 };
 
+/// The subscription that a request names, or else the route's own choice.
+pub(super) fn named_or<'a>(
+    standing: &'a Standing,
+    named: Option<&str>,
+    default: Option<&'a Owned>,
+) -> Result<&'a Owned> {
+    named.map_or(default, |id| standing.subscription(id)).ok_or(NO_SUBSCRIPTION.into())
+}
+
 impl Visit {
-    /// The one named, or else the one that `/me/subscription` shows, or else the newest: a cancel
-    /// that is repeated must find the subscription that it ended.
-    pub(super) async fn owned(&self, named: Option<String>) -> Result<Owned> {
-        let id = match named {
-            Some(id) => Some(id),
-            None => self.account().await?.subscription.map(|shown| shown.subscription_id),
-        };
-        self.store.owned_subscription(&self.user.id, id.as_deref()).await?.ok_or(NO_SUBSCRIPTION.into())
+    pub(super) async fn standing(&self) -> Result<Standing> {
+        Ok(self.store.standing(&self.user.id).await?)
     }
 
-    /// For what can lead to a charge. Metadata can make a gift of someone else's card.
-    pub(super) async fn owned_and_linked(&self, named: Option<String>) -> Result<Owned> {
-        let is_default = named.is_none();
-        let (owned, linked) = tokio::join!(self.owned(named), self.store.customer_of(&self.user.id));
-        match owned? {
-            owned if is_default && !owned.is_open && !owned.grants_access => Err(NO_SUBSCRIPTION.into()),
-            owned if linked?.as_ref() == Some(&owned.customer_id) => Ok(owned),
-            _ => Err(NO_CUSTOMER.into()),
+    /// The same, once a product that was only just mapped has been fetched.
+    pub(super) async fn standing_for(&self, product_id: &str) -> Result<Standing> {
+        let standing = self.standing().await?;
+        if !standing.product(product_id).is_some_and(|product| product.is_sold() && product.status.is_none()) {
+            return Ok(standing);
+        }
+        match prices::import(&self.dodo, &self.store).await {
+            // A key may be allowed to sell and not to read products.
+            Ok(_) | Err(ImportError::Dodo(ApiError::Forbidden { .. })) => self.standing().await,
+            Err(error) => Err(error.into()),
         }
     }
 

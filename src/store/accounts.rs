@@ -47,23 +47,6 @@ pub struct Subscription {
     pub has_payment_method: Option<bool>,
 }
 
-/// What a change to a subscription rests on.
-#[derive(Deserialize)]
-pub struct Owned {
-    pub subscription_id: String,
-    pub customer_id: String,
-    pub product_id: String,
-    pub rank: i32,
-    pub status: String,
-    pub is_open: bool,
-    pub is_running: bool,
-    pub needs_payment: bool,
-    pub grants_access: bool,
-    pub will_renew: bool,
-    /// What has left its period unpaid.
-    pub undone_by: Option<String>,
-}
-
 /// A row of `payment_history`.
 #[derive(Default, Deserialize)]
 pub struct Payment {
@@ -87,7 +70,9 @@ pub struct Payment {
 
 /// Postgres has times that RFC 3339 lacks. An `infinity` set by hand reads as none, and does not
 /// fail the other users of a shared query.
-fn time<'de, D: serde::Deserializer<'de>>(deserializer: D) -> std::result::Result<Option<DateTime<Utc>>, D::Error> {
+pub(super) fn time<'de, D: serde::Deserializer<'de>>(
+    deserializer: D,
+) -> std::result::Result<Option<DateTime<Utc>>, D::Error> {
     let text = Option::<&str>::deserialize(deserializer)?;
     Ok(text.and_then(|text| DateTime::parse_from_rfc3339(text).ok()).map(|time| time.to_utc()))
 }
@@ -134,24 +119,5 @@ impl Store {
         let owned = self.rest.from("subscriptions").eq("user_id", user_id);
         let query = customer_id.into_iter().fold(owned, |query, id| query.neq("customer_id", id));
         self.subscription_ids(query.order("created_at.desc.nullslast").limit(limit)).await
-    }
-
-    /// The user's subscription of this id, or without one their newest.
-    pub async fn owned_subscription(&self, user_id: &str, id: Option<&str>) -> Result<Option<Owned>> {
-        let owned = self.rest.from("subscription_access").eq("user_id", user_id).order("created_at.desc.nullslast");
-        match id {
-            Some(id) => self.find(owned, "subscription_id", id).await,
-            None => Ok(self.fetch::<Vec<_>>(owned.limit(1)).await?.pop()),
-        }
-    }
-
-    /// Those of the user's subscriptions to a product that have not ended.
-    pub async fn open_subscriptions(&self, user_id: &str, product_id: &str) -> Result<Vec<Owned>> {
-        let open = self.rest.from("subscription_access").is("is_open", "true");
-        self.fetch(open.eq("user_id", user_id).eq("product_id", product_id)).await
-    }
-
-    pub async fn has_product(&self, user_id: &str, product_id: &str) -> Result<bool> {
-        self.any(self.rest.from("active_grants").eq("user_id", user_id).eq("product_id", product_id)).await
     }
 }

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::{Result, Store, upsert::Upsert};
 
 /// A row of `products`.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default, Serialize)]
 pub struct Product {
     pub product_id: String,
     pub status: String,
@@ -48,25 +48,6 @@ impl Store {
 
     pub async fn sells_one_time_products(&self) -> Result<bool> {
         self.catalog().await.map(|sold: Sold| sold.has_one_time)
-    }
-
-    /// `None` for a product that is no plan.
-    pub async fn rank_of_plan(&self, product_id: &str) -> Result<Option<i32>> {
-        #[derive(Deserialize)]
-        struct Plan {
-            tiers: Tier,
-        }
-        #[derive(Deserialize)]
-        struct Tier {
-            rank: i32,
-        }
-        // Named, in case the app adds another foreign key between the two.
-        let plans = self.rest.from("plans").select("tiers!plans_tier_fkey(rank)");
-        Ok(self.find::<Plan>(plans, "product_id", product_id).await?.map(|plan| plan.tiers.rank))
-    }
-
-    pub async fn product(&self, product_id: &str) -> Result<Option<Product>> {
-        self.find(self.rest.from("products"), "product_id", product_id).await
     }
 
     /// They must be in the order of their ids, which must differ.

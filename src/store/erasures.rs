@@ -33,10 +33,6 @@ impl Store {
         self.run("billing_erase", json!({"user_id": user_id})).await
     }
 
-    pub async fn is_erased(&self, user_id: &str) -> Result<bool> {
-        self.any(self.erasure(user_id)).await
-    }
-
     /// Takes one that is due. No other instance gets it.
     pub async fn claim_erasure(&self) -> Result<Option<Erasure>> {
         let due = |query: Builder| query.is("completed_at", "null").lte("next_attempt_at", "now");

@@ -1,14 +1,7 @@
 //! Puts outside text into filters, which `postgrest` neither quotes nor keeps short.
 
-use crate::dodo::event::MAX_ID_BYTES;
-
 /// Gateways refuse URLs from about 16 KB. This leaves room for the rest of the query and the headers.
 const MAX_LIST_BYTES: usize = 6000;
-
-/// For a user's text in an `eq` filter. PostgREST cuts one short at a NUL, and a gateway refuses a long URL.
-pub fn could_be_id(text: &str) -> bool {
-    text.len() <= MAX_ID_BYTES && !text.contains('\0')
-}
 
 /// The values, quoted, in as many lists as it takes for each to fit in a URL.
 pub fn in_lists(values: impl IntoIterator<Item = impl AsRef<str>>) -> Vec<Vec<String>> {

@@ -41,8 +41,4 @@ impl Store {
     pub async fn prune_some_spends(&self, cutoff: DateTime<Utc>) -> Result<u64> {
         self.call("billing_prune_ledger", json!({"cutoff": cutoff})).await
     }
-
-    pub async fn is_pack(&self, product_id: &str) -> Result<bool> {
-        Ok(self.find::<Value>(self.rest.from("packs").select("meter"), "product_id", product_id).await?.is_some())
-    }
 }

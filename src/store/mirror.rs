@@ -59,6 +59,12 @@ impl Store {
         self.run("billing_mark_unknown", json!({"subscription": subscription_id})).await
     }
 
+    /// Sets one of a subscription's own time columns to now.
+    pub async fn stamp(&self, subscription_id: &str, column: &str) -> Result<()> {
+        let subscription = self.rest.from("subscriptions").eq("subscription_id", subscription_id);
+        self.subscription_ids(subscription.update(json!({column: "now"}).to_string())).await.map(drop)
+    }
+
     /// Gives claimed subscriptions back, for a later sweep to take in this order.
     pub async fn release_refetches(&self, ids: &[String]) -> Result<()> {
         for list in in_lists(ids) {

@@ -15,6 +15,7 @@ pub mod isolate;
 pub mod ledger;
 pub mod links;
 mod mirror;
+pub mod standing;
 mod upsert;
 
 use std::{ops::Range, sync::Arc, time::Duration};
@@ -97,14 +98,6 @@ impl Store {
 
     async fn all_rows<T: DeserializeOwned>(&self, query: Builder) -> Result<Vec<T>> {
         self.rows(query, 0..i32::MAX as usize).await
-    }
-
-    /// The first row whose `column` is `id`, which may be any text of a user's.
-    async fn find<T: DeserializeOwned>(&self, query: Builder, column: &str, id: &str) -> Result<Option<T>> {
-        if !filter::could_be_id(id) {
-            return Ok(None);
-        }
-        Ok(self.fetch::<Vec<T>>(query.eq(column, id).limit(1)).await?.pop())
     }
 
     async fn any(&self, query: postgrest::Builder) -> Result<bool> {

@@ -32,7 +32,9 @@ alter table public.subscriptions
   add refunded_at timestamptz,
   add hold_refetch_at timestamptz,
   add unknown_at timestamptz,
-  add departed_user_id text;
+  add departed_user_id text,
+  add cancel_asked_at timestamptz,
+  add change_refused_at timestamptz;
 
 alter table public.payments add departed_user_id text;
 alter table public.ledger_entries add counted_at timestamptz;

@@ -161,10 +161,10 @@ select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.curre
        planned.trial_ends_at, s.on_demand, s.customer_id, s.scheduled_change,
        s.status = any (dodo_internal.statuses('hold')) as needs_payment,
        s.status = 'active' and planned.ends_at is null and s.unknown_at is null and s.cancel_at_next_billing_date is not true
-         and (not s.has_payment_method and planned.trial_ends_at >= s.next_billing_date) is not true as will_renew,
+         and not card.is_lacking as will_renew,
        s.has_payment_method, s.tax_inclusive,
        case when s.charged_back_at is not null then 'chargeback' when refund.ends_at is not null then 'refund' end as undone_by,
-       dodo_internal.paid_periods(s) as paid_periods, s.trial_amount
+       dodo_internal.paid_periods(s) as paid_periods, s.trial_amount, card.is_lacking as lacks_card
 from public.subscriptions s
 left join public.plans p on p.product_id = s.product_id
 left join (select * from public.billing_settings where id limit 1) settings on true
@@ -184,6 +184,7 @@ cross join lateral (
       case when s.expires_at - interval '1 hour' between coalesce(s.previous_billing_date, '-infinity') and s.next_billing_date
         then s.expires_at end) as ends_at
 ) planned
+cross join lateral (select (not s.has_payment_method and planned.trial_ends_at >= s.next_billing_date) is true) card (is_lacking)
 cross join lateral (
   select case when settings.refund_ends_access then s.refunded_at end
 ) refund (ends_at)
@@ -261,7 +262,7 @@ begin
              s.access_ends_at, s.trial_ends_at, s.scheduled_change, s.needs_payment, s.will_renew, s.has_payment_method
     ) fields
     where s.user_id = asked.id and (s.grants_access or s.is_open)
-    order by s.grants_access desc, s.rank desc, s.is_running desc, s.created_at desc nulls last, s.subscription_id
+    order by s.grants_access desc, s.rank desc, s.is_running desc, s.will_renew desc, s.created_at desc nulls last, s.subscription_id
     limit 1
   ) shown on true
   left join lateral (select g.tier from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true

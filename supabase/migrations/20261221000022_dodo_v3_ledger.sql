@@ -203,6 +203,24 @@ begin
   carried_from := nullif(starts[2:], '{}');
 end $$;
 
+-- A trial that began while its tier was paid for only makes up for those days, as when a user comes
+-- back after a cancel. It stays in the last window that was paid for.
+create function dodo_internal.trial_window(period text, trial public.active_grants) returns record
+language plpgsql stable set search_path = '' as $$
+declare
+  earlier public.active_grants := trial;
+  counted record;
+begin
+  select a.created_at, a.trial_ends_at, a.paid_periods, a.payment_frequency_interval, a.trial_amount, true
+  into earlier.created_at, earlier.trial_ends_at, earlier.paid_periods, earlier.payment_frequency_interval, earlier.trial_amount, earlier.needs_payment
+  from public.subscription_access a
+  where a.user_id = trial.user_id and a.tier = trial.tier and a.created_at < trial.created_at and a.access_ends_at > trial.created_at
+  order by a.access_ends_at desc limit 1;
+  counted := dodo_internal.current_window(period, case when found then earlier else trial end);
+  counted.resets_at := case when found then least(counted.resets_at, trial.trial_ends_at) else counted.resets_at end;
+  return counted;
+end $$;
+
 -- Brings a meter up to date with the winning grant and the clock. A null `allowance` is unlimited,
 -- and a null `period` means that their tier has none.
 create function dodo_internal.recount(inout totals dodo_internal.meters)
@@ -218,7 +236,11 @@ begin
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
 
   if totals.period <> 'once' then
-    counted := dodo_internal.current_window(totals.period, winner);
+    if winner.trial_ends_at > now() then
+      counted := dodo_internal.trial_window(totals.period, winner);
+    else
+      counted := dodo_internal.current_window(totals.period, winner);
+    end if;
     totals.resets_at := counted.resets_at;
     if (counted.starts_at, counted.carried_from, counted.carried_shares)
       is distinct from (totals.counted_from, totals.carried_from, totals.carried_shares)
@@ -551,6 +573,11 @@ language sql security definer set search_path = '' set jit = off as $$
   select count(*) from deleted
 $$;
 
+-- Subscriptions that will be charged again.
+create view dodo_internal.paying as
+select user_id, tier, rank from public.subscription_access
+where is_open and (is_running or needs_payment) and not cancel_at_next_billing_date;
+
 create or replace view dodo_internal.data_findings (finding, example) as
 -- An event that is only seconds old and has no error is being applied.
 select 'failed_events', webhook_id from public.webhook_events
@@ -598,10 +625,16 @@ where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null o
 union all
 select 'unknown_owners', dodo_internal.ownerless_in_auth()
 union all
-select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
+select 'double_subscriptions', user_id || ' on ' || tier from dodo_internal.paying
 where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
-  and is_open and (is_running or needs_payment) and not cancel_at_next_billing_date
-group by user_id, tier having count(*) > 1;
+group by user_id, tier having count(*) > 1
+union all
+select 'several_tiers', user_id || ' on ' || string_agg(distinct tier, ', ' order by tier) from dodo_internal.paying
+where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
+group by user_id having count(distinct tier) > 1
+union all
+select distinct 'paying_for_lifetime', p.user_id || ' on ' || p.tier from public.active_grants g
+join dodo_internal.paying p on p.user_id = g.user_id and (p.tier = g.tier or p.rank < g.rank) where g.source = 'lifetime';
 
 -- The users and customers that an id or an e-mail address leads to.
 create or replace function dodo_internal.whom(query text, out user_ids text[], out customer_ids text[])

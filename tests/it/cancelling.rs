@@ -95,7 +95,7 @@ async fn a_stranger_may_do_nothing_and_the_owner_of_a_gift_only_cancel() {
 }
 
 #[tokio::test]
-async fn the_service_and_the_database_agree_on_what_is_a_hold_and_what_has_ended() {
+async fn the_routes_and_the_database_agree_on_what_is_a_hold_and_what_has_ended() {
     let (project, dodo) = Project::with_dodo().await;
     for status in ["pending", "active", "past_due", "on_hold", "paused", "cancelled", "failed", "expired", "new"] {
         let event = Event::subscription(status, status);

@@ -140,3 +140,26 @@ async fn each_refusal_has_its_code() {
     }
     assert_eq!(charges(&dodo).len(), 1);
 }
+
+#[tokio::test]
+async fn a_refusal_is_not_repeated_once_its_cause_is_gone() {
+    let (project, dodo, _) = subscribed("pdt_pro").await;
+    let first = dodo.all("payments").remove(0);
+    dodo.put("payments", with(first.clone(), json!({"status": "processing"})));
+    assert_ne!(manage(&project, "change", to("pdt_team")).await.status, 200);
+    dodo.put("payments", first);
+    assert_eq!(manage(&project, "change", to("pdt_team")).await.ok()["tier"], "team");
+}
+
+#[tokio::test]
+async fn a_products_own_discount_counts_in_its_price() {
+    let (project, dodo, _) = subscribed("pdt_pro").await;
+    dodo.put("products", product("pdt_sale", "Pro", 3000, Some("Month")));
+    crate::simulator::reprice(&dodo, "pdt_sale", json!({"discount_bps": 5000}));
+    project.db.run("insert into plans values ('pdt_sale', 'pro')").await;
+    let account = manage(&project, "change", to("pdt_sale")).await.ok();
+    assert_eq!(
+        (&account["subscription"]["scheduled_change"]["product_id"], charges(&dodo).len()),
+        (&json!("pdt_sale"), 1)
+    );
+}

@@ -69,6 +69,18 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "See them with `show`, then cancel and refund one in Dodo's dashboard",
     ),
     (
+        "several_tiers",
+        Level::Warning,
+        "Users who pay for several tiers at once",
+        "Only the highest counts. Unless that is meant, cancel the others in Dodo's dashboard",
+    ),
+    (
+        "paying_for_lifetime",
+        Level::Warning,
+        "Users who pay for a tier that they have for life",
+        "Cancel that subscription in Dodo's dashboard",
+    ),
+    (
         "unmapped_products",
         Level::Warning,
         "Unmapped products",

@@ -53,6 +53,14 @@ impl ApiError {
         }
     }
 
+    /// Dodo did nothing, and is not merely busy with the same request.
+    pub fn is_final_refusal(&self) -> bool {
+        let Self::Refused { status, code } = self else { return matches!(self, Self::Forbidden { .. }) };
+        let is_about_a_charge =
+            code.as_ref().is_some_and(|code| code.contains("PLAN_CHANGE") || code.contains("PAYMENT"));
+        status.is_client_error() && (*status != StatusCode::CONFLICT || is_about_a_charge)
+    }
+
     pub fn is_not_found(&self) -> bool {
         matches!(self, Self::Refused { status: StatusCode::NOT_FOUND, .. })
     }

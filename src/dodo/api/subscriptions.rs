@@ -20,12 +20,11 @@ pub struct Subscription {
     pub next_billing_date: Option<DateTime<Utc>>,
     pub payment_method_id: Option<String>,
     pub currency: Option<String>,
-    pub recurring_pre_tax_amount: Option<i64>,
     pub addons: Option<Vec<Addon>>,
     pub scheduled_change: Option<Plan>,
 }
 
-#[derive(Clone, PartialEq, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
     pub product_id: String,
     pub quantity: i32,

@@ -74,7 +74,10 @@ create table public.subscriptions (
   -- When Dodo said that it does not know this long overdue subscription. Any newer word of it clears this.
   unknown_at timestamptz,
   -- The owner, while they have no row in `users` and `user_id` is null.
-  departed_user_id text
+  departed_user_id text,
+  -- When its owner last cancelled it without naming it, and when Dodo last refused an upgrade of it.
+  cancel_asked_at timestamptz,
+  change_refused_at timestamptz
 );
 call dodo_internal.lock_down('public.subscriptions');
 

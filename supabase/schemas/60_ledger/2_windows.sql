@@ -103,3 +103,21 @@ begin
   starts_at := starts[1];
   carried_from := nullif(starts[2:], '{}');
 end $$;
+
+-- A trial that began while its tier was paid for only makes up for those days, as when a user comes
+-- back after a cancel. It stays in the last window that was paid for.
+create function dodo_internal.trial_window(period text, trial public.active_grants) returns record
+language plpgsql stable set search_path = '' as $$
+declare
+  earlier public.active_grants := trial;
+  counted record;
+begin
+  select a.created_at, a.trial_ends_at, a.paid_periods, a.payment_frequency_interval, a.trial_amount, true
+  into earlier.created_at, earlier.trial_ends_at, earlier.paid_periods, earlier.payment_frequency_interval, earlier.trial_amount, earlier.needs_payment
+  from public.subscription_access a
+  where a.user_id = trial.user_id and a.tier = trial.tier and a.created_at < trial.created_at and a.access_ends_at > trial.created_at
+  order by a.access_ends_at desc limit 1;
+  counted := dodo_internal.current_window(period, case when found then earlier else trial end);
+  counted.resets_at := case when found then least(counted.resets_at, trial.trial_ends_at) else counted.resets_at end;
+  return counted;
+end $$;

@@ -15,7 +15,11 @@ begin
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
 
   if totals.period <> 'once' then
-    counted := dodo_internal.current_window(totals.period, winner);
+    if winner.trial_ends_at > now() then
+      counted := dodo_internal.trial_window(totals.period, winner);
+    else
+      counted := dodo_internal.current_window(totals.period, winner);
+    end if;
     totals.resets_at := counted.resets_at;
     if (counted.starts_at, counted.carried_from, counted.carried_shares)
       is distinct from (totals.counted_from, totals.carried_from, totals.carried_shares)

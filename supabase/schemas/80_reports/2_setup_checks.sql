@@ -14,7 +14,8 @@ return case kind
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
-    'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown']
+    'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
+    'billing_standing']
 end;
 
 create view dodo_internal.relations as

@@ -16,6 +16,11 @@ exception when undefined_table or undefined_column or insufficient_privilege the
   return;
 end $$;
 
+-- Subscriptions that will be charged again.
+create view dodo_internal.paying as
+select user_id, tier, rank from public.subscription_access
+where is_open and (is_running or needs_payment) and not cancel_at_next_billing_date;
+
 create view dodo_internal.data_findings (finding, example) as
 -- An event that is only seconds old and has no error is being applied.
 select 'failed_events', webhook_id from public.webhook_events
@@ -63,10 +68,16 @@ where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null o
 union all
 select 'unknown_owners', dodo_internal.ownerless_in_auth()
 union all
-select 'double_subscriptions', user_id || ' on ' || tier from public.subscription_access
+select 'double_subscriptions', user_id || ' on ' || tier from dodo_internal.paying
 where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
-  and is_open and (is_running or needs_payment) and not cancel_at_next_billing_date
-group by user_id, tier having count(*) > 1;
+group by user_id, tier having count(*) > 1
+union all
+select 'several_tiers', user_id || ' on ' || string_agg(distinct tier, ', ' order by tier) from dodo_internal.paying
+where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
+group by user_id having count(distinct tier) > 1
+union all
+select distinct 'paying_for_lifetime', p.user_id || ' on ' || p.tier from public.active_grants g
+join dodo_internal.paying p on p.user_id = g.user_id and (p.tier = g.tier or p.rank < g.rank) where g.source = 'lifetime';
 
 -- For each kind of trouble that is present: how many there are, and a few of them.
 create function public.billing_checkup() returns table (finding text, count bigint, examples text[])

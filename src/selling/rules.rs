@@ -1,0 +1,224 @@
+//! What a user may buy or change. The routes ask this, and so does the list of offers.
+
+use chrono::Utc;
+
+use super::refusal::*;
+use crate::{
+    dodo::api::subscriptions::Plan,
+    store::standing::{Owned, Standing, Tier, Ware},
+};
+
+/// Dodo's limit.
+const LONGEST_TRIAL_DAYS: i64 = 10_000;
+
+type Ruling<T> = Result<T, Rule>;
+
+#[derive(Clone, Copy)]
+pub enum Step {
+    /// The subscription has this plan. Any change that waits is to be withdrawn.
+    Stay,
+    /// It waits for this very change.
+    Wait,
+    Downgrade,
+    Upgrade,
+}
+
+impl Ware {
+    /// A recurring product in `packs` would be paid for and grant nothing.
+    pub fn is_sold_as_pack(&self) -> bool {
+        self.is_pack && self.is_recurring != Some(true)
+    }
+
+    pub fn is_sold(&self) -> bool {
+        (self.plan.is_some() || self.is_sold_as_pack()) && self.status.as_deref() != Some("archived")
+    }
+
+    pub fn is_unknown_to_dodo(&self) -> bool {
+        self.status.as_deref() == Some("unknown")
+    }
+
+    /// The tier that it subscribes to. `None` for a one-time product.
+    pub fn recurring_tier(&self) -> Option<&Tier> {
+        self.plan.as_ref().filter(|_| self.is_recurring != Some(false) && !self.is_sold_as_pack())
+    }
+}
+
+impl Owned {
+    /// It gives access or can bill again, and so stands in the way of a second one.
+    fn is_live(&self) -> bool {
+        self.is_open && (self.grants_access || self.will_renew || self.status != "active")
+    }
+
+    pub fn needs_card(&self) -> bool {
+        self.is_open && (self.needs_payment || self.lacks_card)
+    }
+
+    pub fn scheduled_plan(&self) -> Option<Plan> {
+        serde_json::from_value(self.scheduled_change.clone()).ok()
+    }
+
+    /// What must be put right before anything else is done about it.
+    pub fn check_in_order(&self) -> Ruling<()> {
+        let obstacles = [
+            (!self.is_open, INACTIVE),
+            // On a change Dodo would credit the unused time, whose money has gone back.
+            (self.undone_by.is_some(), REVERSED),
+            (self.needs_payment, ON_HOLD),
+            (self.status == "paused", PAUSED),
+            (self.cancel_at_next_billing_date, CANCEL_SCHEDULED),
+            (self.lacks_card, NO_CARD),
+        ];
+        obstacles.into_iter().find(|(applies, _)| *applies).map_or(Ok(()), |(_, rule)| Err(rule))
+    }
+}
+
+impl Standing {
+    pub fn product(&self, id: &str) -> Option<&Ware> {
+        self.products.iter().find(|product| product.product_id == id)
+    }
+
+    pub fn subscription(&self, id: &str) -> Option<&Owned> {
+        self.subscriptions.iter().find(|owned| owned.subscription_id == id)
+    }
+
+    pub fn shown(&self) -> Option<&Owned> {
+        self.subscription(self.shown_id.as_deref()?)
+    }
+
+    /// For what can lead to a charge. Metadata can make a gift of someone else's card.
+    pub fn check_linked(&self, owned: &Owned) -> Ruling<()> {
+        if self.customer_id.as_ref() == Some(&owned.customer_id) { Ok(()) } else { Err(NO_CUSTOMER) }
+    }
+
+    /// Any owner may put their own card where none pays.
+    pub fn may_replace_card(&self, owned: &Owned) -> Ruling<()> {
+        if owned.needs_card() { Ok(()) } else { self.check_linked(owned) }
+    }
+
+    /// The subscription that a wish for this product is about: one of its tier if there is one.
+    pub fn subject(&self, product: &Ware) -> Option<&Owned> {
+        self.subscriptions.iter().rev().filter(|owned| owned.is_live()).max_by_key(|owned| {
+            let is_of_tier = self.is_of_tier(owned, product);
+            let is_shown = self.shown_id.as_ref() == Some(&owned.subscription_id);
+            let has_product = owned.product_id == product.product_id;
+            (is_of_tier, is_of_tier && owned.will_renew, has_product, self.check_linked(owned).is_ok(), is_shown)
+        })
+    }
+
+    /// Gives the days of trial to ask Dodo for, if they are not the product's own.
+    pub fn may_buy(&self, product_id: &str, is_anonymous: bool) -> Ruling<Option<i64>> {
+        if is_anonymous {
+            return Err(ANONYMOUS);
+        } else if self.is_erased {
+            return Err(ERASED);
+        }
+        let product = self.product(product_id).filter(|product| product.is_sold()).ok_or(UNKNOWN_PRODUCT)?;
+        let Some(tier) = product.plan.as_ref().filter(|_| !product.is_sold_as_pack()) else { return Ok(None) };
+        self.check_not_owned(tier)?;
+        if product.recurring_tier().is_some()
+            && let Some(owned) = self.subject(product).filter(|owned| self.is_of_tier(owned, product))
+        {
+            let has_product = owned.product_id == product.product_id && owned.grants_access && !owned.needs_payment;
+            return Err(if has_product {
+                ALREADY_OWNED
+            } else {
+                owned.check_in_order().err().unwrap_or(HAS_SUBSCRIPTION)
+            });
+        }
+        if self.is_paying_for(tier) {
+            return Err(PAYMENT_PENDING);
+        }
+        Ok(product.recurring_tier().and_then(|tier| self.trial_days(tier)))
+    }
+
+    /// What does not depend on the subscription's state, and so needs no call to Dodo.
+    pub fn check_target(&self, owned: &Owned, product_id: &str) -> Ruling<&Ware> {
+        self.check_linked(owned)?;
+        let product = self.product(product_id).ok_or(UNKNOWN_PRODUCT)?;
+        // What is no longer sold can still be named by its own subscriber, to stay on it.
+        if product_id == owned.product_id {
+            Ok(product)
+        } else if !product.is_sold() || product.is_unknown_to_dodo() {
+            Err(UNKNOWN_PRODUCT)
+        } else {
+            product.recurring_tier().map(|_| product).ok_or(NOT_RECURRING)
+        }
+    }
+
+    pub fn may_change(&self, owned: &Owned, wanted: &Plan) -> Ruling<Step> {
+        let product = self.check_target(owned, &wanted.product_id)?;
+        owned.check_in_order()?;
+        if wanted.product_id == owned.product_id && wanted.quantity == owned.quantity.unwrap_or(1) {
+            return Ok(Step::Stay);
+        } else if let Some(waiting) = owned.scheduled_plan() {
+            return if waiting == *wanted { Ok(Step::Wait) } else { Err(CHANGE_SCHEDULED) };
+        } else if owned.on_demand == Some(true) {
+            return Err(UNCHANGEABLE);
+        } else if self.processing.iter().any(|payment| payment.subscription_ids.contains(&owned.subscription_id)) {
+            return Err(CHANGE_PENDING);
+        }
+        if let Some(tier) = product.plan.as_ref().filter(|_| wanted.product_id != owned.product_id) {
+            self.check_not_owned(tier)?;
+            let has_another = self.subject(product).is_some_and(|other| self.is_of_tier(other, product));
+            if has_another && !self.is_of_tier(owned, product) {
+                return Err(ALREADY_OWNED);
+            } else if tier.name != owned.tier && self.is_paying_for(tier) {
+                return Err(PAYMENT_PENDING);
+            }
+        }
+        let rank = product.plan.as_ref().map_or(owned.rank, |tier| tier.rank);
+        let is_upgrade = rank > owned.rank || rank == owned.rank && self.costs_more(product, wanted.quantity, owned);
+        Ok(if is_upgrade { Step::Upgrade } else { Step::Downgrade })
+    }
+
+    pub fn check_not_owned(&self, tier: &Tier) -> Ruling<()> {
+        let is_owned = self.for_life.iter().any(|owned| owned.name == tier.name || owned.rank > tier.rank);
+        if is_owned { Err(ALREADY_OWNED) } else { Ok(()) }
+    }
+
+    fn buys(&self, product_id: &str, tier: &Tier) -> bool {
+        self.product(product_id).and_then(|product| product.plan.as_ref()).is_some_and(|its| its.name == tier.name)
+    }
+
+    /// Now, or once its failed or scheduled change has gone through.
+    fn is_of_tier(&self, owned: &Owned, product: &Ware) -> bool {
+        let Some(tier) = &product.plan else { return owned.product_id == product.product_id };
+        owned.tier == tier.name
+            || self.buys(&owned.product_id, tier)
+            || owned.scheduled_plan().is_some_and(|waiting| self.buys(&waiting.product_id, tier))
+    }
+
+    /// A payment for a subscription that is not here yet may be for any tier.
+    fn is_paying_for(&self, tier: &Tier) -> bool {
+        self.processing.iter().any(|payment| {
+            payment.product_ids.iter().flatten().any(|id| self.buys(id, tier))
+                || payment.subscription_ids.iter().any(|id| self.subscription(id).is_none_or(|it| it.tier == tier.name))
+        })
+    }
+
+    /// The paid days that a cancelled subscription has left, so that none is paid twice. A second trial has none.
+    fn trial_days(&self, tier: &Tier) -> Option<i64> {
+        let now = Utc::now();
+        let began = |owned: &&Owned| owned.tier == tier.name && !matches!(owned.status.as_str(), "pending" | "failed");
+        let earlier = || self.subscriptions.iter().filter(began);
+        let paid = earlier().filter(|owned| owned.grants_access && owned.trial_ends_at.is_none_or(|end| end <= now));
+        match paid.filter_map(|owned| owned.access_ends_at).max() {
+            Some(end) => Some((((end - now).as_seconds_f64() / 86_400.0).ceil() as i64).clamp(0, LONGEST_TRIAL_DAYS)),
+            None => earlier().any(|owned| owned.trial_ends_at.is_some()).then_some(0),
+        }
+    }
+
+    /// Prices in different currencies are not compared, and such a change waits.
+    fn costs_more(&self, product: &Ware, quantity: i32, owned: &Owned) -> bool {
+        let old_quantity = owned.quantity.unwrap_or(1);
+        if product.product_id == owned.product_id {
+            return quantity > old_quantity;
+        }
+        let total = |product: &Ware, quantity: i32| product.price.map(|price| i128::from(price) * i128::from(quantity));
+        let (currency, old_total) = match self.product(&owned.product_id).filter(|old| old.price.is_some()) {
+            Some(old) => (&old.currency, total(old, old_quantity)),
+            None => (&owned.currency, owned.recurring_pre_tax_amount.map(i128::from)),
+        };
+        *currency == product.currency && old_total.is_some() && total(product, quantity) > old_total
+    }
+}

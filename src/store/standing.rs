@@ -1,0 +1,88 @@
+//! All that decides what a user may buy or change.
+
+use chrono::{DateTime, Utc};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{Result, Store, accounts::time};
+
+#[derive(Deserialize)]
+pub struct Standing {
+    pub is_erased: bool,
+    /// The one that they are linked to.
+    pub customer_id: Option<String>,
+    /// The subscription that `/me/subscription` shows.
+    pub shown_id: Option<String>,
+    /// Newest first.
+    pub subscriptions: Vec<Owned>,
+    pub for_life: Vec<Tier>,
+    pub processing: Vec<Processing>,
+    /// What is sold, lowest rank first, and what they subscribe to.
+    pub products: Vec<Ware>,
+}
+
+/// One of the user's subscriptions.
+#[derive(Clone, Deserialize)]
+pub struct Owned {
+    pub subscription_id: String,
+    pub customer_id: String,
+    pub product_id: String,
+    pub tier: String,
+    pub rank: i32,
+    pub status: String,
+    pub quantity: Option<i32>,
+    pub currency: Option<String>,
+    pub recurring_pre_tax_amount: Option<i64>,
+    pub is_open: bool,
+    pub grants_access: bool,
+    pub will_renew: bool,
+    pub needs_payment: bool,
+    pub lacks_card: bool,
+    pub cancel_at_next_billing_date: bool,
+    pub on_demand: Option<bool>,
+    /// What has left its period unpaid.
+    pub undone_by: Option<String>,
+    /// As Dodo sent it.
+    pub scheduled_change: Value,
+    #[serde(deserialize_with = "time")]
+    pub access_ends_at: Option<DateTime<Utc>>,
+    #[serde(deserialize_with = "time")]
+    pub trial_ends_at: Option<DateTime<Utc>>,
+    /// Within a minute, by a request that named no subscription.
+    pub was_just_cancelled: bool,
+    pub change_refused_at: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub struct Tier {
+    #[serde(rename = "tier")]
+    pub name: String,
+    pub rank: i32,
+}
+
+/// A payment that has not settled, and what it is for.
+#[derive(Deserialize)]
+pub struct Processing {
+    pub product_ids: Vec<Option<String>>,
+    pub subscription_ids: Vec<String>,
+}
+
+/// A product. What comes from Dodo is missing until it is fetched.
+#[derive(Deserialize)]
+pub struct Ware {
+    pub product_id: String,
+    pub plan: Option<Tier>,
+    pub is_pack: bool,
+    pub status: Option<String>,
+    pub is_recurring: Option<bool>,
+    /// After its own discount.
+    pub price: Option<i64>,
+    pub currency: Option<String>,
+    pub trial_period_days: Option<i32>,
+}
+
+impl Store {
+    pub async fn standing(&self, user_id: &str) -> Result<Standing> {
+        self.call("billing_standing", json!({"who": user_id})).await
+    }
+}

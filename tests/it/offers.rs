@@ -1,0 +1,181 @@
+//! What a user may buy: `/me/offers`, and the routes that go by the same rule.
+
+use crate::{
+    cancelling::{manage, subscribed},
+    prelude::*,
+    simulator::reprice,
+    support::simulator::objects::product,
+};
+
+/// Pro monthly, yearly and for life, Team, and a pack.
+pub async fn shop() -> (Project, Dodo) {
+    let (project, dodo) = Project::with_dodo().await;
+    dodo.put("products", product("pdt_yearly", "Pro", 19_000, Some("Year")));
+    dodo.put("products", product("pdt_team_life", "Team for life", 99_000, None));
+    let sold = "insert into plans values ('pdt_yearly', 'pro'), ('pdt_lifetime', 'pro');
+        insert into packs values ('pdt_credits', 'calls', 200)";
+    project.db.run(sold).await;
+    project.command(&["sync"]).await.ok();
+    (project, dodo)
+}
+
+/// The user is linked to `cus_<who>`, and both we and Dodo know these events.
+pub async fn given(project: &Project, dodo: &Dodo, who: &str, events: impl IntoIterator<Item = Event>) {
+    let events = Vec::from_iter(events.into_iter().map(|event| event.by(who)));
+    project.db.link(who, &format!("cus_{who}")).await;
+    dodo.knows(events.clone());
+    project.apply(events).await;
+}
+
+pub async fn offers(project: &Project, who: &str) -> Vec<Value> {
+    serde_json::from_value(project.get("/me/offers", who).await.ok()["items"].take()).unwrap()
+}
+
+async fn checkout(project: &Project, who: &str, plan: &str) -> Reply {
+    project.post("/me/checkout", who, json!({"product_id": format!("pdt_{plan}")})).await
+}
+
+fn last_trial(dodo: &Dodo) -> Value {
+    dodo.calls("POST /checkouts").pop().unwrap().body["subscription_data"]["trial_period_days"].take()
+}
+
+#[tokio::test]
+async fn each_state_has_its_actions() {
+    let (project, dodo) = shop().await;
+    let is = |status, fields| Event::subscription(status, "").with(fields);
+    let waiting = json!({"product_id": "pdt_team", "scheduled_change": {"product_id": "pdt_pro", "quantity": 1}});
+    let trial = json!({"trial_period_days": 60, "previous_billing_date": at(-40 * DAY), "has_payment_method": false});
+    let processing = Event::payment("processing", "").with(json!({"created_at": at(-DAY)}));
+    let charged_back = [is("active", json!({})), Event::payment("succeeded", ""), Event::dispute("lost", "")];
+    // For Pro monthly, yearly and for life, Team, and the pack.
+    let states: [(&[Event], _); 12] = [
+        (&[], "buy buy buy buy buy"),
+        (&[is("active", json!({}))], "current upgrade buy upgrade buy"),
+        (&[is("active", json!({"product_id": "pdt_team"}))], "downgrade downgrade buy current buy"),
+        (&[is("active", waiting)], "wait wait buy keep buy"),
+        (&[is("active", json!({"cancel_at_next_billing_date": true}))], "resume resume buy resume buy"),
+        (&[is("on_hold", json!({}))], "fix_payment fix_payment buy fix_payment buy"),
+        (&[is("active", trial)], "fix_payment fix_payment buy fix_payment buy"),
+        (&[is("paused", json!({}))], "unpause unpause buy unpause buy"),
+        (&[Event::purchase("pdt_lifetime", "")], "owned owned owned buy buy"),
+        (&[is("pending", json!({})), processing], "wait wait wait buy buy"),
+        (&charged_back, "contact contact buy contact buy"),
+        (&[Event::subscription("active", "giver")], "current contact buy contact buy"),
+    ];
+    for (events, expected) in states {
+        project.db.run("delete from subscriptions; delete from payments; delete from disputes").await;
+        project.db.link("a", "cus_").await;
+        project.apply(events.iter().map(|event| event.clone().by("a"))).await;
+        let actions = Vec::from_iter(offers(&project, "a").await.into_iter().map(|mut offer| offer["action"].take()));
+        assert_eq!(actions, Vec::from_iter(expected.split(' ')));
+    }
+    assert_eq!(dodo.count(|call| !call.query.contains_key("page_number")), 0);
+}
+
+#[tokio::test]
+async fn a_tier_is_sold_once_and_another_beside_it() {
+    let (project, dodo) = shop().await;
+    project.db.run("insert into plans values ('pdt_team_life', 'team')").await;
+    given(&project, &dodo, "monthly", [Event::subscription("active", "monthly")]).await;
+    given(&project, &dodo, "life", [Event::purchase("pdt_team_life", "life")]).await;
+    let refusal = checkout(&project, "monthly", "yearly").await;
+    assert!(refusal.error() == (409, "has_subscription") && refusal.message().contains("`change`"), "{refusal:?}");
+    checkout(&project, "monthly", "team").await.ok();
+    assert_eq!(checkout(&project, "life", "pro").await.error(), (409, "already_owned"));
+
+    let team = Event::subscription("active", "monthly").on("team").with(json!({"subscription_id": "sub_team"}));
+    project.apply([team, Event::subscription("active", "life")]).await;
+    let report = project.command(&["doctor"]).await.stdout;
+    assert!(
+        report.contains("have for life: 1 (life on pro)") && report.contains("at once: 1 (monthly on pro, team)"),
+        "{report}"
+    );
+}
+
+#[tokio::test]
+async fn only_a_recent_payment_that_is_processing_blocks_its_tier() {
+    let (project, dodo) = shop().await;
+    for (who, status, age, is_blocked) in [
+        ("a", "processing", DAY, true),
+        ("b", "processing", 4 * DAY, false),
+        ("c", "requires_customer_action", DAY, false),
+    ] {
+        // No event has told of the subscription.
+        dodo.knows([Event::subscription("pending", who).by(who)]);
+        let payment = Event::payment("processing", who).with(json!({"status": status, "created_at": at(-age)}));
+        given(&project, &dodo, who, [payment]).await;
+        checkout(&project, who, "team").await.ok();
+        checkout(&project, who, "credits").await.ok();
+        assert_eq!(checkout(&project, who, "yearly").await.error().1 == "payment_pending", is_blocked, "{who}");
+    }
+}
+
+#[tokio::test]
+async fn paid_days_that_are_left_are_not_paid_twice_and_give_no_second_allowance() {
+    let (project, dodo) = shop().await;
+    project.db.run("insert into allowances values ('pro', 'calls', 100, 'month')").await;
+    let cancelled = Event::subscription("cancelled", "a").with(json!({"cancel_at_next_billing_date": true}));
+    given(&project, &dodo, "a", [cancelled]).await;
+    crate::windows::spent_at(&project, "a", -DAY, 70).await;
+    checkout(&project, "a", "team").await.ok();
+    assert_eq!((last_trial(&dodo), &offers(&project, "a").await[0]["trial_period_days"]), (Value::Null, &json!(20)));
+    project.buy("a", json!({"product_id": "pdt_pro"})).await;
+    project.apply(dodo.take_events()).await;
+    assert_eq!(json!([last_trial(&dodo), dodo.all("payments")[0]["total_amount"]]), json!([20, 0]));
+    assert_eq!(project.account("a").await["subscription"]["will_renew"], true);
+    assert_eq!(crate::allowances::remaining(&project, "a").await, 30);
+
+    // The days are rounded up, so the old subscription ends first.
+    project.db.run("update subscriptions set next_billing_date = now() where subscription_id = 'sub_a'").await;
+    assert_eq!(crate::allowances::remaining(&project, "a").await, 30);
+    crate::simulator::renew(&dodo, &dodo.all("subscriptions")[1]["subscription_id"], true);
+    project.apply(dodo.take_events()).await;
+    assert_eq!(crate::allowances::remaining(&project, "a").await, 100);
+}
+
+#[tokio::test]
+async fn a_tier_has_one_trial() {
+    let (project, dodo) = shop().await;
+    for plan in ["pdt_pro", "pdt_yearly", "pdt_team"] {
+        reprice(&dodo, plan, json!({"trial_period_days": 7}));
+    }
+    project.command(&["sync"]).await.ok();
+    project.buy("a", json!({"product_id": "pdt_pro"})).await;
+    let mut ended = dodo.all("subscriptions").remove(0);
+    (ended["status"], ended["cancel_at_next_billing_date"]) = ("cancelled".into(), true.into());
+    project.apply([Event::new("subscription.cancelled", ended).at(HOUR)]).await;
+
+    let days = Vec::from_iter(offers(&project, "a").await.into_iter().map(|mut it| it["trial_period_days"].take()));
+    assert_eq!((last_trial(&dodo), days), (Value::Null, [0, 0, 0, 7, 0].map(Value::from).to_vec()));
+    checkout(&project, "a", "yearly").await.ok();
+    assert_eq!(last_trial(&dodo), 0);
+}
+
+#[tokio::test]
+async fn any_owner_on_hold_may_give_a_card_and_is_not_linked_by_it() {
+    let (project, dodo) = Project::with_dodo().await;
+    let held = Event::subscription("on_hold", "link").by("a");
+    dodo.knows([held.clone()]);
+    project.apply([held]).await;
+    submit_form(&manage(&project, "payment-method", json!({})).await.ok()["payment_url"], 0).await;
+    assert_eq!(manage(&project, "payment-method", json!({})).await.error(), (404, "no_customer"));
+    assert_eq!(project.account("a").await["subscription"]["status"], "active");
+    assert_eq!(project.post("/me/portal", "a", json!({})).await.error(), (404, "no_customer"));
+}
+
+#[tokio::test]
+async fn a_repeated_cancel_ends_one_subscription_and_the_one_that_renews_is_shown() {
+    for (status, plan) in [("active", "pro"), ("on_hold", "team")] {
+        let (project, dodo, first) = subscribed("pdt_pro").await;
+        let second = Event::subscription(status, "second").on(plan).by("a").with(json!({"created_at": at(HOUR)}));
+        dodo.knows([second.clone()]);
+        project.apply([second]).await;
+        for _ in 0..2 {
+            let shown = manage(&project, "cancel", json!({})).await.ok()["subscription"].take();
+            assert_eq!(json!([shown["subscription_id"], shown["will_renew"]]), json!([first, true]), "{status}");
+        }
+        project.db.run("update subscriptions set cancel_asked_at = now() - interval '61 seconds'").await;
+        manage(&project, "cancel", json!({})).await.ok();
+        assert_eq!(dodo.get("subscriptions", first)["cancel_at_next_billing_date"], true);
+    }
+}
