@@ -42,15 +42,22 @@ impl Visit {
 
     /// What to ask Dodo for an upgrade or a downgrade.
     pub(super) async fn request_for(&self, Change { current, wanted, step, .. }: &Change) -> Result<Value> {
-        // Dodo removes addons that are not sent again.
+        // Dodo removes addons that are not sent again. As in its portal, those that the new product lacks go.
+        let mut addons = Vec::from_iter(current.addons.iter().flatten());
+        if !addons.is_empty() && wanted.product_id != current.product_id {
+            let offered = self.dodo.addons_of(&wanted.product_id).await?;
+            addons.retain(|addon| offered.contains(&addon.addon_id));
+        }
         let mut request = json!({
             "product_id": wanted.product_id, "quantity": wanted.quantity, "on_payment_failure": "prevent_change",
-            "addons": current.addons.as_deref().unwrap_or_default(), "proration_billing_mode": "prorated_immediately",
+            "addons": addons, "proration_billing_mode": "prorated_immediately",
         });
         if matches!(step, Step::Downgrade) {
             // The only mode that Dodo schedules.
             request["proration_billing_mode"] = "full_immediately".into();
             request["effective_at"] = "next_billing_date".into();
+            // Its charge replaces the renewal. Were the change dropped when that fails, the dearer plan would renew.
+            request["on_payment_failure"] = "apply_change".into();
         }
         Ok(request)
     }

@@ -18,10 +18,9 @@ fn charges(dodo: &Dodo) -> Vec<Value> {
 }
 
 #[tokio::test]
-async fn an_upgrade_applies_now_at_the_previewed_price_and_keeps_quantity_and_addons() {
+async fn an_upgrade_applies_now_at_the_previewed_price_and_keeps_quantity_and_the_addons_that_fit() {
     let (project, dodo, id) = subscribed("pdt_pro").await;
-    let extras =
-        json!({"quantity": 2, "recurring_pre_tax_amount": 3800, "addons": [{"addon_id": "adn_1", "quantity": 3}]});
+    let extras = json!({"quantity": 2, "recurring_pre_tax_amount": 3800, "addons": [{"addon_id": "adn_1", "quantity": 3}, {"addon_id": "adn_pro_only", "quantity": 1}]});
     dodo.put("subscriptions", with(dodo.get("subscriptions", id.clone()), extras.clone()));
     dodo.put("products", with(dodo.get("products", "pdt_team"), json!({"addons": ["adn_1"]})));
 
@@ -31,7 +30,7 @@ async fn an_upgrade_applies_now_at_the_previewed_price_and_keeps_quantity_and_ad
     assert_eq!(json!([account["tier"], account["subscription"]["quantity"]]), json!(["team", 2]));
     assert_eq!(
         (&charges(&dodo)[1], &dodo.get("subscriptions", id)["addons"]),
-        (&json!(["succeeded", 7200]), &extras["addons"])
+        (&json!(["succeeded", 7200]), &json!([extras["addons"][0]]))
     );
 }
 
@@ -162,4 +161,13 @@ async fn a_products_own_discount_counts_in_its_price() {
         (&account["subscription"]["scheduled_change"]["product_id"], charges(&dodo).len()),
         (&json!("pdt_sale"), 1)
     );
+}
+
+#[tokio::test]
+async fn a_downgrade_whose_charge_fails_never_renews_the_dearer_plan() {
+    let (project, dodo, id) = subscribed("pdt_team").await;
+    manage(&project, "change", to("pdt_pro")).await.ok();
+    assert_eq!(crate::simulator::renew(&dodo, &id, false)["status"], "on_hold");
+    assert_eq!(crate::simulator::renew(&dodo, &id, true)["product_id"], "pdt_pro");
+    assert_eq!(charges(&dodo)[2], json!(["succeeded", 2280]));
 }

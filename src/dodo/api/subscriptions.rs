@@ -32,7 +32,7 @@ pub struct Plan {
 
 #[derive(Serialize, Deserialize)]
 pub struct Addon {
-    addon_id: String,
+    pub addon_id: String,
     quantity: i32,
 }
 
@@ -85,6 +85,15 @@ impl Api {
             self.write(Method::POST, &["subscriptions", id, "change-plan", "preview"], change, None).await?;
         let Charge { effective_at, summary: Summary { total_amount, currency } } = preview.immediate_charge;
         Ok(Quote { amount: total_amount, currency, effective_at: effective_at.unwrap_or_else(Utc::now) })
+    }
+
+    /// The ids of the addons that a product offers. Lists leave them out.
+    pub async fn addons_of(&self, product_id: &str) -> Result<Vec<String>, ApiError> {
+        #[derive(Deserialize)]
+        struct Product {
+            addons: Option<Vec<String>>,
+        }
+        self.read(&["products", product_id]).await.map(|product: Product| product.addons.unwrap_or_default())
     }
 
     /// It is no error if there is none.
