@@ -32,6 +32,8 @@ const PLAN: &[Rule] = &[
     UNCHANGEABLE,
     UNKNOWN_PRODUCT,
     NOT_RECURRING,
+    BAD_QUANTITY,
+    TOO_SMALL,
 ];
 
 errors!(CancelError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, &[NO_SUBSCRIPTION]);

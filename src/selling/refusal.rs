@@ -50,9 +50,11 @@ rules! {
     CHANGE_PENDING = 409 "change_pending" "a change or a renewal awaits its payment, and the old plan goes on meanwhile";
     DECLINED = 409 "payment_declined" "the charge failed, and the old plan goes on; offer a new payment method";
     UNCHANGEABLE = 409 "change_not_supported" "Dodo changes no plan of this kind, such as an on-demand one";
-    BAD_DISCOUNT = 409 "invalid_discount_code" "Dodo does not know a discount code, or it does not apply";
+    BAD_DISCOUNT = 409 "invalid_discount_code" "Dodo does not know a discount code, or it is used up or does not apply";
     OLD_DISCOUNT = 409 "discount_code_expired" "a discount code has expired";
     UNKNOWN_PRODUCT = 422 "unknown_product" "product_id is not among those that are sold";
+    BAD_QUANTITY = 422 "invalid_quantity" "Dodo does not sell this product in that quantity; a usage-based one takes only 1";
+    TOO_SMALL = 422 "amount_too_small" "the total is below the least that Dodo charges";
     NOT_RECURRING = 422 "not_recurring" "product_id is a one-time product; offer a checkout";
     BAD_RETURN_URL = 422 "invalid_return_url" "return_url and cancel_url must have the origin of APP_URL, which must be set";
     NO_EMAIL = 422 "email_required" "the access token has no email claim, and Dodo needs one for a new customer";
@@ -74,8 +76,12 @@ impl From<ApiError> for Refusal {
             "INACTIVE_SUBSCRIPTION_PLAN_CHANGE_NOT_SUPPORTED" => INACTIVE,
             "ON_DEMAND_PLAN_CHANGE_NOT_SUPPORTED" | "UNSUPPORTED_ACTION" => UNCHANGEABLE,
             "CUSTOMER_HAS_EXISTING_SUBSCRIPTION" => HAS_SUBSCRIPTION,
-            "INVALID_DISCOUNT_CODE" => BAD_DISCOUNT,
+            "PREVIOUS_PAYMENT_PENDING" => PAYMENT_PENDING,
+            "PRODUCT_IS_DELETED" => UNKNOWN_PRODUCT,
+            "INVALID_QUANTITY" => BAD_QUANTITY,
+            "TOTAL_PAYMENT_AMOUNT_BELOW_MINIMUM_AMOUNT" => TOO_SMALL,
             "DISCOUNT_CODE_EXPIRED" => OLD_DISCOUNT,
+            code if code.contains("DISCOUNT_") => BAD_DISCOUNT,
             _ => return Self::Dodo(error),
         })
     }

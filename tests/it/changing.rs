@@ -145,7 +145,7 @@ async fn a_refusal_is_not_repeated_once_its_cause_is_gone() {
     let (project, dodo, _) = subscribed("pdt_pro").await;
     let first = dodo.all("payments").remove(0);
     dodo.put("payments", with(first.clone(), json!({"status": "processing"})));
-    assert_ne!(manage(&project, "change", to("pdt_team")).await.status, 200);
+    assert_eq!(manage(&project, "change", to("pdt_team")).await.error(), (409, "payment_pending"));
     dodo.put("payments", first);
     assert_eq!(manage(&project, "change", to("pdt_team")).await.ok()["tier"], "team");
 }

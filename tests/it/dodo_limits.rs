@@ -45,9 +45,24 @@ async fn the_log_and_doctor_name_the_permission_that_a_key_lacks() {
         _ => None,
     });
     assert_eq!(project.post("/me/checkout", "a", json!({"product_id": "pdt_pro"})).await.error(), (502, "dodo_failed"));
-    assert!(project.service.output().contains("lacks write permission for Checkout Sessions"));
+    assert!(
+        project
+            .service
+            .output()
+            .contains("is wrong, as the other mode's is, or lacks write permission for Checkout Sessions")
+    );
     let report = project.command(&["doctor"]).await.ok().stdout;
     let lacking = "read permission for Refunds, write permission for Checkout Sessions, read permission for Webhooks";
     assert!(report.contains(lacking), "{report}");
     project.command(&["sync"]).await.failed_with("lacks read permission for Refunds");
+}
+
+#[tokio::test]
+async fn a_business_that_is_not_live_is_not_blamed_on_the_key() {
+    let (project, dodo) = Project::with_dodo().await;
+    dodo.simulator.change(|world| world.quirks.barred_as = Some("MERCHANT_NOT_LIVE".into()));
+    let reply = project.post("/me/checkout", "a", json!({"product_id": "pdt_pro"})).await;
+    for said in [reply.message(), &project.command(&["doctor"]).await.stdout] {
+        assert!(said.contains("MERCHANT_NOT_LIVE") && !said.contains("lacks"), "{said}");
+    }
 }

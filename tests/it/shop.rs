@@ -254,3 +254,23 @@ async fn each_user_gets_a_burst_and_then_429() {
         project.post(path, "b", pro()).await.ok();
     }
 }
+
+#[tokio::test]
+async fn an_ordinary_refusal_of_dodos_has_a_code_of_its_own() {
+    let (project, dodo) = Project::with_dodo().await;
+    let team = dodo.get("products", "pdt_team");
+    dodo.put("products", crate::support::simulator::objects::with(team, json!({"archived": true})));
+    for (price, order, refusal) in [
+        (json!({}), json!({"product_id": "pdt_pro", "discount_codes": ["USED"]}), (409, "invalid_discount_code")),
+        (json!({}), json!({"product_id": "pdt_team"}), (422, "unknown_product")),
+        (
+            json!({"type": "usage_based_price"}),
+            json!({"product_id": "pdt_pro", "quantity": 2}),
+            (422, "invalid_quantity"),
+        ),
+        (json!({"price": 10}), pro(), (422, "amount_too_small")),
+    ] {
+        crate::simulator::reprice(&dodo, "pdt_pro", price);
+        assert_eq!(project.post("/me/checkout", "a", order).await.error(), refusal);
+    }
+}

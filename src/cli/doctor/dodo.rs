@@ -19,7 +19,14 @@ pub async fn check(project: &Project) -> Vec<Finding> {
         return vec![Finding::ok("endpoint", "Not checked: that needs DODO_PAYMENTS_API_KEY")];
     };
     let findings = async {
-        let mut missing = dodo.missing_permissions().await?;
+        let (mut missing, barred) = match dodo.missing_permissions().await {
+            Err(error @ ApiError::Barred(_)) => {
+                let remedy =
+                    "Finish the business's verification in Dodo's dashboard, or restore it. Until then, use test mode";
+                (Vec::new(), Some(Finding::error("business", error, remedy)))
+            }
+            missing => (missing?, None),
+        };
         let mut findings = match inspect(&dodo, &project.settings.webhook_secrets).await {
             Err(ApiError::Forbidden { permission, .. }) => {
                 missing.push(permission);
@@ -31,7 +38,7 @@ pub async fn check(project: &Project) -> Vec<Finding> {
         missing.dedup();
         let remedy = "Give it that in Dodo's dashboard. `sync` needs to read; selling and erasure need to write";
         findings.push(match missing.as_slice() {
-            [] => Finding::ok("api_key", "It has every permission that we use"),
+            [] => barred.unwrap_or_else(|| Finding::ok("api_key", "It has every permission that we use")),
             _ => Finding::warning("api_key", format!("DODO_PAYMENTS_API_KEY lacks {}", missing.join(", ")), remedy),
         });
         Ok(findings)

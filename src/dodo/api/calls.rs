@@ -121,7 +121,9 @@ impl Api {
             let empty = |request: RequestBuilder| if is_write { request.json(&json!({})) } else { request };
             match self.send::<IgnoredAny>(method, &path, empty).await {
                 Err(ApiError::Forbidden { permission, .. }) => missing.push(permission),
-                Err(error @ ApiError::Refused { status: StatusCode::UNAUTHORIZED, .. }) => return Err(error),
+                Err(error @ (ApiError::Refused { status: StatusCode::UNAUTHORIZED, .. } | ApiError::Barred(_))) => {
+                    return Err(error);
+                }
                 Err(error) if error.may_pass() => return Err(error),
                 _ => {}
             }

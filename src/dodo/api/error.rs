@@ -11,8 +11,10 @@ pub enum ApiError {
     Unreachable(String),
     #[error("Dodo answered {status}{}", code.as_ref().map(|code| format!(" ({code})")).unwrap_or_default())]
     Refused { status: StatusCode, code: Option<String> },
-    #[error("Dodo answered {status}: DODO_PAYMENTS_API_KEY lacks {permission}")]
+    #[error("Dodo answered {status}: DODO_PAYMENTS_API_KEY {}lacks {permission}", if *status == 401 { "is wrong, as the other mode's is, or " } else { "" })]
     Forbidden { status: StatusCode, permission: String },
+    #[error("Dodo answered 403 ({0}): the business may not do this now, whatever the key")]
+    Barred(String),
     #[error("Dodo's rate limit is used up for now")]
     Busy { wait: Option<Duration> },
     #[error("the database, which counts calls to Dodo, failed ({0})")]
@@ -35,6 +37,9 @@ impl ApiError {
             StatusCode::FORBIDDEN if code.as_deref() == Some("IP_ADDRESS_NOT_ALLOWED") => {
                 Self::Forbidden { status, permission: "this machine's address in its list of allowed IPs".into() }
             }
+            StatusCode::FORBIDDEN if let Some(code) = code.as_ref().filter(|code| is_about_the_business(code)) => {
+                Self::Barred(code.clone())
+            }
             // An older read-only key gets 401 to a write.
             _ if status == StatusCode::FORBIDDEN || status == StatusCode::UNAUTHORIZED && is_write => {
                 let access = if is_write { "write" } else { "read" };
@@ -49,13 +54,15 @@ impl ApiError {
         match self {
             Self::Unreachable(_) | Self::Busy { .. } | Self::Uncounted(_) => true,
             Self::Refused { status, .. } => status.is_server_error(),
-            Self::Forbidden { .. } | Self::Unreadable => false,
+            Self::Forbidden { .. } | Self::Barred(_) | Self::Unreadable => false,
         }
     }
 
     /// Dodo did nothing, and is not merely busy with the same request.
     pub fn is_final_refusal(&self) -> bool {
-        let Self::Refused { status, code } = self else { return matches!(self, Self::Forbidden { .. }) };
+        let Self::Refused { status, code } = self else {
+            return matches!(self, Self::Forbidden { .. } | Self::Barred(_));
+        };
         let is_about_a_charge =
             code.as_ref().is_some_and(|code| code.contains("PLAN_CHANGE") || code.contains("PAYMENT"));
         status.is_client_error() && (*status != StatusCode::CONFLICT || is_about_a_charge)
@@ -64,6 +71,11 @@ impl ApiError {
     pub fn is_not_found(&self) -> bool {
         matches!(self, Self::Refused { status: StatusCode::NOT_FOUND, .. })
     }
+}
+
+/// Such as `MERCHANT_NOT_LIVE` and `BUSINESS_ARCHIVED`.
+fn is_about_the_business(code: &str) -> bool {
+    code.starts_with("MERCHANT_") || code.starts_with("BUSINESS_")
 }
 
 fn in_dashboard(resource: &str) -> String {
