@@ -18,7 +18,7 @@ use super::{
 use crate::{
     dodo::{
         Object,
-        api::{Api, ApiError, Fetched, calls::PAGE_SIZE, subscriptions::Subscription},
+        api::{Api, ApiError, Fetched, paging::Pages, subscriptions::Subscription},
         json::Fields,
     },
     store::{Fault, StoreError},
@@ -59,15 +59,10 @@ impl<'a> Import<'a> {
             report(id, self.one(object, id).await?);
             return Ok(());
         }
-        let filter = customer_id.map(|id| ("customer_id", id));
-        for number in 0.. {
-            let page = self.dodo.page(object.plural(), filter.as_slice(), number).await?;
-            let is_last = page.value.len() < PAGE_SIZE;
+        let mut pages = Pages::of(self.dodo, object.plural(), customer_id.map(|id| ("customer_id", id)));
+        while let Some(page) = pages.next().await? {
             for (id, change) in self.store_page(object, page, true).await? {
                 report(&id, change);
-            }
-            if is_last {
-                break;
             }
         }
         Ok(())

@@ -8,7 +8,7 @@ use serde_json::{Value, value::RawValue};
 use super::{columns::Kind, import::ImportError};
 use crate::{
     dodo::{
-        api::{Api, ApiError, calls::PAGE_SIZE},
+        api::{Api, ApiError, paging::Pages},
         days_in,
         json::Fields,
     },
@@ -22,14 +22,11 @@ use crate::{
 pub async fn fetch(dodo: &Api, sold: &[String]) -> Result<BTreeMap<String, Product>, ApiError> {
     let (mut products, fetched_at) = (BTreeMap::new(), Utc::now().to_rfc3339());
     for (status, filter) in [("listed", None), ("archived", Some(("archived", "true")))] {
-        for number in 0.. {
-            let page: Vec<Box<RawValue>> = dodo.page("products", filter.as_slice(), number).await?.value;
-            for product in page.iter().filter_map(|item| read(item)) {
+        let mut pages = Pages::of(dodo, "products", filter);
+        while let Some(page) = pages.next().await? {
+            for product in page.value.iter().filter_map(|item| read(item)) {
                 let product = Product { status: status.into(), fetched_at: fetched_at.clone(), ..product };
                 products.entry(product.product_id.clone()).or_insert(product);
-            }
-            if page.len() < PAGE_SIZE {
-                break;
             }
         }
     }

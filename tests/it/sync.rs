@@ -195,3 +195,16 @@ async fn it_can_be_kept_to_one_customer() {
     project.command(&["sync", "--customer", "../payments"]).await.failed_with("404");
     project.command_with(&["sync"], &[("DODO_PAYMENTS_API_KEY", "".into())]).await.failed_with("DODO_PAYMENTS_API_KEY");
 }
+
+#[tokio::test]
+async fn it_reads_every_payment_past_a_cap_on_pages_in_any_order() {
+    // Oldest first, newest first, and in no order.
+    for (step, repeats) in [(1, false), (529, true), (211, false), (211, true)] {
+        let (project, dodo) = Project::with_dodo().await;
+        let paid =
+            |n: i64| json!({"payment_id": format!("pay_{n}"), "created_at": at(n * step % 530 * HOUR - 30 * DAY)});
+        dodo.knows((1..=529).map(|n| Event::payment("succeeded", "a").with(paid(n))));
+        dodo.simulator.change(|world| (world.quirks.last_page, world.quirks.repeats_last_page) = (1, repeats));
+        assert_eq!(counts(&sync(&project).await, "payments"), [529, 0, 0, 0], "{step}");
+    }
+}

@@ -21,6 +21,8 @@ pub enum ApiError {
     Uncounted(String),
     #[error("Dodo's reply lacks what its API promises")]
     Unreadable,
+    #[error("Dodo lists no more pages of payments, also when asked for a shorter span of time")]
+    Unpageable,
 }
 
 impl ApiError {
@@ -54,7 +56,7 @@ impl ApiError {
         match self {
             Self::Unreachable(_) | Self::Busy { .. } | Self::Uncounted(_) => true,
             Self::Refused { status, .. } => status.is_server_error(),
-            Self::Forbidden { .. } | Self::Barred(_) | Self::Unreadable => false,
+            Self::Forbidden { .. } | Self::Barred(_) | Self::Unreadable | Self::Unpageable => false,
         }
     }
 

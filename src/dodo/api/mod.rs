@@ -4,6 +4,7 @@ pub mod budget;
 pub mod calls;
 mod error;
 mod headers;
+pub mod paging;
 pub mod subscriptions;
 
 use std::{
