@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use serde_json::json;
+use serde_json::{Map, json};
 
 use crate::{
     digest::digest,
@@ -21,6 +21,8 @@ use crate::{
 
 const WAIT_FOR_EACH_ATTEMPT: Duration = Duration::from_secs(5);
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+/// Dodo does not say how to clear a phone number, so each is tried in turn. The last is set aside for fiction.
+const NO_PHONE: [Option<&str>; 3] = [None, Some(""), Some("+12025550100")];
 
 #[derive(Debug, thiserror::Error)]
 pub enum Stuck {
@@ -30,6 +32,13 @@ pub enum Stuck {
     CannotOverwrite,
     #[error("{0} could not be imported or cancelled, and may still bill the user")]
     StillBilling(String),
+    #[error(
+        "Dodo does not know {0}, which may still bill the user. Check that the API key is of its mode. \
+        If it is left from test mode, finish with `erase USER_ID --skip-unknown`"
+    )]
+    Unknown(String),
+    #[error("Dodo keeps the phone number or the metadata of {0}. Clear them in its dashboard")]
+    Kept(String),
     #[error(transparent)]
     Dodo(#[from] ApiError),
     /// The database's own words may quote the very details.
@@ -44,6 +53,11 @@ impl From<ImportError> for Stuck {
             ImportError::Store(error) => error.into(),
         }
     }
+}
+
+/// What a customer's address is overwritten with. Dodo cannot delete a customer, and needs one.
+pub fn erased_address(customer_id: &str) -> String {
+    format!("erased-{}@example.com", digest(customer_id))
 }
 
 /// Makes attempt number `attempt` at an erasure that is recorded, and records how it went.
@@ -84,25 +98,49 @@ async fn take_steps(ingest: &Ingest, dodo: Option<&Api>, user_id: &str) -> Resul
 
     let scope = store.scrub(user_id).await?;
     for customer_id in &scope.own_customer_ids {
-        // Dodo cannot delete a customer, and needs an address and a name.
-        let email = format!("erased-{}@example.com", digest(customer_id));
-        let nobody = json!({"email": email, "name": "Erased", "phone_number": null, "metadata": {}});
-        if dodo.customer(customer_id).await?.is_some() {
-            dodo.update_customer(customer_id, &nobody).await?;
-        }
+        overwrite(dodo, customer_id).await?;
     }
     scope.billing_ids.into_iter().find(|id| !cancelled.contains(id)).map_or(Ok(()), |id| Err(Stuck::StillBilling(id)))
 }
 
-/// One that Dodo does not know bills nobody.
 async fn cancel(import: &Import<'_>, dodo: &Api, id: &str) -> Result<(), Stuck> {
-    let is_billing = async || Ok::<_, Stuck>(import.subscription(id).await?.is_some_and(|it| !it.has_ended()));
-    if is_billing().await? {
-        let call = dodo.update_subscription(id, &json!({"status": "cancelled"})).await;
-        if is_billing().await? {
-            call?;
-            return Err(Stuck::StillBilling(id.into()));
-        }
+    let at_dodo = async || import.subscription(id).await?.ok_or_else(|| Stuck::Unknown(id.into()));
+    if at_dodo().await?.has_ended() {
+        return Ok(());
     }
-    Ok(())
+    let call = dodo.update_subscription(id, &json!({"status": "cancelled"})).await;
+    match (at_dodo().await?, call) {
+        (after, _) if after.has_ended() => Ok(()),
+        // It bills nobody yet. If it becomes active, that has the steps taken again.
+        (after, Err(ApiError::Refused { status, .. })) if after.status == "pending" && status.is_client_error() => {
+            Ok(())
+        }
+        (_, call) => call.map_err(Stuck::from).and(Err(Stuck::StillBilling(id.into()))),
+    }
+}
+
+/// Goes by each reply, since null and an empty object may clear nothing.
+async fn overwrite(dodo: &Api, id: &str) -> Result<(), Stuck> {
+    if dodo.customer(id).await?.is_none() {
+        return Ok(());
+    }
+    dodo.delete_cards(id).await?;
+    let (mut metadata, mut has_phone) = (Map::new(), true);
+    for phone in NO_PHONE {
+        let phone = phone.filter(|_| has_phone);
+        let nobody =
+            json!({"email": erased_address(id), "name": "Erased", "phone_number": phone, "metadata": metadata});
+        let after = match dodo.update_customer(id, &nobody).await {
+            Err(error @ ApiError::Refused { .. }) if phone.is_some() && !error.may_pass() => continue,
+            after => after?,
+        };
+        let kept = after.metadata.unwrap_or_default();
+        has_phone = !NO_PHONE.contains(&after.phone_number.as_deref());
+        if !has_phone && kept.values().all(|value| value == "") {
+            return Ok(());
+        }
+        // An empty value names no user, if `sync` reads it.
+        metadata = kept.into_iter().map(|(key, _)| (key, "".into())).collect();
+    }
+    Err(Stuck::Kept(id.into()))
 }

@@ -8,18 +8,21 @@ use super::{
     Project,
     output::{Output, printable, progress},
 };
-use crate::erasure;
+use crate::erasure::{self, Stuck};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The `sub` of the user's tokens
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     user_id: String,
+    /// Go on past subscriptions that Dodo does not know. Be sure first that the API key is of the right mode
+    #[arg(long)]
+    skip_unknown: bool,
     #[command(flatten)]
     output: Output,
 }
 
-pub async fn run(Args { user_id, output }: Args, project: Project) -> anyhow::Result<()> {
+pub async fn run(Args { user_id, skip_unknown, output }: Args, project: Project) -> anyhow::Result<()> {
     // Erasing a name that no user has would succeed, and leave the real one billed.
     let is_another_id =
         user_id.contains('@') || ["cus_", "sub_", "pay_"].iter().any(|prefix| user_id.starts_with(prefix));
@@ -28,7 +31,12 @@ pub async fn run(Args { user_id, output }: Args, project: Project) -> anyhow::Re
 
     let progress = progress("Erasing");
     project.store.request_erasure(&user_id).await?;
-    let erased = erasure::carry_out(&project.ingest(), project.dodo().as_ref(), &user_id, 1).await;
+    let erased = loop {
+        match erasure::carry_out(&project.ingest(), project.dodo().as_ref(), &user_id, 1).await {
+            Err(Stuck::Unknown(id)) if skip_unknown => project.store.stamp(&id, "unknown_at").await?,
+            erased => break erased,
+        }
+    };
     drop(progress);
     erased.context("the erasure is recorded but not finished; `serve` goes on trying")?;
     output.show(&json!({"user_id": user_id, "erased": true}), || printable(&format!("Erased {user_id}.")))

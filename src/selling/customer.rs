@@ -1,12 +1,12 @@
 //! The user's one customer at Dodo. It is never looked up by e-mail, which anyone can claim.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::{
     Result, Visit,
     refusal::{NO_EMAIL, Refusal},
 };
-use crate::{digest::digest, store::links::Link};
+use crate::{digest::digest, erasure::erased_address, store::links::Link};
 
 impl Visit {
     /// The linked one, once it has followed any change of the login address.
@@ -22,24 +22,38 @@ impl Visit {
         Ok(Some(link.dodo_customer_id))
     }
 
+    /// The customer's address follows if it was the last login address, or is what a lifted erasure left.
     async fn follow_login_address(&self, link: &Link) -> Result<()> {
-        let Some(email) = &self.user.email else { return Ok(()) };
+        let Some(email) = self.email() else { return Ok(()) };
         // A token from before the change is good for up to an hour after it.
         if link.login_email_digest == Some(address_digest(email)) || link.login_seen_at > Some(self.user.issued_at) {
             return Ok(());
         }
-        if let Some(former) = &link.login_email_digest
-            && let Some(customer) = self.dodo.customer(&link.dodo_customer_id).await?
-            && customer.email.is_some_and(|billing| address_digest(&billing) == *former)
-        {
-            self.dodo.update_customer(&link.dodo_customer_id, &json!({"email": email})).await?;
+        // The portal stays open to a user who is erased, and must not bring their address back.
+        if self.standing().await?.is_erased {
+            return Ok(());
+        }
+        let id = &link.dodo_customer_id;
+        let billing = self.dodo.customer(id).await?.and_then(|customer| customer.email).unwrap_or_default();
+        if billing == erased_address(id) {
+            self.dodo.update_customer(id, &json!({"email": email, "name": self.name()})).await?;
+        } else if link.login_email_digest == Some(address_digest(&billing)) {
+            self.dodo.update_customer(id, &json!({"email": email})).await?;
         }
         self.note_login_address().await
     }
 
     async fn note_login_address(&self) -> Result<()> {
-        let Some(email) = &self.user.email else { return Ok(()) };
+        let Some(email) = self.email() else { return Ok(()) };
         Ok(self.store.note_login(&self.user.id, &address_digest(email), self.user.issued_at).await?)
+    }
+
+    fn email(&self) -> Option<&str> {
+        self.user.email.as_deref()
+    }
+
+    fn name(&self) -> Option<&str> {
+        self.user.name.as_deref().or(self.email())
     }
 
     /// Against another instance the database decides, and the loser's customer stays unused.
@@ -57,13 +71,12 @@ impl Visit {
 
     /// Every try at `replacing` one customer gets the same new one.
     pub(super) async fn create_customer(&self, replacing: Option<&str>) -> Result<String> {
-        let email = self.user.email.as_deref().ok_or(NO_EMAIL)?;
         let customer =
-            json!({"email": email, "name": self.user.name.as_deref().unwrap_or(email), "metadata": self.metadata()});
+            json!({"email": self.email().ok_or(NO_EMAIL)?, "name": self.name(), "metadata": self.metadata()});
         Ok(self.dodo.create_customer(&customer, replacing).await?)
     }
 
-    pub(super) fn metadata(&self) -> Value {
+    pub(super) fn metadata(&self) -> serde_json::Value {
         json!({&self.shop.user_id_key: self.user.id})
     }
 }

@@ -286,3 +286,43 @@ async fn only_these_columns_and_any_new_one_are_personal() {
     project.db.run("select billing_erase('a'); select billing_scrub('a')").await;
     assert_forgotten(&project).await;
 }
+
+#[tokio::test]
+async fn a_key_of_the_other_mode_is_stuck_until_the_operator_decides() {
+    let (project, _dodo) = Project::with_dodo().await;
+    project.apply(story()).await;
+    project.command(&["erase", "a"]).await.failed_with("Dodo does not know sub_a");
+    assert!(project.command(&["doctor"]).await.stdout.contains("--skip-unknown"));
+    project.command(&["erase", "a", "--skip-unknown"]).await.ok();
+    assert_forgotten(&project).await;
+    project.command(&["erase", "a"]).await.ok();
+}
+
+#[tokio::test]
+async fn at_dodo_cards_and_metadata_go_and_a_pending_subscription_stops_nothing() {
+    let (project, dodo, id) = crate::cancelling::subscribed("pdt_pro").await;
+    let mut customer = dodo.all("customers").remove(0);
+    (customer["phone_number"], customer["metadata"]["note"]) = ("+33123".into(), "private".into());
+    dodo.put("customers", customer.clone());
+    dodo.knows([Event::subscription("pending", "a").with(json!({"customer": customer}))]);
+    project.command(&["erase", "a"]).await.ok();
+    assert!(DETAILS.iter().all(|detail| !dodo.all("customers")[0].to_string().contains(detail)));
+    assert_eq!(dodo.get("subscriptions", id)["payment_method_id"], Value::Null);
+    assert_forgotten(&project).await;
+}
+
+#[tokio::test]
+async fn once_an_erasure_is_lifted_receipts_go_to_the_user_again() {
+    let (project, dodo, _) = crate::cancelling::subscribed("pdt_pro").await;
+    project.command(&["erase", "a"]).await.ok();
+    project.post("/me/portal", "a", json!({})).await.ok();
+    assert_eq!(dodo.all("customers")[0]["name"], "Erased");
+    project.db.run("delete from erasures").await;
+    project.buy("a", json!({"product_id": "pdt_pro"})).await;
+    project.apply(dodo.take_events()).await;
+    assert_eq!(dodo.all("payments")[1]["customer"]["email"], "a@example.com");
+    assert_eq!(
+        [project.tier("a").await, project.db.value("select email from customers").await],
+        ["pro", "a@example.com"]
+    );
+}

@@ -5,7 +5,7 @@ use serde::{
     Deserialize,
     de::{DeserializeOwned, IgnoredAny},
 };
-use serde_json::{Value, json, value::RawValue};
+use serde_json::{Map, Value, json, value::RawValue};
 
 use super::{Api, ApiError, Fetched};
 use crate::{digest::digest, dodo::Object};
@@ -17,6 +17,8 @@ pub const PAGE_SIZE: usize = 100;
 pub struct Customer {
     pub customer_id: String,
     pub email: Option<String>,
+    pub phone_number: Option<String>,
+    pub metadata: Option<Map<String, Value>>,
 }
 
 #[derive(Deserialize)]
@@ -63,8 +65,28 @@ impl Api {
         self.write(Method::POST, &["customers"], customer, once_for).await.map(|it: Customer| it.customer_id)
     }
 
-    pub async fn update_customer(&self, id: &str, changes: &Value) -> Result<(), ApiError> {
-        self.write::<IgnoredAny>(Method::PATCH, &["customers", id], changes, None).await.map(drop)
+    pub async fn update_customer(&self, id: &str, changes: &Value) -> Result<Customer, ApiError> {
+        self.write(Method::PATCH, &["customers", id], changes, None).await
+    }
+
+    /// All but those that an active subscription uses, which Dodo keeps.
+    pub async fn delete_cards(&self, customer_id: &str) -> Result<(), ApiError> {
+        #[derive(Deserialize)]
+        struct Cards {
+            items: Vec<Card>,
+        }
+        #[derive(Deserialize)]
+        struct Card {
+            payment_method_id: String,
+        }
+        for card in self.read::<Cards>(&["customers", customer_id, "payment-methods"]).await?.items {
+            let path = ["customers", customer_id, "payment-methods", &card.payment_method_id];
+            match self.send::<IgnoredAny>(Method::DELETE, &path, |request| request).await {
+                Ok(_) | Err(ApiError::Refused { status: StatusCode::CONFLICT | StatusCode::NOT_FOUND, .. }) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
     }
 
     /// Returns the checkout's URL.
