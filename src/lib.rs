@@ -11,6 +11,7 @@ mod batch;
 mod cli;
 mod digest;
 mod dodo;
+mod dropped;
 mod erasure;
 mod gate;
 mod http;

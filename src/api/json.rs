@@ -1,10 +1,10 @@
-//! JSON bodies that poem-openapi lacks.
+//! JSON replies.
 
-use poem::{IntoResponse, Request, RequestBody, Response};
+use poem::{IntoResponse, Response};
 use poem_openapi::{
-    ApiExtractor, ApiExtractorType, ApiResponse, ExtractParamOptions, payload,
-    registry::{MetaRequest, MetaResponses, MetaSchemaRef::Inline, Registry},
-    types::{ParseFromJSON, ToJSON},
+    ApiResponse, payload,
+    registry::{MetaResponses, MetaSchemaRef::Inline, Registry},
+    types::ToJSON,
 };
 use serde::Serialize;
 
@@ -33,37 +33,5 @@ impl<T: ToJSON> ApiResponse for Json<T> {
             schema.required.extend(nullable.map(|(name, _)| name));
         }
         registry.schemas.extend(own.schemas);
-    }
-}
-
-/// A request's body in which every field is optional, and which may be left out too.
-pub struct Optional<T>(pub T);
-
-impl<'a, T: ParseFromJSON + Default> ApiExtractor<'a> for Optional<T> {
-    const TYPES: &'static [ApiExtractorType] = &[ApiExtractorType::RequestObject];
-    type ParamType = ();
-    type ParamRawType = ();
-
-    fn register(registry: &mut Registry) {
-        T::register(registry);
-    }
-
-    fn request_meta() -> Option<MetaRequest> {
-        <payload::Json<T>>::request_meta().map(|meta| MetaRequest { required: false, ..meta })
-    }
-
-    async fn from_request(
-        request: &'a Request,
-        body: &mut RequestBody,
-        options: ExtractParamOptions<()>,
-    ) -> poem::Result<Self> {
-        let bytes = body.take()?.into_vec().await?;
-        if bytes.is_empty() {
-            return Ok(Self(T::default()));
-        }
-        let parsed =
-            <payload::Json<T> as ApiExtractor>::from_request(request, &mut RequestBody::new(bytes.into()), options)
-                .await?;
-        Ok(Self(parsed.0))
     }
 }

@@ -1,16 +1,17 @@
 //! The routes that change the signed-in user's subscription.
 
 use chrono::{DateTime, Utc};
-use poem_openapi::{Enum, Object, OpenApi, payload, types::ToJSON};
+use poem_openapi::{Enum, Object, OpenApi, types::ToJSON};
 use serde::Serialize;
 
 use super::{
     State, Tag,
     body::small_body,
     codes::{BODY, DATABASE, DODO, IN_PERSON, Rule, TOKEN, errors},
-    json::{Json, Optional},
+    json::Json,
     me::SignedIn,
     replies::Account,
+    request::{Body, Loose},
     shop::serve,
 };
 use crate::{
@@ -34,6 +35,8 @@ const PLAN: &[Rule] = &[
     NOT_RECURRING,
     BAD_QUANTITY,
     TOO_SMALL,
+    BAD_DISCOUNT,
+    OLD_DISCOUNT,
 ];
 
 errors!(CancelError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, &[NO_SUBSCRIPTION]);
@@ -55,7 +58,7 @@ impl ManageApi {
         &self,
         state: State<'_>,
         user: SignedIn,
-        body: Optional<CancelRequest>,
+        body: Body<CancelRequest>,
     ) -> Result<Json<Account>, CancelError> {
         let CancelRequest { subscription_id, feedback, comment } = body.0;
         let feedback = feedback.and_then(|feedback| Some(feedback.to_json()?.as_str()?.to_owned()));
@@ -70,7 +73,7 @@ impl ManageApi {
         &self,
         state: State<'_>,
         user: SignedIn,
-        body: Optional<ResumeRequest>,
+        body: Body<ResumeRequest>,
     ) -> Result<Json<Account>, ResumeError> {
         Ok(Json(serve(&state, user, ("resume", Managing), |visit| visit.resume(body.0.subscription_id)).await?.into()))
     }
@@ -81,7 +84,7 @@ impl ManageApi {
         &self,
         state: State<'_>,
         user: SignedIn,
-        body: payload::Json<ChangeRequest>,
+        body: Body<ChangeRequest>,
     ) -> Result<Json<Preview>, PreviewError> {
         let quote = serve(&state, user, ("preview", Managing), |visit| visit.preview(body.0.into()));
         let Quote { amount, currency, effective_at } = quote.await?;
@@ -97,7 +100,7 @@ impl ManageApi {
         &self,
         state: State<'_>,
         user: SignedIn,
-        body: payload::Json<ChangeRequest>,
+        body: Body<ChangeRequest>,
     ) -> Result<Json<Account>, ChangeError> {
         Ok(Json(serve(&state, user, ("change", Managing), |visit| visit.change(body.0.into())).await?.into()))
     }
@@ -110,7 +113,7 @@ impl ManageApi {
         &self,
         state: State<'_>,
         user: SignedIn,
-        body: Optional<PaymentMethodRequest>,
+        body: Body<PaymentMethodRequest>,
     ) -> Result<Json<PaymentMethodPage>, CardError> {
         let PaymentMethodRequest { subscription_id, return_url } = body.0;
         let page = serve(&state, user, ("payment-method", Managing), |visit| {
@@ -120,7 +123,7 @@ impl ManageApi {
     }
 }
 
-#[derive(Object, Default)]
+#[derive(Object)]
 struct CancelRequest {
     /// By default the one that `/me/subscription` shows.
     #[oai(nullable)]
@@ -143,7 +146,7 @@ enum Feedback {
     Other,
 }
 
-#[derive(Object, Default)]
+#[derive(Object)]
 struct ResumeRequest {
     /// By default the one that `/me/subscription` shows.
     #[oai(nullable)]
@@ -160,9 +163,12 @@ struct ChangeRequest {
     /// As it is, unless given.
     #[oai(nullable, validator(minimum(value = "1")))]
     quantity: Option<i32>,
+    /// Up to 20, which replace the subscription's. Left out or empty, Dodo keeps those that survive a change.
+    #[oai(nullable)]
+    discount_codes: Loose<Vec<String>>,
 }
 
-#[derive(Object, Default)]
+#[derive(Object)]
 struct PaymentMethodRequest {
     /// By default one that needs a card, or else the one that `/me/subscription` shows.
     #[oai(nullable)]
@@ -188,7 +194,7 @@ struct PaymentMethodPage {
 }
 
 impl From<ChangeRequest> for Wish {
-    fn from(ChangeRequest { subscription_id, product_id, quantity }: ChangeRequest) -> Self {
-        Self { subscription_id, product_id, quantity }
+    fn from(ChangeRequest { subscription_id, product_id, quantity, discount_codes }: ChangeRequest) -> Self {
+        Self { subscription_id, product_id, quantity, discount_codes: discount_codes.0.unwrap_or_default() }
     }
 }

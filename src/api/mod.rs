@@ -12,6 +12,7 @@ mod offers;
 mod plans;
 mod public;
 mod replies;
+mod request;
 pub mod server;
 mod shop;
 mod usage;

@@ -1,7 +1,7 @@
 //! The routes that call Dodo on the signed-in user's behalf.
 
 use poem::http::StatusCode;
-use poem_openapi::{Object, OpenApi, payload, types::Example};
+use poem_openapi::{Object, OpenApi, types::Example};
 use serde::Serialize;
 
 use super::{
@@ -9,9 +9,11 @@ use super::{
     body::small_body,
     codes::{BODY, DATABASE, DODO, IN_PERSON, TOKEN, errors},
     error::ApiError,
+    features::JsonObject,
     json::Json,
     me::SignedIn,
     replies::Account,
+    request::{Body, Loose},
 };
 use crate::{
     dodo::api::budget::Purpose,
@@ -38,11 +40,22 @@ impl ShopApi {
         &self,
         state: State<'_>,
         user: SignedIn,
-        order: payload::Json<CheckoutRequest>,
+        order: Body<CheckoutRequest>,
     ) -> Result<Json<Checkout>, CheckoutError> {
-        let CheckoutRequest { product_id, quantity, return_url, cancel_url, discount_codes } = order.0;
+        let CheckoutRequest {
+            product_id,
+            quantity,
+            return_url,
+            cancel_url,
+            discount_codes,
+            email,
+            metadata,
+            billing_currency,
+        } = order.0;
         let (quantity, discount_codes) = (quantity.unwrap_or(1), discount_codes.unwrap_or_default());
-        let order = Order { product_id, quantity, return_url, cancel_url, discount_codes };
+        let (email, metadata, billing_currency) = (email.0, metadata.0.unwrap_or_default(), billing_currency.0);
+        let order =
+            Order { product_id, quantity, return_url, cancel_url, discount_codes, email, metadata, billing_currency };
         let checkout_url = serve(&state, user, ("checkout", Purpose::Selling), |visit| visit.checkout(order)).await?;
         Ok(Json(Checkout { checkout_url }))
     }
@@ -92,6 +105,15 @@ struct CheckoutRequest {
     /// Applied in order.
     #[oai(nullable, validator(max_items = 20))]
     discount_codes: Option<Vec<String>>,
+    /// Where receipts go. It counts only if the token has no address, as after a sign-in by phone.
+    #[oai(nullable)]
+    email: Loose<String>,
+    /// For Dodo's subscription and first payment: up to 49 texts, numbers or booleans. It cannot name an owner.
+    #[oai(nullable)]
+    metadata: Loose<JsonObject>,
+    /// Such as `EUR`. It is dropped if Dodo refuses it.
+    #[oai(nullable)]
+    billing_currency: Loose<String>,
 }
 
 #[derive(Object, Serialize)]
@@ -111,7 +133,16 @@ struct Portal {
 impl Example for CheckoutRequest {
     fn example() -> Self {
         let return_url = Some("https://app.example.com/welcome".into());
-        Self { product_id: "pdt_pro".into(), quantity: Some(1), return_url, cancel_url: None, discount_codes: None }
+        Self {
+            product_id: "pdt_pro".into(),
+            quantity: Some(1),
+            return_url,
+            cancel_url: None,
+            discount_codes: None,
+            email: Loose(None),
+            metadata: Loose(None),
+            billing_currency: Loose(None),
+        }
     }
 }
 

@@ -1,9 +1,16 @@
 //! Starting a checkout.
 
+use std::collections::BTreeMap;
+
 use serde_json::{Value, json};
 
 use super::{Result, Visit, refusal::*};
-use crate::dodo::api::ApiError;
+use crate::{dodo::api::ApiError, dropped};
+
+/// Dodo's limits.
+const MAX_PAIRS: usize = 50;
+const MAX_KEY_CHARS: usize = 40;
+const MAX_VALUE_CHARS: usize = 500;
 
 pub struct Order {
     pub product_id: String,
@@ -11,14 +18,18 @@ pub struct Order {
     pub return_url: Option<String>,
     pub cancel_url: Option<String>,
     pub discount_codes: Vec<String>,
+    pub email: Option<String>,
+    pub metadata: BTreeMap<String, Value>,
+    pub billing_currency: Option<String>,
 }
 
 impl Visit {
     /// Returns the checkout's URL.
-    pub async fn checkout(self, order: Order) -> Result<String> {
+    pub async fn checkout(mut self, order: Order) -> Result<String> {
+        self.email = self.email.or(order.email.filter(|given| is_address(given)));
         let mut session = json!({
             "product_cart": [{"product_id": order.product_id, "quantity": order.quantity}],
-            "metadata": self.metadata(),
+            "metadata": self.metadata(order.metadata),
         });
         if let Some(url) = self.return_url(order.return_url.as_deref())? {
             session["return_url"] = url.as_str().into();
@@ -28,6 +39,9 @@ impl Visit {
         }
         if !order.discount_codes.is_empty() {
             session["discount_codes"] = order.discount_codes.into();
+        }
+        if let Some(currency) = order.billing_currency {
+            session["billing_currency"] = currency.to_uppercase().into();
         }
         if let Some(days) = self.may_buy(&order.product_id).await? {
             session["subscription_data"] = json!({"trial_period_days": days});
@@ -79,6 +93,52 @@ impl Visit {
 
     async fn open(&self, session: &mut Value, customer_id: &str) -> Result<String> {
         session["customer"] = json!({"customer_id": customer_id});
-        Ok(self.dodo.create_checkout(session).await?)
+        let opened = self.dodo.create_checkout(session).await.map_err(Refusal::from);
+        // Only Dodo knows which currencies it takes.
+        if matches!(&opened, Err(Refusal::Dodo(ApiError::Refused { status, .. })) if status.is_client_error())
+            && session.get("billing_currency").is_some()
+        {
+            let mut plain = session.clone();
+            plain.as_object_mut().and_then(|fields| fields.remove("billing_currency"));
+            let url = self.dodo.create_checkout(&plain).await?;
+            dropped::report(self.action, ["billing_currency"]);
+            return Ok(url);
+        }
+        opened
     }
+
+    /// The app's pairs that Dodo would take, and the user as the owner.
+    fn metadata(&self, given: BTreeMap<String, Value>) -> BTreeMap<String, Value> {
+        let (mut kept, mut refused) =
+            (BTreeMap::from([(self.shop.user_id_key.clone(), json!(self.user.id))]), Vec::new());
+        for (key, value) in given {
+            let is_text = |text: &str, most| text.chars().count() <= most && !text.contains('\0');
+            let fits = value.is_number()
+                || value.is_boolean()
+                || value.as_str().is_some_and(|text| is_text(text, MAX_VALUE_CHARS));
+            if fits
+                && !key.is_empty()
+                && is_text(&key, MAX_KEY_CHARS)
+                && kept.len() < MAX_PAIRS
+                && !self.names_an_owner(&key)
+            {
+                kept.insert(key, value);
+            } else {
+                refused.push(format!("metadata.{key}"));
+            }
+        }
+        dropped::report(self.action, refused);
+        kept
+    }
+
+    /// The default key too, which the setting may go back to.
+    fn names_an_owner(&self, key: &str) -> bool {
+        key == self.shop.user_id_key || key == "supabase_user_id"
+    }
+}
+
+fn is_address(text: &str) -> bool {
+    let has_parts =
+        text.split_once('@').is_some_and(|(name, host)| !name.is_empty() && host.contains('.') && !host.contains('@'));
+    has_parts && text.len() <= 254 && !text.contains(|c: char| c.is_whitespace() || c.is_control())
 }

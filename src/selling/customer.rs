@@ -24,7 +24,7 @@ impl Visit {
 
     /// The customer's address follows if it was the last login address, or is what a lifted erasure left.
     async fn follow_login_address(&self, link: &Link) -> Result<()> {
-        let Some(email) = self.email() else { return Ok(()) };
+        let Some(email) = self.email.as_deref() else { return Ok(()) };
         // A token from before the change is good for up to an hour after it.
         if link.login_email_digest == Some(address_digest(email)) || link.login_seen_at > Some(self.user.issued_at) {
             return Ok(());
@@ -44,16 +44,12 @@ impl Visit {
     }
 
     async fn note_login_address(&self) -> Result<()> {
-        let Some(email) = self.email() else { return Ok(()) };
+        let Some(email) = self.email.as_deref() else { return Ok(()) };
         Ok(self.store.note_login(&self.user.id, &address_digest(email), self.user.issued_at).await?)
     }
 
-    fn email(&self) -> Option<&str> {
-        self.user.email.as_deref()
-    }
-
     fn name(&self) -> Option<&str> {
-        self.user.name.as_deref().or(self.email())
+        self.user.name.as_deref().or(self.email.as_deref())
     }
 
     /// Against another instance the database decides, and the loser's customer stays unused.
@@ -71,13 +67,8 @@ impl Visit {
 
     /// Every try at `replacing` one customer gets the same new one.
     pub(super) async fn create_customer(&self, replacing: Option<&str>) -> Result<String> {
-        let customer =
-            json!({"email": self.email().ok_or(NO_EMAIL)?, "name": self.name(), "metadata": self.metadata()});
+        let customer = json!({"email": self.email.as_deref().ok_or(NO_EMAIL)?, "name": self.name(), "metadata": {&self.shop.user_id_key: self.user.id}});
         Ok(self.dodo.create_customer(&customer, replacing).await?)
-    }
-
-    pub(super) fn metadata(&self) -> serde_json::Value {
-        json!({&self.shop.user_id_key: self.user.id})
     }
 }
 

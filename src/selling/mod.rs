@@ -54,6 +54,8 @@ pub struct Shop {
 pub struct Visit {
     shop: Arc<Shop>,
     user: Arc<User>,
+    /// The token's, or else the one given at checkout.
+    email: Option<String>,
     action: &'static str,
     store: Store,
     ingest: Ingest,
@@ -85,7 +87,7 @@ impl Shop {
         let store = self.store.within(PATIENCE);
         let dodo = Api::new(self.http.clone(), self.credentials.clone(), purpose).counted_by(store.clone());
         let ingest = Ingest::new(store.clone(), &self.user_id_key);
-        let visit = Visit { shop: self, user, action, store, ingest, dodo };
+        let visit = Visit { shop: self, email: user.email.clone(), user, action, store, ingest, dodo };
         tokio::spawn(work(visit).inspect(|_| drop(pass))).await.expect("the task is never aborted")
     }
 }

@@ -5,19 +5,24 @@ use serde_json::{Value, json};
 use super::{Result, Visit, rules::Step, subscription::named_or};
 use crate::{
     dodo::api::subscriptions::{Plan, Subscription},
+    dropped,
     store::standing::Owned,
 };
+
+const MAX_DISCOUNT_CODES: usize = 20;
 
 pub struct Wish {
     pub subscription_id: Option<String>,
     pub product_id: String,
     pub quantity: Option<i32>,
+    pub discount_codes: Vec<String>,
 }
 
 pub(super) struct Change {
     pub current: Subscription,
     pub wanted: Plan,
     pub step: Step,
+    discount_codes: Vec<String>,
     /// When Dodo last refused an upgrade.
     pub refused_at: Option<String>,
 }
@@ -37,11 +42,14 @@ impl Visit {
         let owned = Owned { scheduled_change: json!(current.scheduled_change), ..stored };
         let wanted = Plan { product_id: wish.product_id, quantity: wish.quantity.unwrap_or(current.quantity) };
         let step = standing.may_change(&owned, &wanted)?;
-        Ok(Change { current, wanted, step, refused_at: owned.change_refused_at })
+        Ok(Change { current, wanted, step, discount_codes: wish.discount_codes, refused_at: owned.change_refused_at })
     }
 
     /// What to ask Dodo for an upgrade or a downgrade.
-    pub(super) async fn request_for(&self, Change { current, wanted, step, .. }: &Change) -> Result<Value> {
+    pub(super) async fn request_for(
+        &self,
+        Change { current, wanted, step, discount_codes, .. }: &Change,
+    ) -> Result<Value> {
         // Dodo removes addons that are not sent again. As in its portal, those that the new product lacks go.
         let mut addons = Vec::from_iter(current.addons.iter().flatten());
         if !addons.is_empty() && wanted.product_id != current.product_id {
@@ -52,6 +60,12 @@ impl Visit {
             "product_id": wanted.product_id, "quantity": wanted.quantity, "on_payment_failure": "prevent_change",
             "addons": addons, "proration_billing_mode": "prorated_immediately",
         });
+        match discount_codes.len() {
+            // An empty list would remove the subscription's discounts.
+            0 => {}
+            1..=MAX_DISCOUNT_CODES => request["discount_codes"] = json!(discount_codes),
+            _ => dropped::report(self.action, ["discount_codes"]),
+        }
         if matches!(step, Step::Downgrade) {
             // The only mode that Dodo schedules.
             request["proration_billing_mode"] = "full_immediately".into();

@@ -171,3 +171,17 @@ async fn a_downgrade_whose_charge_fails_never_renews_the_dearer_plan() {
     assert_eq!(crate::simulator::renew(&dodo, &id, true)["product_id"], "pdt_pro");
     assert_eq!(charges(&dodo)[2], json!(["succeeded", 2280]));
 }
+
+#[tokio::test]
+async fn discount_codes_go_to_the_preview_and_the_change_but_never_as_an_empty_list() {
+    let (project, dodo, _) = subscribed("pdt_pro").await;
+    let with_codes = |codes| json!({"product_id": "pdt_team", "discount_codes": codes});
+    for nothing in [json!([]), json!("HALF"), json!(vec!["HALF"; 21])] {
+        assert_eq!(manage(&project, "preview", with_codes(nothing)).await.ok()["amount"], 3600);
+    }
+    assert_eq!(dodo.count(|call| call.body.get("discount_codes").is_some()), 0);
+    assert_eq!(manage(&project, "change", with_codes(json!(["USED"]))).await.error(), (409, "invalid_discount_code"));
+    assert_eq!(manage(&project, "preview", with_codes(json!(["HALF"]))).await.ok()["amount"], 660);
+    manage(&project, "change", with_codes(json!(["HALF"]))).await.ok();
+    assert_eq!(charges(&dodo)[1], json!(["succeeded", 660]));
+}

@@ -274,3 +274,43 @@ async fn an_ordinary_refusal_of_dodos_has_a_code_of_its_own() {
         assert_eq!(project.post("/me/checkout", "a", order).await.error(), refusal);
     }
 }
+
+#[tokio::test]
+async fn checkout_takes_an_address_only_from_a_user_whose_token_has_none() {
+    let (project, dodo) = Project::with_dodo().await;
+    for (user, claim, given, status) in
+        [("a", "a@example.com", "x@example.com", 200), ("b", "", "no address", 422), ("b", "", "y@example.com", 200)]
+    {
+        let mut claims = project.claims(user);
+        claims["email"] = claim.into();
+        let request = project.service.post("/me/checkout").bearer_auth(project.key.sign(&claims));
+        assert_eq!(send(request.json(&json!({"product_id": "pdt_pro", "email": given}))).await.status, status);
+    }
+    assert_eq!(Vec::from_iter(dodo.all("customers").iter().map(|it| &it["email"])), ["a@example.com", "y@example.com"]);
+}
+
+#[tokio::test]
+async fn checkout_passes_on_what_dodo_takes_and_logs_the_rest_at_a_limited_rate() {
+    let (project, dodo) = Project::with_dodo().await;
+    let sent = async |user, fields| {
+        project.post("/me/checkout", user, crate::support::simulator::objects::with(pro(), fields)).await.ok();
+        let session = dodo.all("checkouts").pop().unwrap();
+        json!([session["metadata"], session["billing_currency"]])
+    };
+    let metadata = json!({"ref": "blog", "seats": 2, "supabase_user_id": "b", "deep": {}, "long": "x".repeat(501)});
+    let kept = json!({"ref": "blog", "seats": 2, "supabase_user_id": "a"});
+    assert_eq!(sent("a", json!({"metadata": metadata, "billing_currency": "eur"})).await, json!([kept, "EUR"]));
+    let refused = json!({"metadata": "text", "billing_currency": "XXX", "line\nbreak": 1});
+    assert_eq!(sent("b", refused).await, json!([{"supabase_user_id": "b"}, null]));
+    let many = Value::from_iter((0..60).map(|n| (n.to_string(), n)));
+    assert_eq!(sent("c", json!({"metadata": many})).await[0].as_object().unwrap().len(), 50);
+
+    join_all((0..30).map(|_| project.post("/me/subscription/cancel", "d", json!({"typo": 1})))).await;
+    let log = project.service.output();
+    for named in
+        ["metadata.deep, metadata.long, metadata.supabase_user_id", r"line\nbreak, metadata", "billing_currency"]
+    {
+        assert!(log.contains(named), "{named}: {log}");
+    }
+    assert!(log.matches("dropped fields").count() < 20, "{log}");
+}
