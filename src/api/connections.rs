@@ -53,7 +53,13 @@ pub async fn serve(listener: TcpListener, app: impl Endpoint + 'static, stop: im
             continue;
         };
         let (app, activity) = (app.clone(), Arc::<Activity>::default());
-        let socket = Watched { socket, activity: activity.clone(), state: None, deadline: Box::pin(sleep(IDLE_TIME)) };
+        let socket = Watched {
+            socket,
+            activity: activity.clone(),
+            state: None,
+            is_http2: None,
+            deadline: Box::pin(sleep(IDLE_TIME)),
+        };
         let service = service_fn(move |request| {
             let (app, answering) = (app.clone(), Answering::begin(activity.clone()));
             async move {
@@ -97,6 +103,8 @@ struct Watched {
     activity: Arc<Activity>,
     /// After how many requests `deadline` was set, and whether a byte had come by then.
     state: Option<(usize, bool)>,
+    /// Known from its first bytes. There a ping is no start of a request, so only the idle time counts.
+    is_http2: Option<bool>,
     deadline: Pin<Box<Sleep>>,
 }
 
@@ -107,7 +115,7 @@ impl Watched {
         if requests != self.activity.answered.load(Relaxed) {
             return false;
         }
-        let has_begun = has_read || self.state == Some((requests, true));
+        let has_begun = self.is_http2 != Some(true) && (has_read || self.state == Some((requests, true)));
         if self.state.replace((requests, has_begun)) != self.state {
             self.deadline.as_mut().reset(Instant::now() + if has_begun { HEAD_TIME } else { IDLE_TIME });
         }
@@ -122,6 +130,9 @@ impl AsyncRead for Watched {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let read = Pin::new(&mut self.socket).poll_read(context, buffer);
+        if read.is_ready() {
+            self.is_http2.get_or_insert(buffer.filled().starts_with(b"PRI * HTTP/2.0"));
+        }
         match self.has_expired(context, read.is_ready()) && read.is_pending() {
             true => Poll::Ready(Err(io::ErrorKind::TimedOut.into())),
             false => read,

@@ -138,3 +138,23 @@ async fn one_greedy_token_makes_few_calls_and_holds_up_no_delivery_or_other_user
     assert!(project.gateway.count(|call| call.query.contains("greedy") || call.body.contains("greedy")) < 20);
     gate.open();
 }
+
+#[tokio::test]
+async fn a_ping_does_not_have_an_idle_http2_connection_cut_off() {
+    let project = Project::start().await;
+    let connect = async || TcpStream::connect(project.service.url.trim_start_matches("http://")).await.unwrap();
+    let (mut idle, mut slow) = (connect().await, connect().await);
+    idle.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0").await.unwrap();
+    let mut ping = async |payload: &[u8; 8]| {
+        idle.write_all(&[b"\0\0\x08\x06\0\0\0\0\0", &payload[..]].concat()).await.unwrap();
+        let mut frames = Vec::new();
+        while !frames.windows(8).any(|echo| echo == payload) {
+            assert!(idle.read_buf(&mut frames).await.unwrap() > 0, "it was cut off");
+        }
+    };
+    ping(b"at first").await;
+    // Headers that began after the ping have had their time once this ends.
+    slow.write_all(b"GET /healthz").await.unwrap();
+    let _ = slow.read_to_end(&mut Vec::new()).await;
+    ping(b"later on").await;
+}
