@@ -1,7 +1,17 @@
 import type { SupabaseClient } from "@supabase/supabase-js";
 
-/** The id of the user who sent a request to an edge function. `admin` has the secret key. */
-export async function callerOf(request: Request, admin: SupabaseClient): Promise<string | undefined> {
+// Supabase adds no CORS headers for an edge function. Any origin is safe, since there are no cookies.
+const cors = { "Access-Control-Allow-Origin": "*", "Access-Control-Allow-Headers": "*, authorization" };
+
+/** Answers a browser's preflight, and runs `handle` for the signed-in user. `admin` has the secret key. */
+export async function forCaller(request: Request, admin: SupabaseClient, handle: (user_id: string) => Promise<Response>): Promise<Response> {
+  if (request.method === "OPTIONS") return new Response(null, { status: 204, headers: cors });
   const token = request.headers.get("Authorization")?.replace("Bearer ", "");
-  return token ? (await admin.auth.getUser(token)).data.user?.id : undefined;
+  const user = token ? (await admin.auth.getUser(token)).data.user : null;
+  const fail = (error: unknown): Response => {
+    console.error(error);
+    return new Response("That did not work", { status: 500 });
+  };
+  const { body, status, headers } = user ? await handle(user.id).catch(fail) : new Response("Sign in first", { status: 401 });
+  return new Response(body, { status, headers: { ...Object.fromEntries(headers), ...cors } });
 }

@@ -14,12 +14,21 @@ const billing = connect(dev.url, dev.browser);
 const signedIn = (token = dev.access_token) => new Request(dev.url, { headers: { Authorization: `Bearer ${token}` } });
 
 test("the edge function spends, gives back on failure, and stops at the limit", async () => {
-  await assert.rejects(generate(signedIn(), dev.admin, () => Promise.reject(new Error("the model is down"))), /down/);
+  assert.equal((await generate(signedIn(), dev.admin, () => Promise.reject("the model is down"))).status, 500);
   assert.equal(await creditsLeft(billing, "generations"), 10);
   const run = async (request) => (await generate(request, dev.admin, async () => "a poem")).status;
   const statuses = await Promise.all(Array.from({ length: 12 }, () => run(signedIn())));
   assert.deepEqual(statuses.toSorted(), [...Array(10).fill(200), 402, 402]);
   assert.equal(await run(signedIn("forged")), 401);
+});
+
+test("a browser may call both edge functions, and read their refusals", async () => {
+  for (const edge of [(request) => generate(request, dev.admin), (request) => deleteAccount(request, dev.admin)]) {
+    const [preflight, refusal] = await Promise.all([new Request(dev.url, { method: "OPTIONS" }), signedIn("forged")].map(edge));
+    assert.deepEqual([preflight, refusal].map((it) => [it.status, it.headers.get("Access-Control-Allow-Origin")]), [[204, "*"], [401, "*"]]);
+    // A wildcard does not cover this one.
+    assert.match(preflight.headers.get("Access-Control-Allow-Headers"), /authorization/);
+  }
 });
 
 test("the pricing page sells", async () => {
