@@ -145,11 +145,11 @@ async fn the_account_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     visit.click("spend-generations").await;
     assert_eq!(visit.text(".left").await, "90");
 
-    visit.click("change-pdt_team").await;
+    visit.click("upgrade-pdt_team").await;
     assert_eq!(visit.text("#quote").await, "Team starts now, and $36.00 is charged to your card.");
     visit.click("confirm").await;
     assert_eq!((visit.plan().await, visit.text(".left").await), (["Team", "active"].map(String::from), "490".into()));
-    visit.click("change-pdt_pro").await;
+    visit.click("downgrade-pdt_pro").await;
     assert!(visit.text("#quote").await.ends_with("Nothing is charged now."));
     visit.click("confirm").await;
     assert!(visit.text("#renewal").await.starts_with("Changes to Pro on "));
@@ -164,9 +164,9 @@ async fn the_account_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     assert_eq!(visit.texts("#payments .badge").await, ["succeeded", "failed", "succeeded", "succeeded", "failed"]);
 
     visit.leave_and_submit("buy-pdt_credits", "Pay $10.80").await;
-    assert_eq!(visit.text(".left").await, "690");
+    assert_eq!(visit.text(".left").await, "700");
     visit.click("refund").await;
-    assert_eq!([visit.text(".left").await, visit.text("#payments .badge").await], ["490", "full refund"]);
+    assert_eq!([visit.text(".left").await, visit.text("#payments .badge").await], ["500", "full refund"]);
 
     for (button, outlook) in [
         ("cancel", "Access ends on "),

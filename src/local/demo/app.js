@@ -48,8 +48,8 @@ async function act(name, ...details) {
   const note = (error) => (failure ??= error.message);
   document.body.ariaBusy = "true";
   await actions[name](...details).catch(note);
-  await Promise.all(["/me/subscription", "/me/usage", "/me/payments?limit=6", "/plans"].map((path) => call(path)))
-    .then(([account, { meters }, { items }, plans]) => show({ session, account, meters, payments: items, plans }, act))
+  await Promise.all(["/me/subscription", "/me/usage", "/me/payments?limit=6", "/plans", "/me/offers"].map((path) => call(path)))
+    .then(([account, { meters }, { items }, plans, offers]) => show({ session, account, meters, payments: items, plans, offers: offers.items }, act))
     .catch(note);
   Object.assign($("error"), { hidden: !failure, textContent: failure ?? "" });
   document.body.ariaBusy = "false";

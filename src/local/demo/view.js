@@ -25,7 +25,7 @@ const nameOf = (product) => product.name ?? product.product_id;
 export function show(state, act) {
   showPlan(state, act);
   fill("meters", state.meters.map((meter) => meterView(meter, state.plans.packs, act)));
-  fill("plans", state.plans.tiers.flatMap((tier) => tier.products.map((product) => offer(tier, product, state.account, act))));
+  fill("plans", state.plans.tiers.flatMap((tier) => tier.products.map((product) => offer(tier, product, state.offers, act))));
   showPayments(state.payments);
   showControls(state, act);
   $("raw").textContent = JSON.stringify(state.account, null, 2);
@@ -72,18 +72,21 @@ function meterView({ meter, remaining, used, allowance, credits, resets_at }, pa
       ...packs.filter((pack) => pack.meter === meter).map(buy)));
 }
 
-function offer(tier, product, { subscription }, act) {
+function offer(tier, product, offers, act) {
   const { product_id, price, currency, interval, interval_count: count } = product;
   const cycle = interval ? `/ ${count > 1 ? `${count} ${interval}s` : interval}` : "once";
   const perks = [
     ...tier.allowances.map(({ meter, amount, period }) => `${amount ?? "Unlimited"} ${meter}${period === "once" ? "" : ` a ${period}`}`),
     ...Object.entries(tier.features).map(([name, value]) => `${JSON.stringify(value)} ${name}`),
   ];
-  const current = subscription?.status === "cancelled" ? null : subscription;
-  const isCurrent = current?.product_id === product_id;
-  const choose = current && interval
-    ? button(`change-${product_id}`, isCurrent ? "Your plan" : "Switch", () => act("preview", product), { disabled: isCurrent })
-    : button(`buy-${product_id}`, "Buy", () => act("buy", product_id));
+  const action = offers.find((it) => it.product_id === product_id)?.action ?? "contact";
+  const [label, ...call] = {
+    buy: ["Buy", "buy", product_id], upgrade: ["Upgrade", "preview", product], downgrade: ["Downgrade", "preview", product],
+    keep: ["Keep this plan", "change", product_id], resume: ["Resume", "resume"], fix_payment: ["Update card", "newCard"],
+    unpause: ["Resume", "portal"], current: ["Your plan"], owned: ["Yours for life"], wait: ["Not yet"],
+  }[action] ?? ["Contact us"];
+  const isCurrent = action === "current" || action === "keep";
+  const choose = button(`${action}-${product_id}`, label, () => act(...call), { disabled: call.length === 0 });
   return element("section", { className: isCurrent ? "offer current" : "offer" },
     element("h3", {}, nameOf(product)),
     element("p", { className: "price" }, element("strong", {}, money(price, currency)), price !== null && ` ${cycle}`),
