@@ -27,6 +27,7 @@ mod owners;
 mod packs;
 mod paid_periods;
 mod prices;
+mod random_erasures;
 mod random_histories;
 mod random_ledgers;
 mod random_offers;
