@@ -15,8 +15,9 @@ use crate::{
     ingest::{
         Ingest,
         import::{Change, Import, ImportError},
+        prices,
     },
-    store::StoreError,
+    store::{Store, StoreError, catalog::Sold},
 };
 
 const WAIT_FOR_EACH_ATTEMPT: Duration = Duration::from_secs(5);
@@ -37,6 +38,8 @@ pub enum Stuck {
         If it is left from test mode, finish with `erase USER_ID --skip-unknown`"
     )]
     Unknown(String),
+    #[error("Dodo knows neither {0} nor any product that is sold. Check that the API key is of the right mode")]
+    WrongMode(String),
     #[error("Dodo keeps the phone number or the metadata of {0}. Clear them in its dashboard")]
     Kept(String),
     #[error(transparent)]
@@ -98,7 +101,12 @@ async fn take_steps(ingest: &Ingest, dodo: Option<&Api>, user_id: &str) -> Resul
 
     let scope = store.scrub(user_id).await?;
     for customer_id in &scope.own_customer_ids {
-        overwrite(dodo, customer_id).await?;
+        match dodo.customer(customer_id).await? {
+            Some(_) => overwrite(dodo, customer_id).await?,
+            // It is left from test mode, unless the key is what is of the wrong mode.
+            None if knows_no_product(store, dodo).await? => return Err(Stuck::WrongMode(customer_id.clone())),
+            None => {}
+        }
     }
     scope.billing_ids.into_iter().find(|id| !cancelled.contains(id)).map_or(Ok(()), |id| Err(Stuck::StillBilling(id)))
 }
@@ -119,11 +127,14 @@ async fn cancel(import: &Import<'_>, dodo: &Api, id: &str) -> Result<(), Stuck> 
     }
 }
 
+async fn knows_no_product(store: &Store, dodo: &Api) -> Result<bool, Stuck> {
+    let sold = store.catalog::<Sold>().await?.product_ids;
+    let products = prices::fetch(dodo, &sold).await?;
+    Ok(!sold.is_empty() && sold.iter().all(|id| products[id].status == "unknown"))
+}
+
 /// Goes by each reply, since null and an empty object may clear nothing.
 async fn overwrite(dodo: &Api, id: &str) -> Result<(), Stuck> {
-    if dodo.customer(id).await?.is_none() {
-        return Ok(());
-    }
     dodo.delete_cards(id).await?;
     let (mut metadata, mut has_phone) = (Map::new(), true);
     for phone in NO_PHONE {

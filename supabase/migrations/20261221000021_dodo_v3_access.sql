@@ -655,6 +655,7 @@ declare
 begin
   if incoming.user_id is null and stored.user_id is not null then
     if not exists (select from public.users where supabase_user_id = stored.user_id) then
+      merged.departed_user_id := stored.user_id;
       return merged;
     end if;
     merged.claimed_user_id := null;
@@ -701,6 +702,11 @@ begin
       and h.handed_at >= coalesce(purchase.created_at, '-infinity');
     reason := case when owner is null then 'metadata' else 'handover' end;
     owner := coalesce(owner, purchase.claimed_user_id);
+  end if;
+  if owner is null and purchase.is_erased then
+    -- No link passes an erased user's purchase on to someone else.
+    select e.user_id, 'former link' into owner, reason from dodo_internal.erased_users e
+    where e.user_id = coalesce(purchase.user_id, purchase.departed_user_id);
   end if;
   if owner is null then
     select u.supabase_user_id, 'link', u.supabase_user_id, (select true from dodo_internal.erased_users e where e.user_id = u.supabase_user_id) is true
@@ -904,7 +910,7 @@ begin
   on conflict (supabase_user_id) do update set dodo_customer_id = customer, updated_at = now();
   others := array(
     select supabase_user_id from public.users where dodo_customer_id = customer
-    union select user_id from dodo_internal.departures where customer_id = customer
+    union (select user_id from dodo_internal.departures where customer_id = customer except table dodo_internal.erased_users)
     except select heir);
 
   update dodo_internal.handovers set to_user_id = heir where customer_id = customer and to_user_id = any (others);
@@ -1172,10 +1178,13 @@ begin
 end $$;
 
 -- An erased user's purchase turned up, or changed its status. It may be billing, or have details around it.
+-- Or a subscription ended, which may have been the last to need their customer.
 create function dodo_internal.erased_purchase_written() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 begin
-  if (old.is_erased, old.status, to_jsonb(old) -> 'unknown_at') is distinct from (true, new.status, to_jsonb(new) -> 'unknown_at') then
+  if (new.is_erased or (select c.is_erased from public.customers c where c.dodo_customer_id = new.customer_id))
+    and (old.is_erased, old.status, to_jsonb(old) -> 'unknown_at') is distinct from (new.is_erased, new.status, to_jsonb(new) -> 'unknown_at')
+  then
     call dodo_internal.blank_around(array[new.customer_id]);
     call dodo_internal.reopen_erasures(array[new.customer_id]);
   end if;
@@ -1183,7 +1192,7 @@ begin
 end $$;
 
 create trigger dodo_erased after insert or update on public.subscriptions for each row
-  when (new.is_erased) execute function dodo_internal.erased_purchase_written();
+  when (new.is_erased or new.status = any (dodo_internal.statuses('ended'))) execute function dodo_internal.erased_purchase_written();
 create trigger dodo_erased after insert or update on public.payments for each row
   when (new.is_erased) execute function dodo_internal.erased_purchase_written();
 
@@ -1212,6 +1221,41 @@ insert into dodo_internal.departures
 select user_id, '' from public.erasures e where not exists (select from public.users where supabase_user_id = e.user_id);
 update public.users set login_email_digest = null
 where login_email_digest is not null and dodo_customer_id in (select dodo_customer_id from public.customers where is_erased);
+
+-- Deleting a `users` row made version 2 forget whose a purchase was, but its metadata still says.
+do $$
+declare
+  purchases regclass;
+begin
+  foreach purchases in array array['public.subscriptions', 'public.payments']::regclass[] loop
+    execute format($restore$
+      create temporary table forgotten as
+      select p.ctid as place, named.id from %1$s p, lateral (select p.metadata ->> 'supabase_user_id') named (id)
+      where p.claimed_user_id is null and p.assigned_user_id is null and octet_length(named.id) between 1 and 2000
+        and not exists (select from public.users where supabase_user_id = named.id)
+        and (p.user_id is null or named.id in (table dodo_internal.erased_users));
+      insert into dodo_internal.departures select distinct id, '' from forgotten on conflict do nothing;
+      update %1$s p set claimed_user_id = f.id, claimed_at = least(p.event_at, now() - interval '1 second') from forgotten f where p.ctid = f.place;
+      drop table forgotten
+    $restore$, purchases);
+  end loop;
+end $$;
+
+-- Erasures that were lifted, and events that were logged while one ran.
+do $$
+#variable_conflict use_variable
+declare
+  customer_ids text[] := array(
+    select dodo_customer_id from public.customers where is_erased and not dodo_internal.is_erased_customer(dodo_customer_id)
+    union select customer_id from public.subscriptions where is_erased and dodo_internal.has_stale_owner(subscriptions.*, null) and user_id is not null
+    union select customer_id from public.payments where is_erased and dodo_internal.has_stale_owner(payments.*, subscription_id) and user_id is not null);
+  webhook_ids text[] := array(
+    select e.webhook_id from dodo_internal.erased_users u, dodo_internal.events_about(dodo_internal.customers_of(u.user_id)) e
+    where e.data #> '{customer,email}' is not null);
+begin
+  call dodo_internal.derive_owners(customer_ids);
+  call dodo_internal.blank_events(webhook_ids);
+end $$;
 
 -- Trials whose end was moved.
 update public.subscriptions set trial_until = null

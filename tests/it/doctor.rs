@@ -36,7 +36,7 @@ async fn trouble_in_the_data_is_a_warning() {
         ])
         .await;
     join_all(["b", "c"].map(|user| project.db.link(user, "cus_shared"))).await;
-    let expected = "contested_payments double_subscriptions failed_events overdue_renewals shared_customers unknown_statuses unmapped_products unowned_purchases";
+    let expected = "contested_payments double_subscriptions failed_events overdue_renewals several_tiers shared_customers unknown_statuses unmapped_products unowned_purchases";
     assert_eq!(examine(&project, &[]).await, (0, format!("warning {}", expected.replace(' ', ", warning "))));
     assert!(project.command(&["doctor"]).await.ok().stdout.contains("1 (sub_unowned of cus_unowned)"));
 }

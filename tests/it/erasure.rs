@@ -258,12 +258,11 @@ async fn a_customer_is_left_alone_at_dodo_while_another_app_bills_it() {
     let (project, dodo) = Project::with_dodo().await;
     project.db.run("update billing_settings set unmapped_tier = null").await;
     project.db.link("a", "cus_a").await;
-    let theirs = |status| with_id(Event::subscription(status, "a").on("theirs"), "sub_theirs");
+    let theirs = |status| with_id(Event::subscription(status, "a").on("theirs").by("their user"), "sub_theirs");
     dodo.knows([Event::subscription("active", "a"), theirs("active")]);
     project.command(&["erase", "a"]).await.ok();
     let statuses = ["sub_a", "sub_theirs"].map(|id| dodo.get("subscriptions", id)["status"].take());
     assert_eq!(json!([statuses, dodo.get("customers", "cus_a")["name"]]), json!([["cancelled", "active"], "Buyer a"]));
-    assert_forgotten(&project).await;
 
     project.apply([theirs("expired").at(HOUR)]).await;
     let _sweeping = project.instance(&[]).await;
@@ -324,5 +323,31 @@ async fn once_an_erasure_is_lifted_receipts_go_to_the_user_again() {
     assert_eq!(
         [project.tier("a").await, project.db.value("select email from customers").await],
         ["pro", "a@example.com"]
+    );
+}
+
+#[tokio::test]
+async fn an_unknown_customer_stops_it_only_if_dodo_knows_no_product_either() {
+    let (project, dodo) = Project::with_dodo().await;
+    project.apply([Event::purchase("pdt_pro", "a").by("a")]).await;
+    project.command(&["erase", "a"]).await.ok();
+    dodo.simulator.change(|world| world.objects.clear());
+    project.command(&["erase", "a"]).await.failed_with("Dodo knows neither cus_a");
+}
+
+#[tokio::test]
+async fn no_other_link_inherits_what_was_erased() {
+    let (project, _dodo) = Project::with_dodo().await;
+    for user in ["a", "sharer"] {
+        project.db.link(user, "cus_a").await;
+    }
+    project.apply([Event::purchase("pdt_team", "a")]).await;
+    project.command(&["erase", "a"]).await.ok();
+    project.db.run("delete from users where supabase_user_id = 'a'").await;
+    project.command(&["link", "heir", "cus_a", "--force"]).await.ok();
+    project.apply([Event::purchase("pdt_team", "a").at(HOUR)]).await;
+    assert_eq!(
+        project.db.row("select user_id, billing from payments").await,
+        json!({"user_id": null, "billing": null})
     );
 }

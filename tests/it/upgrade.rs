@@ -121,10 +121,13 @@ async fn the_push_corrects_what_version_2_got_wrong() {
         from unnest('{extended, charged_back, unpaid_month, paid_month}'::text[]) id, billing_access(array[id])";
     assert_eq!(db.column(answers).await, json!([[true, false], [true, null], [true, null], [true, null]]));
     let left = "select remaining from billing_usage('{changed, renewed}') where meter = 'calls'";
-    assert_eq!(db.column(left).await, json!([500, 0]));
+    let details =
+        "(select p::text from payments p union all select e::text from webhook_events e) it (it) where it ~ 'SECRET'";
+    assert_eq!((db.column(left).await, db.count(details).await), (json!([500, 0]), 2));
     db.push(Path::new(PROJECT_DIR)).unwrap();
     assert_eq!(db.column(answers).await, json!([[true, true], [false, null], [false, null], [true, null]]));
-    assert_eq!(db.column(left).await, json!([10, 500]));
+    assert_eq!((db.column(left).await, db.count(details).await), (json!([10, 500]), 0));
+    assert_eq!(db.value("select tier from billing_access('{lifted}')").await, "pro");
 }
 
 #[tokio::test]

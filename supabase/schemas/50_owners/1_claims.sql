@@ -36,6 +36,7 @@ declare
 begin
   if incoming.user_id is null and stored.user_id is not null then
     if not exists (select from public.users where supabase_user_id = stored.user_id) then
+      merged.departed_user_id := stored.user_id;
       return merged;
     end if;
     merged.claimed_user_id := null;

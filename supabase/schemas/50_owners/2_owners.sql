@@ -34,6 +34,11 @@ begin
     reason := case when owner is null then 'metadata' else 'handover' end;
     owner := coalesce(owner, purchase.claimed_user_id);
   end if;
+  if owner is null and purchase.is_erased then
+    -- No link passes an erased user's purchase on to someone else.
+    select e.user_id, 'former link' into owner, reason from dodo_internal.erased_users e
+    where e.user_id = coalesce(purchase.user_id, purchase.departed_user_id);
+  end if;
   if owner is null then
     select u.supabase_user_id, 'link', u.supabase_user_id, (select true from dodo_internal.erased_users e where e.user_id = u.supabase_user_id) is true
     into owner, reason, user_id, is_erased from public.users u where u.dodo_customer_id = purchase.customer_id

@@ -11,7 +11,7 @@ begin
   on conflict (supabase_user_id) do update set dodo_customer_id = customer, updated_at = now();
   others := array(
     select supabase_user_id from public.users where dodo_customer_id = customer
-    union select user_id from dodo_internal.departures where customer_id = customer
+    union (select user_id from dodo_internal.departures where customer_id = customer except table dodo_internal.erased_users)
     except select heir);
 
   update dodo_internal.handovers set to_user_id = heir where customer_id = customer and to_user_id = any (others);

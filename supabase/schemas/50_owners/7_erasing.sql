@@ -77,10 +77,13 @@ begin
 end $$;
 
 -- An erased user's purchase turned up, or changed its status. It may be billing, or have details around it.
+-- Or a subscription ended, which may have been the last to need their customer.
 create function dodo_internal.erased_purchase_written() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 begin
-  if (old.is_erased, old.status, to_jsonb(old) -> 'unknown_at') is distinct from (true, new.status, to_jsonb(new) -> 'unknown_at') then
+  if (new.is_erased or (select c.is_erased from public.customers c where c.dodo_customer_id = new.customer_id))
+    and (old.is_erased, old.status, to_jsonb(old) -> 'unknown_at') is distinct from (new.is_erased, new.status, to_jsonb(new) -> 'unknown_at')
+  then
     call dodo_internal.blank_around(array[new.customer_id]);
     call dodo_internal.reopen_erasures(array[new.customer_id]);
   end if;
@@ -88,7 +91,7 @@ begin
 end $$;
 
 create trigger dodo_erased after insert or update on public.subscriptions for each row
-  when (new.is_erased) execute function dodo_internal.erased_purchase_written();
+  when (new.is_erased or new.status = any (dodo_internal.statuses('ended'))) execute function dodo_internal.erased_purchase_written();
 create trigger dodo_erased after insert or update on public.payments for each row
   when (new.is_erased) execute function dodo_internal.erased_purchase_written();
 
