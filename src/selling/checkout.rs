@@ -43,7 +43,7 @@ impl Visit {
         if let Some(currency) = order.billing_currency {
             session["billing_currency"] = currency.to_uppercase().into();
         }
-        if let Some(days) = self.may_buy(&order.product_id).await? {
+        if let Some(days) = self.may_buy(&order.product_id, order.quantity).await? {
             session["subscription_data"] = json!({"trial_period_days": days});
         }
         self.admit()?;
@@ -63,18 +63,23 @@ impl Visit {
     }
 
     /// Gives the days of trial to ask for.
-    async fn may_buy(&self, product_id: &str) -> Result<Option<i64>> {
-        let standing = self.standing_for(product_id).await?;
+    async fn may_buy(&self, product_id: &str, quantity: i32) -> Result<Option<i64>> {
+        let mut standing = self.standing_for(product_id).await?;
+        // The checkout would bring their row back, and with it what they had.
+        if standing.has_departed && !standing.is_erased {
+            self.store.add_user(&self.user.id).await?;
+            standing = self.standing().await?;
+        }
         let mut paid_for = standing.processing.iter().flat_map(|payment| &payment.subscription_ids);
         match (
-            standing.may_buy(product_id, self.user.is_anonymous),
+            standing.may_buy(product_id, quantity, self.user.is_anonymous),
             paid_for.find(|id| standing.subscription(id).is_none()),
         ) {
             // Only Dodo can say which tier that payment is for.
             (Err(PAYMENT_PENDING), Some(unheard_of)) => {
                 self.admit()?;
                 self.import().subscription(unheard_of).await?;
-                Ok(self.standing().await?.may_buy(product_id, self.user.is_anonymous)?)
+                Ok(self.standing().await?.may_buy(product_id, quantity, self.user.is_anonymous)?)
             }
             (ruling, _) => Ok(ruling?),
         }

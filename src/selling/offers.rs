@@ -22,7 +22,7 @@ pub fn list(standing: &Standing, is_anonymous: bool) -> impl Iterator<Item = Off
         let subject = standing.subject(product).filter(|_| product.recurring_tier().is_some_and(is_wanted));
         let (action, trial_period_days) = match subject {
             Some(owned) => (about(standing, owned, product), 0),
-            None => match standing.may_buy(&product.product_id, is_anonymous) {
+            None => match standing.may_buy(&product.product_id, 1, is_anonymous) {
                 Ok(days) => ("buy", days.or(product.trial_period_days.map(i64::from)).unwrap_or(0)),
                 Err(rule) => (way_past(rule), 0),
             },

@@ -106,7 +106,7 @@ impl Standing {
     }
 
     /// Gives the days of trial to ask Dodo for, if they are not the product's own.
-    pub fn may_buy(&self, product_id: &str, is_anonymous: bool) -> Ruling<Option<i64>> {
+    pub fn may_buy(&self, product_id: &str, quantity: i32, is_anonymous: bool) -> Ruling<Option<i64>> {
         if is_anonymous {
             return Err(ANONYMOUS);
         } else if self.is_erased {
@@ -128,7 +128,7 @@ impl Standing {
         if self.is_paying_for(tier) {
             return Err(PAYMENT_PENDING);
         }
-        Ok(product.recurring_tier().and_then(|tier| self.trial_days(tier)))
+        Ok(product.recurring_tier().and_then(|tier| self.trial_days(tier, quantity)))
     }
 
     /// What does not depend on the subscription's state, and so needs no call to Dodo.
@@ -188,22 +188,29 @@ impl Standing {
             || owned.scheduled_plan().is_some_and(|waiting| self.buys(&waiting.product_id, tier))
     }
 
-    /// A payment for a subscription that is not here yet may be for any tier.
+    /// A payment for a subscription that is not here yet may be for any tier, and one for an active one for an upgrade.
     fn is_paying_for(&self, tier: &Tier) -> bool {
+        let may_buy_it = |owned: &Owned| owned.tier == tier.name || owned.status == "active" && owned.rank < tier.rank;
         self.processing.iter().any(|payment| {
             payment.product_ids.iter().flatten().any(|id| self.buys(id, tier))
-                || payment.subscription_ids.iter().any(|id| self.subscription(id).is_none_or(|it| it.tier == tier.name))
+                || payment.subscription_ids.iter().any(|id| self.subscription(id).is_none_or(may_buy_it))
         })
     }
 
     /// The paid days that a cancelled subscription has left, so that none is paid twice. A second trial has none.
-    fn trial_days(&self, tier: &Tier) -> Option<i64> {
+    fn trial_days(&self, tier: &Tier, quantity: i32) -> Option<i64> {
         let now = Utc::now();
         let began = |owned: &&Owned| owned.tier == tier.name && !matches!(owned.status.as_str(), "pending" | "failed");
         let earlier = || self.subscriptions.iter().filter(began);
         let paid = earlier().filter(|owned| owned.grants_access && owned.trial_ends_at.is_none_or(|end| end <= now));
-        match paid.filter_map(|owned| owned.access_ends_at).max() {
-            Some(end) => Some((((end - now).as_seconds_f64() / 86_400.0).ceil() as i64).clamp(0, LONGEST_TRIAL_DAYS)),
+        let days_left = |owned: &Owned| {
+            // 20 days of one seat pay for 10 days of two.
+            let share = (f64::from(owned.quantity.unwrap_or(1)) / f64::from(quantity)).min(1.0);
+            let whole_days = ((owned.access_ends_at? - now).as_seconds_f64() / 86_400.0).ceil();
+            Some((whole_days * share) as i64)
+        };
+        match paid.filter_map(days_left).max() {
+            Some(days) => Some(days.clamp(0, LONGEST_TRIAL_DAYS)),
             None => earlier().any(|owned| owned.trial_ends_at.is_some()).then_some(0),
         }
     }

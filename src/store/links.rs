@@ -44,6 +44,10 @@ impl Store {
         Ok(links.into_iter().map(|link| link.supabase_user_id).collect())
     }
 
+    pub async fn add_user(&self, user_id: &str) -> Result<()> {
+        self.fetch::<IgnoredAny>(self.links().upsert(json!({"supabase_user_id": user_id}).to_string())).await.map(drop)
+    }
+
     /// Replaces any link the user has, and takes the customer from any other user.
     pub async fn link(&self, user_id: &str, customer_id: &str) -> Result<()> {
         self.run("billing_link", json!({"heir": user_id, "customer": customer_id})).await

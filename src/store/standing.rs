@@ -9,6 +9,8 @@ use super::{Result, Store, accounts::time};
 #[derive(Deserialize)]
 pub struct Standing {
     pub is_erased: bool,
+    /// Their row in `users` was deleted.
+    pub has_departed: bool,
     /// The one that they are linked to.
     pub customer_id: Option<String>,
     /// The subscription that `/me/subscription` shows.

@@ -610,6 +610,11 @@ where (subscription_id is not null or subscription_ids <> '[]') and payment_id i
   union
   select payment_id from public.disputes where dispute_status not in ('dispute_won', 'dispute_cancelled'))
 union all
+select distinct 'unpaid_trials', trial.subscription_id || ' after ' || undone.subscription_id
+from public.subscription_access undone join public.subscription_access trial using (user_id, tier)
+where undone.subscription_id in (select subscription_id from public.subscriptions where has_reversals) and undone.undone_by is not null
+  and trial.grants_access and trial.trial_ends_at > now() and trial.created_at between undone.created_at and undone.access_ends_at
+union all
 select 'shared_customers', dodo_customer_id from public.users
 where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
 union all

@@ -119,11 +119,18 @@ async fn paid_days_that_are_left_are_not_paid_twice_and_give_no_second_allowance
     crate::windows::spent_at(&project, "a", -DAY, 70).await;
     checkout(&project, "a", "team").await.ok();
     assert_eq!((last_trial(&dodo), &offers(&project, "a").await[0]["trial_period_days"]), (Value::Null, &json!(20)));
+    project.post("/me/checkout", "a", json!({"product_id": "pdt_pro", "quantity": 4})).await.ok();
+    assert_eq!(last_trial(&dodo), 5);
     project.buy("a", json!({"product_id": "pdt_pro"})).await;
     project.apply(dodo.take_events()).await;
     assert_eq!(json!([last_trial(&dodo), dodo.all("payments")[0]["total_amount"]]), json!([20, 0]));
     assert_eq!(project.account("a").await["subscription"]["will_renew"], true);
     assert_eq!(crate::allowances::remaining(&project, "a").await, 30);
+
+    let dispute = |outcome, time| Event::dispute(outcome, "a").at(time).with(json!({"created_at": chrono::Utc::now()}));
+    project.apply([Event::payment("succeeded", "a"), dispute("lost", -2)]).await;
+    assert!(project.command(&["doctor"]).await.stdout.contains(" after sub_a)"));
+    project.apply([dispute("won", -1)]).await;
 
     // The days are rounded up, so the old subscription ends first.
     project.db.run("update subscriptions set next_billing_date = now() where subscription_id = 'sub_a'").await;
@@ -178,4 +185,15 @@ async fn a_repeated_cancel_ends_one_subscription_and_the_one_that_renews_is_show
         manage(&project, "cancel", json!({})).await.ok();
         assert_eq!(dodo.get("subscriptions", first)["cancel_at_next_billing_date"], true);
     }
+}
+
+#[tokio::test]
+async fn neither_an_upgrade_that_is_being_paid_nor_a_deleted_row_lets_a_tier_be_bought_twice() {
+    let (project, dodo) = shop().await;
+    let slow = Event::payment("processing", "a").with(json!({"created_at": at(-HOUR)}));
+    given(&project, &dodo, "a", [Event::subscription("active", "a"), slow]).await;
+    assert_eq!(checkout(&project, "a", "team").await.error(), (409, "payment_pending"));
+    project.db.run("delete from users").await;
+    assert_eq!(checkout(&project, "a", "pro").await.error(), (409, "already_owned"));
+    assert_eq!(project.tier("a").await, "pro");
 }

@@ -111,6 +111,12 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "Dodo goes on billing them. `show PAYMENT_ID` says whether access has ended; cancel in Dodo's dashboard those that should end",
     ),
     (
+        "unpaid_trials",
+        Level::Warning,
+        "Trials that make up for paid days whose money has since gone back",
+        "Cancel each in Dodo's dashboard, or move its billing date to today",
+    ),
+    (
         "shared_customers",
         Level::Warning,
         "Customers linked to several users, of whom the oldest owns the purchases",
