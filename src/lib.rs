@@ -8,6 +8,7 @@ mod account;
 mod api;
 mod auth;
 mod batch;
+mod changes;
 mod cli;
 mod digest;
 mod dodo;

@@ -23,7 +23,9 @@ impl Store {
     /// `rows` must have distinct keys, in order. Returns a result for each.
     pub async fn upsert_objects(&self, object: Object, columns: &str, rows: &[impl Serialize]) -> Vec<Result<()>> {
         let upsert = Upsert { table: object.plural(), on_conflict: object.key_column(), columns, returning: None };
-        self.upsert::<IgnoredAny>(&upsert, rows).await.results
+        let written = self.upsert::<IgnoredAny>(&upsert, rows).await;
+        self.activity.note_write(rows.len());
+        written.results
     }
 
     pub async fn stored_objects(&self, object: Object, columns: &str, keys: Vec<&str>) -> Result<Vec<Box<RawValue>>> {

@@ -3,8 +3,10 @@
 //! This file sends requests; its siblings hold the queries. Every call is safe to repeat.
 
 pub mod accounts;
+mod activity;
 mod budget;
 pub mod catalog;
+pub mod changes;
 pub mod erasures;
 mod error;
 pub mod events;
@@ -48,6 +50,7 @@ pub struct Store {
     http: reqwest::Client,
     timeout: Duration,
     patience: Option<Patience>,
+    pub activity: Arc<activity::Activity>,
 }
 
 impl Store {
@@ -60,7 +63,7 @@ impl Store {
         if !key.starts_with("sb_") {
             rest = rest.insert_header("authorization", format!("Bearer {key}"));
         }
-        Self { rest: Arc::new(rest), http, timeout: SERVING_TIMEOUT, patience: None }
+        Self { rest: Arc::new(rest), http, timeout: SERVING_TIMEOUT, patience: None, activity: Arc::default() }
     }
 
     /// For a command, where nobody is about to give up and queries can be long.

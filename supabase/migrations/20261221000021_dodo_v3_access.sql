@@ -29,6 +29,8 @@ return case kind
   -- It bills, or may again.
   when 'open' then array['active', 'past_due', 'on_hold', 'paused']
   when 'ended' then array['cancelled', 'expired', 'failed']
+  -- Of a dispute whose money has gone back.
+  when 'charged back' then array['dispute_lost', 'dispute_accepted', 'dispute_expired']
 end;
 
 grant execute on function dodo_internal.statuses to service_role;
@@ -129,7 +131,7 @@ cross join lateral (
               when p.refund_status = 'partial' or refunded.count > 0 then 'partial' end
 ) refund (status)
 left join lateral (
-  select d.dispute_status, d.dispute_status in ('dispute_lost', 'dispute_accepted', 'dispute_expired') as charged_back,
+  select d.dispute_status, d.dispute_status = any (dodo_internal.statuses('charged back')) as charged_back,
          coalesce(d.created_at, d.event_at) as opened_at
   from public.disputes d where d.payment_id = p.payment_id
   order by charged_back desc, d.created_at desc nulls last, d.dispute_id limit 1

@@ -5,6 +5,7 @@ mod adoption;
 mod allowances;
 mod batching;
 mod cancelling;
+mod changes;
 mod changing;
 mod commands;
 mod deliveries;

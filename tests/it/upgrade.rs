@@ -104,6 +104,17 @@ async fn every_row_and_balance_of_version_2_is_whole_after_the_push() {
     assert_push_changes_nothing(&db, &[balances]).await;
 
     let project = Project::on(db, &[]).await;
+    project
+        .db
+        .run(
+            "update subscriptions set quantity = quantity; update payments set tax = tax; update plans set tier = tier",
+        )
+        .await;
+    crate::changes::settled(&project.db).await;
+    let accounts =
+        "select tier from billing_accounts where user_id in ('gifted', 'held', 'refunded', 'unpaid') order by user_id";
+    assert_eq!(project.db.column(accounts).await, json!(["team", "pro", "hobby"]));
+    assert_eq!(project.db.count("billing_changes").await, 0, "nothing from before the push is announced");
     assert_eq!(spend(&project, "upgraded", 1, "more").await["ok"], false, "the push is no refill");
     assert_eq!(spend(&project, "steady", 85, "across").await["remaining"], 23, "a repeat");
     assert_eq!(give_back(&project, "steady", "across", None).await.1["remaining"], 108);

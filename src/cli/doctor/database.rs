@@ -51,6 +51,18 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "`serve` goes on trying. Remove the cause, then run `erase USER_ID` to see it through",
     ),
     (
+        "stuck_accounts",
+        Level::Warning,
+        "Users whose row in billing_accounts cannot be written",
+        "Mend your trigger on it, or on billing_changes. `serve` goes on trying",
+    ),
+    (
+        "late_accounts",
+        Level::Warning,
+        "Users whose row in billing_accounts is over five minutes behind",
+        "Check that `serve` of this version is running",
+    ),
+    (
         "refunded_after_use",
         Level::Warning,
         "Credits that were spent, and then refunded or lost in a dispute",

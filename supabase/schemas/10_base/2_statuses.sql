@@ -1,4 +1,4 @@
--- Dodo's subscription statuses, by what they mean here. Postgres puts the list in place of the call
+-- Dodo's statuses, by what they mean here. Postgres puts the list in place of the call
 -- when it plans a query, so `status = any (dodo_internal.statuses('hold'))` costs nothing extra.
 
 create function dodo_internal.statuses(kind text) returns text[]
@@ -9,6 +9,8 @@ return case kind
   -- It bills, or may again.
   when 'open' then array['active', 'past_due', 'on_hold', 'paused']
   when 'ended' then array['cancelled', 'expired', 'failed']
+  -- Of a dispute whose money has gone back.
+  when 'charged back' then array['dispute_lost', 'dispute_accepted', 'dispute_expired']
 end;
 
 grant execute on function dodo_internal.statuses to service_role;

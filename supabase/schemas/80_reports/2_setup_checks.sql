@@ -8,14 +8,14 @@ return case kind
   when 'open' then array['tiers', 'plans', 'allowances', 'packs']
   when 'private' then array[
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
-    'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants',
+    'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants', 'billing_accounts', 'billing_changes',
     'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
-    'billing_standing']
+    'billing_standing', 'billing_review']
 end;
 
 create view dodo_internal.relations as

@@ -64,6 +64,10 @@ union all
 select 'stuck_erasures', user_id || coalesce(': ' || error_message, '') from public.erasures
 where completed_at is null and (error_message is not null or next_attempt_at < now() - interval '1 minute')
 union all
+select distinct on (user_id) 'stuck_accounts', user_id || ': ' || error_message from dodo_internal.reviews where error_message is not null
+union all
+select distinct 'late_accounts', user_id from dodo_internal.reviews where not is_low_priority and due_at < now() - interval '5 minutes'
+union all
 select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
 from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where u.spent > g.amount - g.taken_back
 union all

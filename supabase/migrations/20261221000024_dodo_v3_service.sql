@@ -1,7 +1,5 @@
 -- What the service and its commands call in schema version 3.
 
-drop procedure dodo_internal.lock_everything;
-
 -- Subscriptions of which Dodo should have told us more by now.
 create or replace view dodo_internal.overdue_subscriptions as
 select subscription_id from public.subscription_access
@@ -165,15 +163,87 @@ return case kind
   when 'open' then array['tiers', 'plans', 'allowances', 'packs']
   when 'private' then array[
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
-    'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants',
+    'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants', 'billing_accounts', 'billing_changes',
     'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
-    'billing_standing']
+    'billing_standing', 'billing_review']
 end;
+
+-- Subscriptions that will be charged again.
+create view dodo_internal.paying as
+select user_id, tier, rank from public.subscription_access
+where is_open and (is_running or needs_payment) and not cancel_at_next_billing_date;
+
+create view dodo_internal.data_findings (finding, example) as
+-- An event that is only seconds old and has no error is being applied.
+select 'failed_events', webhook_id from public.webhook_events
+where not processed and (error_message is not null or created_at < now() - interval '15 seconds')
+union all
+select 'unowned_purchases', subscription_id || ' of ' || customer_id from public.subscription_access
+where user_id is null and is_open
+union all
+select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
+where user_id is null and not is_erased and subscription_id is null and status = 'succeeded' and product_cart is not null
+union all
+select 'unmapped_products', product_id from (
+  select product_id from public.subscriptions where status = any (dodo_internal.statuses('open'))
+  union
+  select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
+  except
+  (select product_id from public.plans union select product_id from public.packs)) unmapped
+union all
+select distinct 'unknown_statuses', status from public.subscriptions
+where status <> all ('{pending}' || dodo_internal.statuses('open') || dodo_internal.statuses('ended'))
+union all
+select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions join public.subscriptions using (subscription_id)
+where unknown_at is null
+union all
+select 'unknown_subscriptions', subscription_id from public.subscriptions where unknown_at is not null
+union all
+select 'contested_payments', payment_id from public.payments
+where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
+  select payment_id from public.refunds where status = 'succeeded'
+  union
+  select payment_id from public.disputes where dispute_status not in ('dispute_won', 'dispute_cancelled'))
+union all
+select distinct 'unpaid_trials', trial.subscription_id || ' after ' || undone.subscription_id
+from public.subscription_access undone join public.subscription_access trial using (user_id, tier)
+where undone.subscription_id in (select subscription_id from public.subscriptions where has_reversals) and undone.undone_by is not null
+  and trial.grants_access and trial.trial_ends_at > now() and trial.created_at between undone.created_at and undone.access_ends_at
+union all
+select 'shared_customers', dodo_customer_id from public.users
+where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
+union all
+select 'stuck_erasures', user_id || coalesce(': ' || error_message, '') from public.erasures
+where completed_at is null and (error_message is not null or next_attempt_at < now() - interval '1 minute')
+union all
+select distinct on (user_id) 'stuck_accounts', user_id || ': ' || error_message from dodo_internal.reviews where error_message is not null
+union all
+select distinct 'late_accounts', user_id from dodo_internal.reviews where not is_low_priority and due_at < now() - interval '5 minutes'
+union all
+select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
+from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where u.spent > g.amount - g.taken_back
+union all
+select distinct 'unshared_refunds', r.refund_id || ' of ' || r.payment_id
+from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)
+where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null or upper(r.currency) <> upper(p.currency))
+union all
+select 'unknown_owners', dodo_internal.ownerless_in_auth()
+union all
+select 'double_subscriptions', user_id || ' on ' || tier from dodo_internal.paying
+where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
+group by user_id, tier having count(*) > 1
+union all
+select 'several_tiers', user_id || ' on ' || string_agg(distinct tier, ', ' order by tier) from dodo_internal.paying
+where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
+group by user_id having count(distinct tier) > 1
+union all
+select distinct 'paying_for_lifetime', p.user_id || ' on ' || p.tier from public.active_grants g
+join dodo_internal.paying p on p.user_id = g.user_id and (p.tier = g.tier or p.rank < g.rank) where g.source = 'lifetime';
 
 -- A change that the service depends on raises this.
 create or replace function public.billing_schema_version() returns integer

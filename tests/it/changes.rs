@@ -1,0 +1,182 @@
+//! `billing_accounts` and `billing_changes`.
+
+use reqwest::Method;
+
+use crate::prelude::*;
+
+/// Waits until no review is due, and takes the steps itself so that it needs no sweep.
+pub async fn settled(db: &Database) {
+    until("every account is reviewed", async || {
+        db.run("select billing_review(false)").await;
+        db.count("dodo_internal.reviews where due_at <= now()").await + db.count("dodo_internal.full_reviews").await
+            == 0
+    })
+    .await;
+}
+
+async fn told(project: &Project, who: &str) -> Value {
+    settled(&project.db).await;
+    project.db.column(&format!("select type from billing_changes where user_id = '{who}' order by id")).await
+}
+
+pub fn purchase(who: &str) -> [Event; 4] {
+    let [active, renewed, updated] =
+        ["active", "renewed", "updated"].map(|name| Event::subscription(name, who).by(who));
+    [active, renewed, updated, Event::payment("succeeded", who)]
+}
+
+#[tokio::test]
+async fn a_purchase_is_told_once_however_its_events_are_repeated() {
+    let project = Project::start().await;
+    let (other, events) = (project.instance(&[]).await, purchase("a"));
+    let deliveries = events.iter().flat_map(|event| [&project.service, &other].map(|to| send(to.delivery(event))));
+    assert!(join_all(deliveries).await.iter().all(|reply| reply.status == 200));
+    until("serve tells it by itself", async || project.db.count("billing_changes").await == 2).await;
+    let account = project.db.row("table billing_accounts").await;
+    project.replay_all().await;
+    assert_eq!(told(&project, "a").await, json!(["tier.changed", "payment.succeeded"]));
+    assert_eq!(project.db.row("table billing_accounts").await, account, "it is written only for a change");
+
+    let state = |tier, is_paid| json!({"tier": tier, "active": is_paid, "needs_payment": false, "will_renew": is_paid, "access_ends_at": null});
+    let data = project.db.column("select data from billing_changes order by id").await;
+    assert_eq!(data[0], json!({"user_id": "a", "before": state("hobby", false), "after": state("pro", true)}));
+    let paid = ["payment_id", "subscription_id", "amount", "currency"].map(|name| &data[1][name]);
+    assert_eq!(json!(paid), json!(["pay_a", "sub_a", 1800, "EUR"]));
+    for (user, rows) in [("a", json!([{"tier": "pro"}])), ("b", json!([]))] {
+        assert_eq!(send(project.rest(Method::GET, "/billing_accounts?select=tier", Some(user))).await.ok(), rows);
+    }
+}
+
+#[tokio::test]
+async fn holds_and_cancels_are_told_once_for_each_run_even_if_over_by_the_review() {
+    let project = Project::start().await;
+    let stories: [(&str, &[&str], &[&str]); 5] = [
+        ("recovers", &["active", "past_due", "on_hold", "on_hold", "active"], &["payment.needed", "payment.recovered"]),
+        (
+            "twice",
+            &["on_hold", "paused", "active", "past_due"],
+            &["payment.needed", "payment.recovered", "payment.needed"],
+        ),
+        ("declined", &["pending", "on_hold", "failed"], &[]),
+        ("stays", &["active", "leaving", "leaving", "active"], &["cancel.scheduled", "cancel.withdrawn"]),
+        ("goes", &["active", "leaving", "cancelled"], &["cancel.scheduled"]),
+    ];
+    let reviews = project.gateway.hold(Fault::HeldBefore, |call| call.route.ends_with("billing_review"));
+    for (who, steps, _) in stories {
+        for (n, step) in steps.iter().enumerate() {
+            let event = Event::subscription(if *step == "leaving" { "updated" } else { step }, who).by(who);
+            project
+                .apply([event.at(n as i64 - HOUR).with(json!({"cancel_at_next_billing_date": *step == "leaving"}))])
+                .await;
+        }
+    }
+    reviews.open();
+    for (who, _, expected) in stories {
+        let types = told(&project, who).await;
+        assert_eq!(
+            Vec::from_iter(types.as_array().unwrap().iter().filter(|it| *it != "tier.changed")),
+            expected,
+            "{who}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_clock_alone_changes_a_tier_and_warns_of_a_trials_end() {
+    let project = Project::start().await;
+    let soon = |days: i64| json!(chrono::Utc::now() + chrono::TimeDelta::seconds(days * DAY + 3));
+    let trial = |who, is_leaving| {
+        let fields =
+            json!({"trial_period_days": 7, "next_billing_date": soon(3), "cancel_at_next_billing_date": is_leaving});
+        Event::subscription("active", who).by(who).billed(-40 * DAY, 0).with(fields)
+    };
+    let leaving = json!({"cancel_at_next_billing_date": true, "next_billing_date": soon(0)});
+    let grace = Event::subscription("past_due", "grace").by("grace").with(json!({"past_due_ends_at": soon(0)}));
+    project
+        .apply([
+            grace,
+            Event::subscription("active", "leaving").by("leaving").with(leaving),
+            trial("trial", false),
+            trial("quit", true),
+        ])
+        .await;
+    project
+        .db
+        .run("insert into manual_grants (user_id, tier, ends_at) values ('gift', 'team', now() + interval '3 seconds')")
+        .await;
+    settled(&project.db).await;
+
+    let ended = "billing_accounts where tier = 'hobby' and user_id in ('grace', 'leaving', 'gift')";
+    until("they run out", async || project.db.count(ended).await == 3).await;
+    assert_eq!(told(&project, "gift").await, json!(["tier.changed", "tier.changed"]));
+    project.apply([trial("trial", false).at(0)]).await;
+    assert_eq!(told(&project, "trial").await, json!(["tier.changed", "trial.ending"]));
+    assert_eq!(told(&project, "quit").await, json!(["tier.changed", "cancel.scheduled"]));
+}
+
+#[tokio::test]
+async fn recent_money_is_told_once_to_whoever_first_owns_it() {
+    let (project, dodo) = Project::with_dodo().await;
+    let pack = |who| Event::purchase("pdt_pack", who).by(who);
+    let part = |id| Event::refund("succeeded", "a").with(json!({"refund_id": id, "is_partial": true, "amount": 300}));
+    project.apply([part("ref_1"), Event::purchase("pdt_pack", "a"), pack("old").at(-4 * DAY)]).await;
+    project.apply([pack("free").with(json!({"total_amount": 0})), pack("old").at(0)]).await;
+    settled(&project.db).await;
+    project.db.link("a", "cus_a").await;
+    project.apply([part("ref_2"), Event::dispute("opened", "a").at(-DAY)]).await;
+    assert_eq!(told(&project, "a").await, json!(["payment.succeeded", "payment.reversed", "payment.reversed"]));
+
+    project.command(&["move", "pay_a", "b"]).await.ok();
+    project.command(&["prune", "--older-than", "0s"]).await.ok();
+    dodo.knows([pack("synced").with(json!({"created_at": at(-DAY)})), pack("synced long ago")]);
+    project.command(&["sync"]).await.ok();
+    project.apply([Event::purchase("pdt_pack", "a").at(0), part("ref_2"), Event::dispute("lost", "a")]).await;
+    settled(&project.db).await;
+    let rest = "select json_build_array(user_id, type, data -> 'dispute_id') from billing_changes where user_id <> 'a' order by user_id";
+    assert_eq!(
+        project.db.column(rest).await,
+        json!([["b", "payment.reversed", "dis_a"], ["synced", "payment.succeeded", null]])
+    );
+}
+
+#[tokio::test]
+async fn an_edit_a_move_and_an_erasure_each_change_the_tier() {
+    let project = Project::start().await;
+    let subscribers = "insert into subscriptions (subscription_id, customer_id, user_id, status, product_id)
+        select n, n, n, 'active', 'pdt_pro' from generate_series(1, 620) n";
+    project.db.run(subscribers).await;
+    for (edit, changes) in [
+        ("", 620),
+        ("update plans set tier = 'team'", 620),
+        ("update tiers set rank = rank", 0),
+        ("update subscriptions set user_id = 'heir' where subscription_id = '1'", 2),
+        ("select billing_erase('2'); select billing_scrub('2')", 1),
+    ] {
+        project.db.run(edit).await;
+        settled(&project.db).await;
+        assert_eq!(project.db.count("billing_changes where type = 'tier.changed'").await, changes, "{edit}");
+        project.db.run("delete from billing_changes").await;
+    }
+}
+
+#[tokio::test]
+async fn a_trigger_of_the_apps_that_fails_or_waits_holds_up_only_its_user() {
+    let project = Project::start().await;
+    let trigger = "create table profiles (id text primary key, plan text, constraint no_luck check (id <> 'bad' or plan is null));
+        insert into profiles values ('bad'), ('locked'), ('good');
+        create function copy() returns trigger language plpgsql as
+            $$ begin update public.profiles set plan = new.tier where id = new.user_id; return null; end $$;
+        create constraint trigger copy after insert or update on billing_accounts initially deferred for each row execute function copy()";
+    project.db.run(trigger).await;
+    let app = project.db.connect("postgres").await;
+    app.batch_execute("begin; select from profiles where id = 'locked' for update").await.unwrap();
+    project.apply(["bad", "locked", "good"].map(purchase).concat()).await;
+    assert_eq!(told(&project, "good").await, json!(["tier.changed", "payment.succeeded"]));
+    assert_eq!((project.tier("bad").await, project.db.count("billing_accounts").await), (json!("pro"), 1));
+    let report = project.command(&["doctor"]).await.stdout;
+    assert!(report.contains("2 (bad: ") && report.contains("no_luck"), "{report}");
+
+    app.batch_execute("commit; alter table profiles drop constraint no_luck").await.unwrap();
+    until("they are tried again", async || project.db.count("profiles where plan = 'pro'").await == 3).await;
+    assert_eq!(told(&project, "bad").await, json!(["tier.changed", "payment.succeeded"]));
+}
