@@ -26,6 +26,8 @@ pub struct Metrics {
     batch_size: Family<Label, Histogram, fn() -> Histogram>,
     postgrest_errors: Family<Label, Counter>,
     token_refusals: Family<Label, Counter>,
+    notices: Family<Label, Counter>,
+    unsent_notices: Family<Label, Gauge>,
 }
 
 impl Metrics {
@@ -40,6 +42,8 @@ impl Metrics {
             batch_size: Family::new_with_constructor(|| Histogram::new(exponential_buckets(1.0, 2.0, 10))),
             postgrest_errors: Family::default(),
             token_refusals: Family::default(),
+            notices: Family::default(),
+            unsent_notices: Family::default(),
         };
         let registry = &mut metrics.registry;
         registry.register("deliveries", "Webhook deliveries by outcome", metrics.deliveries.clone());
@@ -53,6 +57,8 @@ impl Metrics {
         registry.register("batch_size", "Requests that shared a batch", metrics.batch_size.clone());
         registry.register("postgrest_errors", "Failed PostgREST calls by kind", metrics.postgrest_errors.clone());
         registry.register("token_refusals", "Refused access tokens by cause", metrics.token_refusals.clone());
+        registry.register("notices", "Attempts at notices for the app by outcome", metrics.notices.clone());
+        registry.register("unsent_notices", "Notices that wait or were given up", metrics.unsent_notices.clone());
         metrics
     }
 
@@ -78,6 +84,15 @@ impl Metrics {
 
     pub fn token_refusal(&self, cause: &'static str) {
         self.token_refusals.get_or_create(&[("cause", cause)]).inc();
+    }
+
+    pub fn notice(&self, outcome: &'static str) {
+        self.notices.get_or_create(&[("outcome", outcome)]).inc();
+    }
+
+    pub fn unsent_notices(&self, waiting: i64, given_up: i64) {
+        self.unsent_notices.get_or_create(&[("state", "waiting")]).set(waiting);
+        self.unsent_notices.get_or_create(&[("state", "given_up")]).set(given_up);
     }
 
     pub fn render(&self) -> String {

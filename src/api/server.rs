@@ -13,7 +13,7 @@ use tokio::{
 
 use super::connections;
 use crate::{
-    changes,
+    changes::{self, notices::Sender},
     dodo::api::{Api, budget::Purpose},
     http,
     ingest::Ingest,
@@ -72,7 +72,7 @@ pub async fn run(
         Some(port) => Some(serve_metrics(SocketAddr::new(settings.address.ip(), port), &mut background)?),
         None => None,
     };
-    background.spawn(changes::run(store.clone()));
+    background.spawn(changes::run(store.clone(), settings.app_webhook.clone().map(Sender::new).transpose()?));
     let dodo = settings.dodo.clone().map(|credentials| Api::new(http, credentials, Purpose::Bulk).counted_by(store));
     background.spawn(upkeep::run(ingest, dodo));
 

@@ -1,7 +1,10 @@
 //! Tells the app what has changed. The database decides what that is, and this keeps asking it.
 
-use std::time::Duration;
+pub mod notices;
 
+use std::{sync::Arc, time::Duration};
+
+use notices::Sender;
 use tokio::time::{sleep, timeout};
 
 use crate::store::{Store, changes::Recorded};
@@ -12,13 +15,18 @@ const SWEEP_EVERY: Duration = Duration::from_secs(5);
 const GATHER_FOR: Duration = Duration::from_millis(200);
 
 /// Runs until dropped.
-pub async fn run(store: Store) {
-    keep_reviewing(&store).await;
+pub async fn run(store: Store, sender: Option<Arc<Sender>>) {
+    let send = async {
+        if let Some(sender) = &sender {
+            tokio::join!(sender.keep_sending(&store), notices::keep_counting(&store));
+        }
+    };
+    tokio::join!(keep_reviewing(&store, sender.as_deref()), send);
 }
 
-async fn keep_reviewing(store: &Store) {
+async fn keep_reviewing(store: &Store, sender: Option<&Sender>) {
     loop {
-        let wait = match store.review_accounts(false).await {
+        let wait = match store.review_accounts(sender.is_some()).await {
             Ok(review) => {
                 for Recorded { id, user_id, r#type, tier } in &review.changes {
                     tracing::info!(id, user_id, r#type, tier, "change");
@@ -26,7 +34,10 @@ async fn keep_reviewing(store: &Store) {
                 if let Some(user_id) = review.failed.first() {
                     tracing::warn!(user_id, "cannot write an account; `dodo-supabase doctor` says why");
                 }
-                pause(review.wait)
+                if let Some(sender) = sender.filter(|_| !review.changes.is_empty()) {
+                    sender.recorded.notify_one();
+                }
+                Duration::try_from_secs_f64(review.wait).unwrap_or_default().min(SWEEP_EVERY)
             }
             Err(error) => {
                 tracing::warn!(cause = error.code, "cannot review accounts; `dodo-supabase doctor` says why");
@@ -38,9 +49,4 @@ async fn keep_reviewing(store: &Store) {
         }
         store.activity.make_way().await;
     }
-}
-
-/// For the seconds until the database has more to do.
-fn pause(seconds: f64) -> Duration {
-    Duration::try_from_secs_f64(seconds).unwrap_or_default().min(SWEEP_EVERY)
 }

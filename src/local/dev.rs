@@ -49,6 +49,8 @@ const HARMLESS: &[&str] = &[
 const DELIBERATE: &[&str] = &[
     "HOST",
     "APP_URL",
+    "APP_WEBHOOK_URL",
+    "APP_WEBHOOK_SECRET",
     "CORS_ORIGINS",
     "DODO_PAYMENTS_API_KEY",
     "DODO_PAYMENTS_ENVIRONMENT",

@@ -12,7 +12,7 @@ use tracing_subscriber::filter::Targets;
 use url::Url;
 use values::Parsed;
 
-use crate::{auth::TokenRules, dodo, http::join, schema::SchemaName};
+use crate::{auth::TokenRules, changes::notices::Receiver, dodo, http::join, schema::SchemaName};
 
 pub const DEFAULT_USER_ID_KEY: &str = "supabase_user_id";
 
@@ -25,6 +25,7 @@ pub struct Settings {
     pub user_id_key: String,
     pub dodo: Option<dodo::api::Credentials>,
     pub app_url: Option<Url>,
+    pub app_webhook: Option<Receiver>,
     /// Empty allows any.
     pub cors_origins: Vec<String>,
     pub address: SocketAddr,
@@ -83,6 +84,14 @@ impl Settings {
 
         let schema = read.get("SUPABASE_SCHEMA", values::schema).unwrap_or_default();
         let app_url = read.get("APP_URL", values::url);
+        let notice_url = read.get("APP_WEBHOOK_URL", values::url);
+        let notice_secrets = read.get("APP_WEBHOOK_SECRET", values::own_secrets);
+        if source.get("APP_WEBHOOK_URL").is_some() {
+            read.require(
+                &["APP_WEBHOOK_SECRET"],
+                "APP_WEBHOOK_URL needs it; `echo whsec_$(openssl rand -base64 32)` makes one",
+            );
+        }
         let cors_origins = read.get("CORS_ORIGINS", values::origins).unwrap_or_default();
         let host = read.get("HOST", values::host).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         let port = read.get("PORT", values::port).unwrap_or(8080);
@@ -121,6 +130,7 @@ impl Settings {
                     calls_a_minute,
                 }),
                 app_url,
+                app_webhook: notice_url.zip(notice_secrets).map(|(url, secrets)| Receiver { url, secrets }),
                 cors_origins,
                 address: SocketAddr::new(host, port),
                 metrics_port,

@@ -64,6 +64,12 @@ pub fn webhook_secrets(value: &str) -> Parsed<Vec<Secret>> {
     list(value).map(|item| Secret::parse(item).ok_or_else(|| remedy.into())).collect()
 }
 
+/// Those that we sign with.
+pub fn own_secrets(value: &str) -> Parsed<Vec<Secret>> {
+    let secrets = webhook_secrets(value).ok().filter(|secrets| !secrets.is_empty());
+    secrets.ok_or_else(|| "is not whsec_ followed by base64. `echo whsec_$(openssl rand -base64 32)` makes one".into())
+}
+
 pub fn dodo_environment(value: &str) -> Parsed<Url> {
     match value.to_ascii_lowercase().as_str() {
         "live_mode" => url("https://live.dodopayments.com"),

@@ -1,7 +1,8 @@
 //! Queries on `billing_accounts` and `billing_changes`.
 
-use serde::Deserialize;
-use serde_json::json;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use serde_json::{json, value::RawValue};
 
 use super::{Result, Store};
 
@@ -23,8 +24,45 @@ pub struct Recorded {
     pub tier: String,
 }
 
+#[derive(Deserialize)]
+pub struct Claim {
+    pub notices: Vec<Notice>,
+    /// Seconds until the next is due.
+    pub wait: f64,
+}
+
+#[derive(Deserialize)]
+pub struct Notice {
+    pub id: i64,
+    pub r#type: String,
+    pub data: Box<RawValue>,
+    pub created_at: DateTime<Utc>,
+}
+
+/// How an attempt at a notice went.
+#[derive(Serialize)]
+pub struct Outcome {
+    pub id: i64,
+    pub error: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub struct Unsent {
+    pub waiting: i64,
+    pub given_up: i64,
+}
+
 impl Store {
     pub async fn review_accounts(&self, is_sending: bool) -> Result<Review> {
         self.call("billing_review", json!({"is_sending": is_sending})).await
+    }
+
+    /// Records the outcomes, and leases notices that are due. No other instance gets them.
+    pub async fn claim_notices(&self, outcomes: &[Outcome], how_many: usize) -> Result<Claim> {
+        self.call("billing_claim_notices", json!({"outcomes": outcomes, "how_many": how_many})).await
+    }
+
+    pub async fn count_notices(&self) -> Result<Unsent> {
+        self.call("billing_count_notices", json!({})).await
     }
 }

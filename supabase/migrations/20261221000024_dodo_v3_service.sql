@@ -170,7 +170,7 @@ return case kind
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
-    'billing_standing', 'billing_review']
+    'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices']
 end;
 
 -- Subscriptions that will be charged again.
@@ -224,6 +224,9 @@ union all
 select distinct on (user_id) 'stuck_accounts', user_id || ': ' || error_message from dodo_internal.reviews where error_message is not null
 union all
 select distinct 'late_accounts', user_id from dodo_internal.reviews where not is_low_priority and due_at < now() - interval '5 minutes'
+union all
+select case state when 'waiting' then 'waiting_notices' else 'given_up_notices' end, id || ' for ' || user_id || coalesce(': ' || error_message, '')
+from dodo_internal.unsent_notices where error_message is not null or created_at < now() - interval '1 minute'
 union all
 select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
 from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where u.spent > g.amount - g.taken_back

@@ -22,6 +22,7 @@ mod issuers;
 mod limits;
 mod monitoring;
 mod neighbours;
+mod notices;
 mod offers;
 mod ordering;
 mod owners;

@@ -4,6 +4,7 @@
 
 #![allow(dead_code, reason = "the tests and the benchmark each use a part")]
 
+pub mod app;
 pub mod database;
 pub mod dodo;
 pub mod events;

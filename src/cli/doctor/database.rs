@@ -63,6 +63,18 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "Check that `serve` of this version is running",
     ),
     (
+        "waiting_notices",
+        Level::Warning,
+        "A backlog of notices for the app",
+        "Check that APP_WEBHOOK_URL is set on `serve` and answers 2xx. `changes --failed --resend` retries at once",
+    ),
+    (
+        "given_up_notices",
+        Level::Warning,
+        "Notices that were given up after three days",
+        "Once the app takes them, run `changes --failed --resend`",
+    ),
+    (
         "refunded_after_use",
         Level::Warning,
         "Credits that were spent, and then refunded or lost in a dispute",

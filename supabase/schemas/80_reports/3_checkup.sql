@@ -68,6 +68,9 @@ select distinct on (user_id) 'stuck_accounts', user_id || ': ' || error_message 
 union all
 select distinct 'late_accounts', user_id from dodo_internal.reviews where not is_low_priority and due_at < now() - interval '5 minutes'
 union all
+select case state when 'waiting' then 'waiting_notices' else 'given_up_notices' end, id || ' for ' || user_id || coalesce(': ' || error_message, '')
+from dodo_internal.unsent_notices where error_message is not null or created_at < now() - interval '1 minute'
+union all
 select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
 from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where u.spent > g.amount - g.taken_back
 union all
