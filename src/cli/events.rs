@@ -163,9 +163,19 @@ pub async fn prune(args: PruneArgs, Project { store, .. }: Project) -> anyhow::R
         progress.inc(deleted);
     }
     let spends = progress.position() - deleted;
+    while let deleted @ 1.. = store.prune_some_changes(cutoff).await? {
+        progress.inc(deleted as u64);
+    }
+    let changes = progress.position() - deleted - spends;
     drop(progress);
-    args.output.show(&json!({"deleted": deleted, "logged_before": cutoff, "deleted_spends": spends}), || {
-        let of_ledger = if args.ledger { format!(", and {spends} spends") } else { String::new() };
-        format!("Deleted {deleted} processed events logged before {} UTC{of_ledger}.", cutoff.format("%F %T"))
-    })
+    args.output.show(
+        &json!({"deleted": deleted, "logged_before": cutoff, "deleted_spends": spends, "deleted_changes": changes}),
+        || {
+            let of_ledger = if args.ledger { format!(", and {spends} spends") } else { String::new() };
+            format!(
+                "Deleted {deleted} processed events logged before {} UTC, {changes} changes{of_ledger}.",
+                cutoff.format("%F %T")
+            )
+        },
+    )
 }

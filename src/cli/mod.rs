@@ -1,5 +1,6 @@
 //! The command line.
 
+mod changes;
 mod doctor;
 mod erase;
 mod events;
@@ -59,7 +60,9 @@ enum Command {
     Events(events::ListArgs),
     /// Apply logged events again
     Replay(events::ReplayArgs),
-    /// Delete old processed events from the log
+    /// List what the app was told, newest first, or send it again
+    Changes(changes::Args),
+    /// Delete old processed events and changes
     Prune(events::PruneArgs),
     /// Link a user to a Dodo customer
     Link(owners::LinkArgs),
@@ -116,6 +119,7 @@ impl Cli {
             Command::Sync(args) => sync::run(args, project()?).await,
             Command::Events(args) => events::list(args, project()?).await,
             Command::Replay(args) => events::replay(args, project()?).await,
+            Command::Changes(args) => changes::run(args, project()?).await,
             Command::Prune(args) => events::prune(args, project()?).await,
             Command::Link(args) => owners::link(args, project()?).await,
             Command::Move(args) => owners::move_purchase(args, project()?).await,

@@ -1,4 +1,4 @@
-//! Queries on `billing_accounts` and `billing_changes`.
+//! The calls with which `serve` reviews accounts and sends notices.
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};

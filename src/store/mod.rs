@@ -6,6 +6,7 @@ pub mod accounts;
 mod activity;
 mod budget;
 pub mod catalog;
+pub mod change_log;
 pub mod changes;
 pub mod erasures;
 mod error;

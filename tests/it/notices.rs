@@ -82,3 +82,24 @@ async fn retries_run_from_five_seconds_to_six_hours_apart_and_new_notices_pass_b
         db.run("commit").await;
     }
 }
+
+#[tokio::test]
+async fn what_was_given_up_is_reported_and_can_be_sent_again_and_pruned() {
+    let app = App::start(|_| Answer::Status(503)).await;
+    let project = Project::with(&[&app.settings()[..], &[("METRICS_PORT", "0".into())]].concat()).await;
+    project.db.run("alter table billing_changes alter retry_until set default now()").await;
+    project.apply(purchase("a")).await;
+    let given_up = r#"dodo_unsent_notices{state="given_up"} 2"#;
+    until("the metric has both", async || project.service.metrics().await.contains(given_up)).await;
+    let report = project.command(&["doctor"]).await.stdout;
+    assert!(report.contains("given up after three days: 2 (1 for a: it answered 503"), "{report}");
+    assert_eq!(project.command(&["changes", "--failed"]).await.ok().stdout.matches("given up").count(), 2);
+
+    project.command(&["changes", "--resend"]).await.failed_with("needs ids");
+    project.command(&["changes", "--failed", "--resend"]).await.ok();
+    let prune = async || project.command(&["prune", "--older-than", "0s", "--json"]).await.ok().json();
+    assert_eq!(prune().await["deleted_changes"], 0, "what waits stays");
+    app.state().rule = Box::new(|_| Answer::Status(200));
+    until("they are sent", async || project.db.count("billing_changes where sent_at is not null").await == 2).await;
+    assert_eq!((app.taken("a"), prune().await["deleted_changes"].take()), (BOUGHT.map(Value::from).to_vec(), json!(2)));
+}

@@ -6,6 +6,7 @@ create function public.billing_claim_notices(outcomes jsonb, how_many integer) r
 language plpgsql security definer set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off
 set timezone = 'UTC' as $$
 declare
+  sent_to text[];
   outcome record;
   retried public.billing_changes;
   is_low boolean;
@@ -13,8 +14,13 @@ declare
 begin
   -- One caller at a time, so that no notice is leased twice.
   perform pg_advisory_xact_lock(hashtextextended('dodo_internal.notices', 0));
-  update public.billing_changes set sent_at = now(), next_attempt_at = null, error_message = null
-  where id = any (array(select id from jsonb_to_recordset(outcomes) o (id bigint, error text) where error is null));
+  with sent as (
+    update public.billing_changes set sent_at = now(), next_attempt_at = null, error_message = null
+    where id = any (array(select id from jsonb_to_recordset(outcomes) o (id bigint, error text) where error is null)) returning user_id
+  )
+  select array_agg(user_id) into sent_to from sent;
+  -- Those that were put off behind one, which the operator then sent early.
+  update public.billing_changes set next_attempt_at = now() where user_id = any (sent_to) and next_attempt_at > now() and attempts = 0;
 
   for outcome in select * from jsonb_to_recordset(outcomes) o (id bigint, error text) where error is not null loop
     update public.billing_changes
