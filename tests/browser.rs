@@ -142,6 +142,11 @@ async fn the_account_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     visit.leave_and_submit("buy-pdt_pro", "Pay $22.80").await;
     assert_eq!(visit.plan().await, ["Pro", "active"]);
     assert!(visit.text("#renewal").await.starts_with("Renews on "));
+    let told = "return document.getElementById('changes').textContent";
+    let is_listed =
+        async || visit.browser.execute(told, Vec::new()).await.unwrap().to_string().contains("tier.changed to pro");
+    until("the page lists the changes", is_listed).await;
+    assert!(visit.dev.logged("change").iter().any(|line| line["type"] == "tier.changed"));
     visit.click("spend-generations").await;
     assert_eq!(visit.text(".left").await, "90");
 

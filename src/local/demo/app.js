@@ -1,6 +1,6 @@
 // What the page does. Apart from the calls to /demo, it is what a real frontend would do.
 
-import { $, show, showEvents, showPreview } from "/demo/view.js";
+import { $, show, showChanges, showEvents, showPreview } from "/demo/view.js";
 
 let session;
 
@@ -57,3 +57,11 @@ async function act(name, ...details) {
 
 // Also when the back button brings the page out of the browser's cache.
 addEventListener("pageshow", () => act("start"));
+
+// Changes trail the account by a moment, and some come by the clock.
+let listed;
+setInterval(async () => {
+  const changes = await call("/demo/changes").catch(() => null);
+  if (changes && changes[0]?.id !== listed) showChanges(changes);
+  listed = changes?.[0]?.id;
+}, 1000);

@@ -22,7 +22,10 @@ use super::{
 };
 use crate::{
     api::error::{self, ApiError},
-    store::Store,
+    store::{
+        Store,
+        change_log::{Change, Selection},
+    },
 };
 
 pub struct Demo {
@@ -43,6 +46,7 @@ pub fn routes(demo: Demo) -> Route {
         .at("/app.js", asset("text/javascript", include_str!("app.js")))
         .at("/view.js", asset("text/javascript", include_str!("view.js")))
         .at("/session", get(session))
+        .at("/changes", get(changes))
         .at("/spend", post(spend))
         .at("/events", post(send))
         .at("/simulator/:action", post(simulate))
@@ -53,6 +57,12 @@ pub fn routes(demo: Demo) -> Route {
 #[handler]
 fn session(demo: State<'_>) -> Json<Value> {
     Json(json!({"access_token": demo.token, "is_simulated": demo.simulator.is_some()}))
+}
+
+/// What an app would have been told about the demo user.
+#[handler]
+async fn changes(demo: State<'_>) -> Result<Json<Vec<Change>>, ApiError> {
+    Ok(Json(demo.store.list_changes(&Selection { user_id: Some(DEMO_USER), ..Selection::default() }, 8).await?))
 }
 
 #[derive(Deserialize)]

@@ -125,3 +125,6 @@ function showControls({ session, account: { subscription }, payments }, act) {
 }
 
 export const showEvents = (types) => fill("sent", types.map((type) => element("li", {}, `200 ${type}`)));
+
+export const showChanges = (changes) =>
+  fill("changes", changes.map(({ type, data }) => element("li", {}, type === "tier.changed" ? `${type} to ${data.after.tier}` : type)));
