@@ -9,6 +9,7 @@ import { join } from "node:path";
 import { after } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseEnv } from "node:util";
+import pg from "pg";
 
 export async function until(what, isDone) {
   for (const deadline = Date.now() + 120_000; !(await isDone()); await sleep(100)) {
@@ -16,11 +17,11 @@ export async function until(what, isDone) {
   }
 }
 
-export async function startDev() {
+export async function startDev(more = {}) {
   const dir = mkdtempSync(join(tmpdir(), "dodo-supabase-"));
   chmodSync(dir, 0o755);
-  const own = Object.entries(process.env).filter(([name]) => !/^(DODO_|APP_URL|HOST|CORS_)/.test(name));
-  const env = { ...Object.fromEntries(own), DEV_DATA_DIR: dir, PORT: "0", RUST_LOG: "error" };
+  const own = Object.entries(process.env).filter(([name]) => !/^(DODO_|APP_|HOST|CORS_)/.test(name));
+  const env = { ...Object.fromEntries(own), DEV_DATA_DIR: dir, PORT: "0", RUST_LOG: "error", ...more };
   const binary = process.env.DODO_SUPABASE_BIN ?? join(import.meta.dirname, "../../target/debug/dodo-supabase");
   const dev = spawn(binary, ["dev"], { cwd: dir, env, stdio: ["ignore", "pipe", "inherit"] });
   const exited = once(dev, "exit");
@@ -49,7 +50,18 @@ export async function startDev() {
   const client = (key) => createClient(url, key, { global: { fetch: gateway }, auth: { persistSession: false, autoRefreshToken: false } });
   const browser = client("publishable");
   await browser.auth.setSession({ access_token, refresh_token: "unused" });
-  return { url, settings, access_token, user, deleted, browser, admin: client(settings.SUPABASE_SECRET_KEY) };
+  async function sql(statements) {
+    const database = new pg.Client(settings.DEV_DATABASE_URL);
+    await database.connect();
+    return database.query(statements).finally(() => database.end());
+  }
+  return { url, settings, sql, access_token, user, deleted, browser, admin: client(settings.SUPABASE_SECRET_KEY) };
+}
+
+/** The block of SQL in one of the manual's pages that has these words. */
+export function recipe(page, words) {
+  const blocks = readFileSync(join(import.meta.dirname, "../../docs", page), "utf8").matchAll(/```sql\n(.*?)```/gs);
+  return [...blocks].find(([, block]) => block.includes(words))[1];
 }
 
 /** Presses the first button on one of the simulator's pages. */

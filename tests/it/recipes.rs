@@ -62,3 +62,23 @@ async fn an_app_that_moves_in_keeps_its_balances_and_grants_no_past_payment_twic
     }
     assert_eq!(project.get("/me/usage", "a").await.ok()["meters"][0]["remaining"], 410);
 }
+
+#[tokio::test]
+async fn an_apps_plan_column_is_filled_and_then_follows() {
+    let (project, [early, late]) =
+        (Project::start().await, [1, 2].map(|n| format!("00000000-0000-0000-0000-00000000000{n}")));
+    let profiles = format!(
+        "create table profiles (id uuid primary key, plan text default 'hobby'); insert into profiles values ('{early}'), ('{late}')"
+    );
+    project.db.run(&profiles).await;
+    project.apply([Event::subscription("active", "a").by(&early)]).await;
+    crate::changes::settled(&project.db).await;
+    project.db.run(recipe(include_str!("../../docs/changes.md"), "create trigger")).await;
+    let plans = async || project.db.column("select plan from profiles order by id").await;
+    assert_eq!(plans().await, json!(["pro", "hobby"]));
+
+    project.apply([Event::subscription("expired", "a").at(0), Event::purchase("pdt_team", "b").by(&late)]).await;
+    project.apply([Event::subscription("active", "typed").by("no uuid")]).await;
+    crate::changes::settled(&project.db).await;
+    assert_eq!((plans().await, project.db.count("billing_accounts").await), (json!(["hobby", "team"]), 3));
+}
