@@ -1,4 +1,4 @@
--- Paying users, each with a customer, a subscription, a payment and a logged event. The triggers
+-- Paying users, each with a customer, a subscription, a payment, a logged event and an account. The triggers
 -- are off, which is many times faster, so this writes what they would.
 set session_replication_role = replica;
 
@@ -24,6 +24,8 @@ select 'pay_' || id, id, 'cus_' || id, 'sub_' || id, 'succeeded', 1800, 'EUR', p
 
 insert into webhook_events (webhook_id, event_type, processed, created_at)
 select 'msg_' || id, 'subscription.active', true, paid_at from buyers;
+
+insert into billing_accounts select id, 'pro', true, false, true from buyers;
 
 drop table buyers;
 reset session_replication_role;

@@ -136,6 +136,7 @@ async fn dev_stack(mut sizes: Vec<i32>) -> anyhow::Result<Table> {
         "Reads/s (p99 ms)",
         "Lone delivery, ms",
         "Lone read, ms",
+        "Idle sweep, ms",
         "Peak memory, MB",
         "Bytes a first purchase (in the log)",
     ]);
@@ -165,13 +166,26 @@ async fn dev_stack(mut sizes: Vec<i32>) -> anyhow::Result<Table> {
         let lone_read = measure(http, LONE_REQUESTS, 1, read).await?;
         let before = stored.bytes().await?;
         let purchases = measure(http, DELIVERIES, CONNECTIONS, || receiver.first_purchase()).await?;
+        stored.until_reviewed().await?;
         let after = stored.bytes().await?;
         let [logged, in_all] = [0, 1].map(|part| (after[part] - before[part]) / purchases.sent as i64);
         let renewals = measure(http, DELIVERIES, CONNECTIONS, renewal).await?;
+        stored.until_reviewed().await?;
+        let (review, key) =
+            (format!("{}/rpc/billing_review", setting("POSTGREST_URL")), setting("SUPABASE_SECRET_KEY"));
+        let sweep = || http.post(&review).bearer_auth(&key).json(&json!({"is_sending": false})).build();
+        let idle_sweep = measure(http, LONE_REQUESTS, 1, sweep).await?;
         let lone_delivery = measure(http, LONE_REQUESTS, 1, || receiver.first_purchase()).await?;
         stored.confirm(purchases.sent + lone_delivery.sent, renewals.sent).await?;
 
-        let figures = [rate(&purchases), rate(&renewals), rate(&reads), time(&lone_delivery), time(&lone_read)];
+        let figures = [
+            rate(&purchases),
+            rate(&renewals),
+            rate(&reads),
+            time(&lone_delivery),
+            time(&lone_read),
+            time(&idle_sweep),
+        ];
         table.add_row(
             [size.to_string()].into_iter().chain(figures).chain([peak_megabytes(&dev), format!("{in_all} ({logged})")]),
         );

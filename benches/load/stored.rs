@@ -39,9 +39,17 @@ impl Stored {
         Ok(self.db.query_one(query, &[]).await?.get(0))
     }
 
+    /// Waits until the service has caught up on accounts, which would disturb the next figure.
+    pub async fn until_reviewed(&self) -> anyhow::Result<()> {
+        while self.number("select count(*) from dodo_internal.reviews where due_at <= now()").await? > 0 {
+            tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        }
+        Ok(())
+    }
+
     /// Of the log and of all tables, with their indexes.
     pub async fn bytes(&self) -> anyhow::Result<[i64; 2]> {
-        let all = "select sum(pg_total_relation_size(oid))::bigint from pg_class where relkind = 'r' and relnamespace = 'public'::regnamespace";
+        let all = "select sum(pg_total_relation_size(oid))::bigint from pg_class where relkind = 'r' and relnamespace::regnamespace::text in ('public', 'dodo_internal')";
         Ok([self.number("select pg_total_relation_size('webhook_events')").await?, self.number(all).await?])
     }
 

@@ -1,5 +1,6 @@
 //! The promise at scale, under faults. `docs/performance.md` has the method and the result.
 
+mod notices;
 mod plan;
 #[path = "../../tests/support/mod.rs"]
 mod support;
@@ -75,7 +76,8 @@ async fn main() -> anyhow::Result<()> {
     db.add_plans().await;
     db.run(plan::PACK).await;
 
-    let mut project = Project::on(db, &[]).await;
+    let app = notices::unreliable_app(args.seed).await;
+    let mut project = Project::on(db, &app.settings()).await;
     project.service.process.stop();
     project.gateway.state().is_forgetful = true;
     let mut luck = StdRng::seed_from_u64(args.seed);
@@ -124,17 +126,23 @@ async fn main() -> anyhow::Result<()> {
     let (kills, crashes) = tokio::join!(work, trouble).1?;
 
     soak.project.db.client = soak.project.db.connect("postgres").await;
+    let mut tiers = Vec::from_iter(expected.iter().map(|it| (it.user.clone(), it.tier)));
+    tiers.extend(notices::let_gifts_run_out_unseen(&soak.project.db, soak.instances.into_inner()).await);
+    let _successors = [soak.project.instance(&[]).await, soak.project.instance(&[]).await];
+    let changes = notices::check(&soak.project.db, &app, &tiers).await?;
     let acknowledged = soak.acknowledged.take();
     let events = check(&soak.project.db, &acknowledged, &expected).await?;
     println!(
         "{} deliveries of {events} events and {} ledger calls for {} users, in {:.0?}.\n\
          {kills} instances killed, {crashes} crashes of Postgres, {} requests sent again.\n\
-         Every 200 is stored, and every tier and balance is the model's.",
+         {changes} changes went to the app in {} calls.\n\
+         Every 200 is stored, and every tier, balance, account and last notice is the model's.",
         acknowledged.len(),
         soak.calls.get(),
         expected.len(),
         started.elapsed(),
         soak.retries.get(),
+        app.state().calls.len(),
     );
     Ok(())
 }
