@@ -128,7 +128,10 @@ async fn recent_money_is_told_once_to_whoever_first_owns_it() {
 
     project.command(&["move", "pay_a", "b"]).await.ok();
     project.command(&["prune", "--older-than", "0s"]).await.ok();
-    dodo.knows([pack("synced").with(json!({"created_at": at(-DAY)})), pack("synced long ago")]);
+    dodo.knows([
+        pack("synced").with(json!({"created_at": chrono::Utc::now()})),
+        pack("before us").with(json!({"created_at": at(-DAY)})),
+    ]);
     project.command(&["sync"]).await.ok();
     project.apply([Event::purchase("pdt_pack", "a").at(0), part("ref_2"), Event::dispute("lost", "a")]).await;
     settled(&project.db).await;
@@ -165,7 +168,7 @@ async fn a_trigger_of_the_apps_that_fails_or_waits_holds_up_only_its_user() {
     let trigger = "create table profiles (id text primary key, plan text, constraint no_luck check (id <> 'bad' or plan is null));
         insert into profiles values ('bad'), ('locked'), ('good');
         create function copy() returns trigger language plpgsql as
-            $$ begin update public.profiles set plan = new.tier where id = new.user_id; return null; end $$;
+            $$ begin update profiles set plan = new.tier where id = new.user_id; return null; end $$;
         create constraint trigger copy after insert or update on billing_accounts initially deferred for each row execute function copy()";
     project.db.run(trigger).await;
     let app = project.db.connect("postgres").await;
@@ -179,4 +182,43 @@ async fn a_trigger_of_the_apps_that_fails_or_waits_holds_up_only_its_user() {
     app.batch_execute("commit; alter table profiles drop constraint no_luck").await.unwrap();
     until("they are tried again", async || project.db.count("profiles where plan = 'pro'").await == 3).await;
     assert_eq!(told(&project, "bad").await, json!(["tier.changed", "payment.succeeded"]));
+}
+
+#[tokio::test]
+async fn another_apps_purchases_are_not_told() {
+    let project = Project::start().await;
+    project.db.run("update billing_settings set unmapped_tier = null").await;
+    for (who, plan) in [("ours", "pro"), ("theirs", "other")] {
+        let pack = Event::purchase(&format!("pdt_{plan}"), &format!("{who} once"));
+        project
+            .apply(
+                [Event::payment("succeeded", who), Event::subscription("on_hold", who).on(plan), pack]
+                    .map(|it| it.by(who)),
+            )
+            .await;
+    }
+    assert_eq!(
+        (told(&project, "ours").await.as_array().unwrap().len(), told(&project, "theirs").await),
+        (4, json!([]))
+    );
+}
+
+#[tokio::test]
+async fn a_late_review_tells_nothing_about_a_subscription_that_has_moved_on() {
+    let project = Project::start().await;
+    project.db.run("alter table billing_accounts add constraint not_yet check (user_id <> 'a')").await;
+    project.apply([Event::subscription("on_hold", "a").by("a")]).await;
+    project.command(&["move", "sub_a", "b"]).await.ok();
+    project.apply([Event::subscription("active", "a").at(-2)]).await;
+    settled(&project.db).await;
+    project
+        .db
+        .run("alter table billing_accounts drop constraint not_yet; update dodo_internal.reviews set due_at = now()")
+        .await;
+    assert_eq!(told(&project, "a").await, json!([]));
+    project.apply([Event::subscription("on_hold", "a").at(-1)]).await;
+    assert_eq!(
+        told(&project, "b").await,
+        json!(["tier.changed", "payment.needed", "payment.recovered", "payment.needed"])
+    );
 }

@@ -72,7 +72,7 @@ async fn retries_run_from_five_seconds_to_six_hours_apart_and_new_notices_pass_b
     db.run(add).await;
     assert_eq!(db.value("billing_claim_notices('[]', 1)").await["notices"][0]["id"], 2);
     assert_eq!(
-        db.column("select json_array_elements(billing_claim_notices('[]', 9) -> 'notices') -> 'id'").await,
+        db.column("select json_array_elements(billing_claim_notices('[]', 64) -> 'notices') -> 'id'").await,
         json!([1])
     );
     for (attempts, wait) in [(1, "00:00:05"), (4, "00:00:40"), (40, "06:00:00")] {

@@ -110,6 +110,7 @@ async fn every_row_and_balance_of_version_2_is_whole_after_the_push() {
             "update subscriptions set quantity = quantity; update payments set tax = tax; update plans set tier = tier",
         )
         .await;
+    project.apply([Event::payment("succeeded", "steady").with(json!({"payment_id": "pay_retried"}))]).await;
     crate::changes::settled(&project.db).await;
     let accounts =
         "select tier from billing_accounts where user_id in ('gifted', 'held', 'refunded', 'unpaid') order by user_id";
@@ -139,6 +140,14 @@ async fn the_push_corrects_what_version_2_got_wrong() {
     assert_eq!(db.column(answers).await, json!([[true, true], [false, null], [false, null], [true, null]]));
     assert_eq!((db.column(left).await, db.count(details).await), (json!([10, 500]), 0));
     assert_eq!(db.value("select tier from billing_access('{lifted}')").await, "pro");
+}
+
+#[tokio::test]
+async fn an_apps_own_billing_accounts_stops_the_upgrade_before_it_changes_anything() {
+    let db = version_2_with_rows().await;
+    db.run("create table billing_accounts (id integer)").await;
+    assert!(db.push(Path::new(PROJECT_DIR)).unwrap_err().contains("public.billing_accounts"));
+    assert_eq!(db.count("supabase_migrations.schema_migrations").await as usize, RELEASES[1].0);
 }
 
 #[tokio::test]

@@ -78,3 +78,10 @@ create table dodo_internal.money_moves (
   primary key (source, id)
 );
 create index money_moves_to_announce on dodo_internal.money_moves (payment_id) where not is_announced;
+
+-- One row: money that moved before this was the business of whatever the app had then. A new
+-- database had nothing, so there a webhook that Dodo has been retrying is news all the same.
+create table dodo_internal.announcing (
+  since timestamptz primary key default now(),
+  was_database_new boolean not null
+);

@@ -7,7 +7,7 @@ begin
   insert into dodo_internal.reviews (user_id, subscription_id, is_failing, is_cancelling)
   select s.user_id, case when not s.is_erased then s.subscription_id end,
     case when s.status = 'active' then false
-         when s.status = any (dodo_internal.statuses('hold')) and s.before_hold ->> 'status' is distinct from 'pending' then true end,
+         when s.status = any (dodo_internal.statuses('hold')) and (s.before_hold ->> 'status' in ('pending', 'failed')) is not true then true end,
     case when s.status = any (dodo_internal.statuses('open')) then s.cancel_at_next_billing_date is true
          when s.status = 'cancelled' and s.cancel_at_next_billing_date and s.next_billing_date > now() then true end
   from new_rows s where s.user_id is not null;
@@ -62,7 +62,9 @@ begin
   if tg_table_name = 'refunds' then
     own_id := new.refund_id;
   end if;
-  if had_moved is not true and happened_at > now() - interval '72 hours' then
+  if had_moved is not true and happened_at > now() - interval '72 hours' and not exists (
+    select from dodo_internal.announcing where happened_at < since and (new.event_tiebreak = '' or not was_database_new))
+  then
     insert into dodo_internal.money_moves values (tg_table_name, own_id, new.payment_id, happened_at) on conflict do nothing;
   end if;
   return null;

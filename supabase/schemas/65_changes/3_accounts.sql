@@ -37,7 +37,9 @@ begin
     select r.subscription_id, told.* from unnest(noted) r, lateral (
       values (r.is_failing, 'payment.needed', 'payment.recovered'), (r.is_cancelling, 'cancel.scheduled', 'cancel.withdrawn')
     ) told (holds, began, ended)
-    where r.subscription_id is not null and told.holds is not null order by r.id, told.began desc
+    -- Not one that has changed hands since, and not another app's.
+    where told.holds is not null and r.subscription_id = any (array(select a.subscription_id from public.subscription_access a where a.user_id = who))
+    order by r.id, told.began desc
   loop
     if state.holds then
       insert into dodo_internal.announced values (state.subscription_id, state.began) on conflict do nothing;
@@ -66,6 +68,10 @@ begin
     update dodo_internal.money_moves m set is_announced = true from public.payments p
     where p.user_id = $1 and m.payment_id = p.payment_id and not m.is_announced and m.happened_at > $2
       and p.status = 'succeeded' and p.total_amount > 0
+      -- With no unmapped_tier, other apps sell from the same Dodo account.
+      and ((select unmapped_tier is not null from public.billing_settings b where b.id)
+        or exists (select from public.subscription_access a where a.user_id = $1 and (a.subscription_id = p.subscription_id or p.subscription_ids ? a.subscription_id))
+        or exists (select from dodo_internal.sold_products s where p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', s.product_id))))
     returning m.source, m.id, m.happened_at, p.payment_id, p.subscription_id, p.total_amount, p.currency
   )
   select jsonb_build_object('payment_id', t.payment_id, 'subscription_id', t.subscription_id) || case t.source

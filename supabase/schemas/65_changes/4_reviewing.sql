@@ -1,7 +1,8 @@
 -- Brings `billing_accounts` up to date and records what changed, in short steps that `serve` takes.
 
+-- The app's triggers run inside this, and expect the usual search path.
 create function dodo_internal.review(who text, is_sending boolean) returns setof public.billing_changes
-language plpgsql set search_path = '' as $$
+language plpgsql set search_path from current as $$
 declare
   noted dodo_internal.reviews[];
   fresh record;
@@ -91,6 +92,7 @@ declare
   most constant integer := 60;
   due text[];
   who text;
+  began_at timestamptz;
   changes json[] := '{}';
   failed text[] := '{}';
 begin
@@ -100,24 +102,26 @@ begin
   end if;
   -- Or the app's deferred constraint would fail the step for everyone.
   set constraints all immediate;
-  due := array(select user_id from (
-    (select user_id from dodo_internal.reviews where not is_low_priority and due_at <= now() order by due_at limit most)
-    union all
-    (select user_id from dodo_internal.reviews where is_low_priority and due_at <= now() order by due_at limit most)
-    limit most) waiting);
-  if cardinality(due) < most then
-    call dodo_internal.continue_full_review();
+  due := array(select user_id from dodo_internal.reviews where not is_low_priority and due_at <= now() order by due_at limit most);
+  -- In steps of their own, so that a retry that hangs keeps no fresh change from being committed.
+  if due = '{}' then
+    due := array(select user_id from dodo_internal.reviews where is_low_priority and due_at <= now() order by due_at limit most);
+    if cardinality(due) < most then
+      call dodo_internal.continue_full_review();
+    end if;
   end if;
 
   for who in select id from unnest(due) with ordinality listed (id, place) group by id order by min(place) loop
+    began_at := clock_timestamp();
     begin
       changes := changes || array(
         select json_build_object('id', id, 'user_id', user_id, 'type', type, 'tier', data #> '{after,tier}') from dodo_internal.review(who, is_sending));
     exception when others or query_canceled or assert_failure then
-      -- The wait grows with the time that it has been failing, from 5 seconds to an hour.
+      -- The wait grows from 5 seconds to an hour, with how long it has been failing and how long it took.
       update dodo_internal.reviews
       set error_message = left(sqlerrm, 500), is_low_priority = true, failing_since = coalesce(failing_since, now()),
-          due_at = now() + least(interval '5 seconds' + (now() - coalesce(failing_since, now())) / 10, interval '1 hour')
+          due_at = clock_timestamp() + least(interval '1 hour',
+            interval '5 seconds' + (now() - coalesce(failing_since, now())) / 10 + (clock_timestamp() - began_at) * 20)
       where user_id = who;
       failed := failed || who;
     end;

@@ -42,7 +42,8 @@ begin
         where is_low_priority = is_low and next_attempt_at <= now() and id = (
           select id from public.billing_changes oldest
           where oldest.user_id = c.user_id and oldest.next_attempt_at is not null order by oldest.id limit 1)
-        order by next_attempt_at limit how_many - cardinality(notices) for update skip locked))
+        -- Some of the service's places stay free for fresh notices, however many retries hang.
+        order by next_attempt_at limit greatest(how_many - cardinality(notices) - case when is_low then 16 else 0 end, 0) for update skip locked))
       returning id, type, data, created_at
     )
     select notices || array_agg(to_json(leased.*)) into notices from leased;

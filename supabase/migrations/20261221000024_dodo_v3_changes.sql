@@ -82,6 +82,13 @@ create table dodo_internal.money_moves (
 );
 create index money_moves_to_announce on dodo_internal.money_moves (payment_id) where not is_announced;
 
+-- One row: money that moved before this was the business of whatever the app had then. A new
+-- database had nothing, so there a webhook that Dodo has been retrying is news all the same.
+create table dodo_internal.announcing (
+  since timestamptz primary key default now(),
+  was_database_new boolean not null
+);
+
 -- A first purchase that is declined is no failure of a payment that was owed.
 create function dodo_internal.note_subscriptions() returns trigger
 language plpgsql security definer set search_path = '' as $$
@@ -89,7 +96,7 @@ begin
   insert into dodo_internal.reviews (user_id, subscription_id, is_failing, is_cancelling)
   select s.user_id, case when not s.is_erased then s.subscription_id end,
     case when s.status = 'active' then false
-         when s.status = any (dodo_internal.statuses('hold')) and s.before_hold ->> 'status' is distinct from 'pending' then true end,
+         when s.status = any (dodo_internal.statuses('hold')) and (s.before_hold ->> 'status' in ('pending', 'failed')) is not true then true end,
     case when s.status = any (dodo_internal.statuses('open')) then s.cancel_at_next_billing_date is true
          when s.status = 'cancelled' and s.cancel_at_next_billing_date and s.next_billing_date > now() then true end
   from new_rows s where s.user_id is not null;
@@ -144,7 +151,9 @@ begin
   if tg_table_name = 'refunds' then
     own_id := new.refund_id;
   end if;
-  if had_moved is not true and happened_at > now() - interval '72 hours' then
+  if had_moved is not true and happened_at > now() - interval '72 hours' and not exists (
+    select from dodo_internal.announcing where happened_at < since and (new.event_tiebreak = '' or not was_database_new))
+  then
     insert into dodo_internal.money_moves values (tg_table_name, own_id, new.payment_id, happened_at) on conflict do nothing;
   end if;
   return null;
@@ -217,7 +226,9 @@ begin
     select r.subscription_id, told.* from unnest(noted) r, lateral (
       values (r.is_failing, 'payment.needed', 'payment.recovered'), (r.is_cancelling, 'cancel.scheduled', 'cancel.withdrawn')
     ) told (holds, began, ended)
-    where r.subscription_id is not null and told.holds is not null order by r.id, told.began desc
+    -- Not one that has changed hands since, and not another app's.
+    where told.holds is not null and r.subscription_id = any (array(select a.subscription_id from public.subscription_access a where a.user_id = who))
+    order by r.id, told.began desc
   loop
     if state.holds then
       insert into dodo_internal.announced values (state.subscription_id, state.began) on conflict do nothing;
@@ -246,6 +257,10 @@ begin
     update dodo_internal.money_moves m set is_announced = true from public.payments p
     where p.user_id = $1 and m.payment_id = p.payment_id and not m.is_announced and m.happened_at > $2
       and p.status = 'succeeded' and p.total_amount > 0
+      -- With no unmapped_tier, other apps sell from the same Dodo account.
+      and ((select unmapped_tier is not null from public.billing_settings b where b.id)
+        or exists (select from public.subscription_access a where a.user_id = $1 and (a.subscription_id = p.subscription_id or p.subscription_ids ? a.subscription_id))
+        or exists (select from dodo_internal.sold_products s where p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', s.product_id))))
     returning m.source, m.id, m.happened_at, p.payment_id, p.subscription_id, p.total_amount, p.currency
   )
   select jsonb_build_object('payment_id', t.payment_id, 'subscription_id', t.subscription_id) || case t.source
@@ -261,8 +276,9 @@ begin
   from told t order by t.source <> 'payments', t.happened_at, t.id;
 end $$;
 
+-- The app's triggers run inside this, and expect the usual search path.
 create function dodo_internal.review(who text, is_sending boolean) returns setof public.billing_changes
-language plpgsql set search_path = '' as $$
+language plpgsql set search_path from current as $$
 declare
   noted dodo_internal.reviews[];
   fresh record;
@@ -352,6 +368,7 @@ declare
   most constant integer := 60;
   due text[];
   who text;
+  began_at timestamptz;
   changes json[] := '{}';
   failed text[] := '{}';
 begin
@@ -361,24 +378,26 @@ begin
   end if;
   -- Or the app's deferred constraint would fail the step for everyone.
   set constraints all immediate;
-  due := array(select user_id from (
-    (select user_id from dodo_internal.reviews where not is_low_priority and due_at <= now() order by due_at limit most)
-    union all
-    (select user_id from dodo_internal.reviews where is_low_priority and due_at <= now() order by due_at limit most)
-    limit most) waiting);
-  if cardinality(due) < most then
-    call dodo_internal.continue_full_review();
+  due := array(select user_id from dodo_internal.reviews where not is_low_priority and due_at <= now() order by due_at limit most);
+  -- In steps of their own, so that a retry that hangs keeps no fresh change from being committed.
+  if due = '{}' then
+    due := array(select user_id from dodo_internal.reviews where is_low_priority and due_at <= now() order by due_at limit most);
+    if cardinality(due) < most then
+      call dodo_internal.continue_full_review();
+    end if;
   end if;
 
   for who in select id from unnest(due) with ordinality listed (id, place) group by id order by min(place) loop
+    began_at := clock_timestamp();
     begin
       changes := changes || array(
         select json_build_object('id', id, 'user_id', user_id, 'type', type, 'tier', data #> '{after,tier}') from dodo_internal.review(who, is_sending));
     exception when others or query_canceled or assert_failure then
-      -- The wait grows with the time that it has been failing, from 5 seconds to an hour.
+      -- The wait grows from 5 seconds to an hour, with how long it has been failing and how long it took.
       update dodo_internal.reviews
       set error_message = left(sqlerrm, 500), is_low_priority = true, failing_since = coalesce(failing_since, now()),
-          due_at = now() + least(interval '5 seconds' + (now() - coalesce(failing_since, now())) / 10, interval '1 hour')
+          due_at = clock_timestamp() + least(interval '1 hour',
+            interval '5 seconds' + (now() - coalesce(failing_since, now())) / 10 + (clock_timestamp() - began_at) * 20)
       where user_id = who;
       failed := failed || who;
     end;
@@ -436,7 +455,8 @@ begin
         where is_low_priority = is_low and next_attempt_at <= now() and id = (
           select id from public.billing_changes oldest
           where oldest.user_id = c.user_id and oldest.next_attempt_at is not null order by oldest.id limit 1)
-        order by next_attempt_at limit how_many - cardinality(notices) for update skip locked))
+        -- Some of the service's places stay free for fresh notices, however many retries hang.
+        order by next_attempt_at limit greatest(how_many - cardinality(notices) - case when is_low then 16 else 0 end, 0) for update skip locked))
       returning id, type, data, created_at
     )
     select notices || array_agg(to_json(leased.*)) into notices from leased;
@@ -460,6 +480,9 @@ return (
 
 revoke all on function public.billing_claim_notices, public.billing_count_notices from public, anon, authenticated;
 grant execute on function public.billing_claim_notices, public.billing_count_notices to service_role;
+
+insert into dodo_internal.announcing (was_database_new)
+select not exists (select from public.subscriptions union all select from public.payments);
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

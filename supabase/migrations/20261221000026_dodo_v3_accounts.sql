@@ -12,7 +12,8 @@ insert into public.billing_accounts (user_id, tier, active, needs_payment, will_
 select user_id, tier, active, needs_payment, will_renew, access_ends_at from fresh on conflict do nothing;
 
 insert into dodo_internal.announced
-select subscription_id, 'payment.needed' from public.subscriptions where status = any (dodo_internal.statuses('hold'))
+select subscription_id, 'payment.needed' from public.subscriptions
+where status = any (dodo_internal.statuses('hold')) and (before_hold ->> 'status' in ('pending', 'failed')) is not true
 union all
 select subscription_id, 'cancel.scheduled' from public.subscriptions where cancel_at_next_billing_date
 union all
