@@ -45,7 +45,7 @@ impl Accounts {
             bytes: 1 << 18,
             size: |user: &Arc<User>| user.id.len(),
             lanes: 4,
-            overlap_at: 20,
+            overlap_at: 32,
             overlap_after: Duration::from_millis(20),
         };
         let (reader, meter_reader) = (store.clone(), store.clone());

@@ -1,6 +1,6 @@
 -- Fills `billing_accounts`, and takes what holds today as told. It locks no table that the service uses.
 
-select pg_advisory_xact_lock(hashtextextended('dodo_internal.reviews', 0));
+select set_config('statement_timeout', '0', true), pg_advisory_xact_lock(hashtextextended('dodo_internal.reviews', 0));
 
 with fresh as materialized (
   select * from dodo_internal.accounts_now(array(select supabase_user_id from public.users union select user_id from public.manual_grants))
