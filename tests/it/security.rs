@@ -155,13 +155,23 @@ async fn through_postgrest_a_user_reads_their_own_rows_and_nobody_writes() {
         .apply([Event::payment("succeeded", "a").at(-1).with(json!({"product_cart": [{"product_id": "pdt_pack"}]}))])
         .await;
     project.db.run("select billing_spend('a', 'calls', 1, 'k'); insert into manual_grants values ('a', 'pro')").await;
+    crate::changes::settled(&project.db).await;
     let rows = async |name: &str, user| {
         let reply = project.rest(Method::GET, &format!("/{name}"), user).send().await.unwrap();
         reply.json::<Value>().await.unwrap().as_array().map_or(0, Vec::len)
     };
 
-    let own =
-        ["users", "customers", "subscriptions", "payments", "refunds", "disputes", "ledger_entries", "pack_grants"];
+    let own = [
+        "users",
+        "customers",
+        "subscriptions",
+        "payments",
+        "refunds",
+        "disputes",
+        "ledger_entries",
+        "pack_grants",
+        "billing_accounts",
+    ];
     let relations = project.db.rows("select table_name, min(column_name) as a_column from information_schema.columns where table_schema = 'public' group by 1").await;
     for relation in relations.as_array().unwrap() {
         let (name, column) = (relation["table_name"].as_str().unwrap(), relation["a_column"].as_str().unwrap());
