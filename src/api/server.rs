@@ -56,7 +56,7 @@ pub async fn run(
     allow_many_connections();
     let http = http::client(&settings.postgrest_url)?;
     let store = Store::new(http.clone(), settings);
-    let ingest = Ingest::new(store.clone(), &settings.user_id_key);
+    let ingest = Ingest::new(store.clone(), &settings.owner_keys);
     let api = super::app(settings, &http, store.clone(), &ingest);
     let app = match demo {
         // A nested route does not match `/` itself.

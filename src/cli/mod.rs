@@ -152,7 +152,7 @@ impl Project {
     }
 
     fn ingest(&self) -> Ingest {
-        Ingest::new(self.store.clone(), &self.settings.user_id_key)
+        Ingest::new(self.store.clone(), &self.settings.owner_keys)
     }
 
     fn dodo(&self) -> Option<Api> {

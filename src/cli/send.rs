@@ -23,7 +23,7 @@ pub struct Args {
 
 pub async fn run(args: Args, source: &Source) -> anyhow::Result<()> {
     let sender = match args.url.zip(args.secret) {
-        Some((url, secret)) => Sender::new(url, &secret, source.get("USER_ID_METADATA_KEY"))?,
+        Some((url, secret)) => Sender::new(url, &secret, source)?,
         None => Sender::to_dev(&State::locate(source)?)?,
     };
     let (status, reply) = sender.send(&args.sample).await?;

@@ -3,6 +3,7 @@
 pub mod api;
 pub mod event;
 pub mod json;
+pub mod owner_keys;
 pub mod signature;
 
 /// The kinds of object that we mirror.

@@ -76,7 +76,7 @@ impl Ingest {
     async fn apply_unless_processed(&self, events: &[&Event]) -> Vec<Result<(), Failure>> {
         let store = self.store.within(APPLYING);
         let mut mapped =
-            Vec::from_iter(events.iter().map(|event| mapping::from_event(event, Utc::now(), &self.user_id_key)));
+            Vec::from_iter(events.iter().map(|event| mapping::from_event(event, Utc::now(), &self.owner_keys)));
         // The database drops each row of a processed event. But a row also stands in for its
         // copies from other events, and a dropped one must not.
         let has_copies = !all_distinct(mapped.iter().flatten().flatten());

@@ -101,10 +101,10 @@ impl<'a> Import<'a> {
         page: Fetched<Vec<Box<RawValue>>>,
         is_list: bool,
     ) -> Result<Vec<(String, Change)>, ImportError> {
-        let Ingest { store, user_id_key } = self.ingest;
+        let Ingest { store, owner_keys } = self.ingest;
         let (mut rows, mut customers, mut unmappable) = (Vec::new(), Vec::new(), Vec::new());
         for item in &page.value {
-            match mapping::from_api(object, item, page.at, user_id_key) {
+            match mapping::from_api(object, item, page.at, owner_keys) {
                 Ok((row, customer)) => {
                     rows.push(row);
                     customers.extend(customer);
@@ -142,7 +142,7 @@ impl<'a> Import<'a> {
     async fn complete(&self, row: &mut Row, stored: Option<&Stored<'_>>) -> Result<Result<(), Failure>, ImportError> {
         if lacks_something(row, stored) || self.may_hide_a_cart(row, stored).await? {
             let full = self.dodo.get(row.object, row.key()).await?;
-            match mapping::from_api(row.object, &full.value, full.at, &self.ingest.user_id_key) {
+            match mapping::from_api(row.object, &full.value, full.at, &self.ingest.owner_keys) {
                 Ok((complete, _)) => *row = complete,
                 Err(error) => return Ok(Err(error.into())),
             }

@@ -12,6 +12,7 @@ use crate::dodo::{
     Object,
     event::Event,
     json::{self, Fields},
+    owner_keys::OwnerKeys,
 };
 
 /// Dodo allows 500 characters. A longer value is no user id, and might not fit an index entry.
@@ -35,7 +36,7 @@ enum Origin<'a> {
 
 /// The rows of an event: its object if we mirror it, and the customer inside if there is one.
 /// `logged_at` counts only if it has no timestamp.
-pub fn from_event(event: &Event, logged_at: DateTime<Utc>, user_id_key: &str) -> Result<Vec<Row>, Unmappable> {
+pub fn from_event(event: &Event, logged_at: DateTime<Utc>, owner_keys: &OwnerKeys) -> Result<Vec<Row>, Unmappable> {
     let mirrored = Object::of_event(&event.event_type);
     let at = match (event.timestamp(), mirrored) {
         (Value::Null, _) => logged_at,
@@ -47,7 +48,7 @@ pub fn from_event(event: &Event, logged_at: DateTime<Utc>, user_id_key: &str) ->
     let source = Source::of(mirrored.map(|(object, _)| object), &event.data);
     let mut rows = Vec::from_iter(source.customer_row(at, Origin::Webhook("")));
     if let Some((object, name)) = mirrored {
-        let mut row = source.row(object, at, Origin::Webhook(name), user_id_key)?;
+        let mut row = source.row(object, at, Origin::Webhook(name), owner_keys)?;
         // As the starter keeps it.
         row.cells.extend((object == Object::Payment).then(|| ("webhook_data", Cell::Json(event.whole_body()))));
         rows.push(row);
@@ -60,13 +61,13 @@ pub fn from_api(
     object: Object,
     item: &RawValue,
     at: DateTime<Utc>,
-    user_id_key: &str,
+    owner_keys: &OwnerKeys,
 ) -> Result<(Row, Option<Row>), Unmappable> {
     json::check_limits(item.get())
         .map_err(|_| Unmappable::Unreadable("the object".into(), "JSON that Postgres can store"))?;
     let source = Source::of(Some(object), item);
     // This copy of the customer may be stale, so it is dated to fill a gap and no more.
-    Ok((source.row(object, at, Origin::Api, user_id_key)?, source.customer_row(DateTime::UNIX_EPOCH, Origin::Api)))
+    Ok((source.row(object, at, Origin::Api, owner_keys)?, source.customer_row(DateTime::UNIX_EPOCH, Origin::Api)))
 }
 
 /// The fields that some column takes.
@@ -85,12 +86,18 @@ impl<'a> Source<'a> {
         Self { own, customer }
     }
 
-    fn row(&self, object: Object, at: DateTime<Utc>, origin: Origin, user_id_key: &str) -> Result<Row, Unmappable> {
+    fn row(
+        &self,
+        object: Object,
+        at: DateTime<Utc>,
+        origin: Origin,
+        owner_keys: &OwnerKeys,
+    ) -> Result<Row, Unmappable> {
         let mut row = map(object, at, origin, |path| match path.strip_prefix("customer.") {
             Some(name) => self.customer.raw(name),
             None => self.own.raw(path),
         })?;
-        match (object, self.named_user(user_id_key)) {
+        match (object, self.named_user(owner_keys)) {
             (Object::Subscription | Object::Payment, named) => {
                 let claimed_at = Cell::Scalar(named.as_ref().map(|_| time_value(at)).into());
                 row.cells.extend([("claimed_user_id", Cell::Scalar(named.into())), ("claimed_at", claimed_at)]);
@@ -101,13 +108,13 @@ impl<'a> Source<'a> {
         Ok(row)
     }
 
-    fn named_user(&self, user_id_key: &str) -> Option<String> {
-        let metadata = Fields::of(self.own.raw("metadata")?, |name| name == user_id_key);
-        match metadata.scalar(user_id_key) {
+    fn named_user(&self, owner_keys: &OwnerKeys) -> Option<String> {
+        let metadata = Fields::of(self.own.raw("metadata")?, |name| owner_keys.contains(name));
+        owner_keys.iter().find_map(|key| match metadata.scalar(key) {
             Value::String(id) if !id.trim().is_empty() && id.len() <= MAX_USER_ID_BYTES => Some(id),
             Value::Number(id) => Some(id.to_string()),
             _ => None,
-        }
+        })
     }
 
     fn customer_row(&self, at: DateTime<Utc>, origin: Origin) -> Option<Row> {

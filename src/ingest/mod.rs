@@ -10,20 +10,18 @@ pub mod status;
 mod stored;
 mod write;
 
-use std::sync::Arc;
-
 use mapping::Unmappable;
 use row::Row;
 
 use crate::{
-    dodo::event::Event,
+    dodo::{event::Event, owner_keys::OwnerKeys},
     store::{self, Fault, Store, StoreError, events::Logged},
 };
 
 #[derive(Clone)]
 pub struct Ingest {
     pub store: Store,
-    user_id_key: Arc<str>,
+    owner_keys: OwnerKeys,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -37,8 +35,8 @@ pub enum Failure {
 }
 
 impl Ingest {
-    pub fn new(store: Store, user_id_key: &str) -> Self {
-        Self { store, user_id_key: user_id_key.into() }
+    pub fn new(store: Store, owner_keys: &OwnerKeys) -> Self {
+        Self { store, owner_keys: owner_keys.clone() }
     }
 
     /// Applies events from the log, processed or not. Ids that are not there get no result.
@@ -58,7 +56,7 @@ impl Ingest {
     /// Writes the rows of events that are in the log, then records there how each one fared.
     async fn apply_logged(&self, events: &[(&Event, &Logged)]) -> Vec<Result<(), Failure>> {
         let mapped =
-            events.iter().map(|(event, logged)| mapping::from_event(event, logged.created_at, &self.user_id_key));
+            events.iter().map(|(event, logged)| mapping::from_event(event, logged.created_at, &self.owner_keys));
         let results = write::write_events(&self.store, mapped.collect()).await;
 
         let outcomes = || events.iter().map(|(event, _)| event.webhook_id.as_str()).zip(&results);

@@ -6,7 +6,11 @@ use reqwest::StatusCode;
 use url::Url;
 
 use super::{sample::Sample, simulator::objects::new_id, state::State};
-use crate::{dodo::signature::Secret, http, settings::DEFAULT_USER_ID_KEY};
+use crate::{
+    dodo::signature::Secret,
+    http,
+    settings::{Source, owner_keys},
+};
 
 pub struct Sender {
     http: reqwest::Client,
@@ -18,9 +22,9 @@ pub struct Sender {
 }
 
 impl Sender {
-    pub fn new(url: Url, secret: &str, user_id_key: Option<&str>) -> anyhow::Result<Self> {
+    pub fn new(url: Url, secret: &str, settings: &Source) -> anyhow::Result<Self> {
         let secret = Secret::parse(secret).context("the secret is not whsec_ followed by base64")?;
-        let user_id_key = user_id_key.unwrap_or(DEFAULT_USER_ID_KEY).to_owned();
+        let user_id_key = owner_keys(settings).first().to_owned();
         Ok(Self { http: http::client(&url)?, url, secret, user_id_key, simulator: None })
     }
 
@@ -30,7 +34,7 @@ impl Sender {
             .context("start `dodo-supabase dev` first, or give --url and --secret")?;
         let saved = |name| dev.get(name).map(str::to_owned);
         let simulator = Option::zip(saved("DODO_PAYMENTS_BASE_URL"), saved("DODO_PAYMENTS_API_KEY"));
-        Ok(Self { simulator, ..Self::new(format!("{url}/webhook").parse()?, secret, dev.get("USER_ID_METADATA_KEY"))? })
+        Ok(Self { simulator, ..Self::new(format!("{url}/webhook").parse()?, secret, &dev)? })
     }
 
     /// Returns the receiver's answer.

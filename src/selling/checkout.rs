@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{Result, Visit, refusal::*};
-use crate::{dodo::api::ApiError, dropped};
+use crate::{
+    dodo::{api::ApiError, owner_keys},
+    dropped,
+};
 
 /// Dodo's limits.
 const MAX_PAIRS: usize = 50;
@@ -115,7 +118,7 @@ impl Visit {
     /// The app's pairs that Dodo would take, and the user as the owner.
     fn metadata(&self, given: BTreeMap<String, Value>) -> BTreeMap<String, Value> {
         let (mut kept, mut refused) =
-            (BTreeMap::from([(self.shop.user_id_key.clone(), json!(self.user.id))]), Vec::new());
+            (BTreeMap::from([(self.shop.owner_keys.first().to_owned(), json!(self.user.id))]), Vec::new());
         for (key, value) in given {
             let is_text = |text: &str, most| text.chars().count() <= most && !text.contains('\0');
             let fits = value.is_number()
@@ -138,7 +141,7 @@ impl Visit {
 
     /// The default key too, which the setting may go back to.
     fn names_an_owner(&self, key: &str) -> bool {
-        key == self.shop.user_id_key || key == "supabase_user_id"
+        self.shop.owner_keys.contains(key) || key == owner_keys::DEFAULT
     }
 }
 

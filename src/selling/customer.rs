@@ -67,7 +67,7 @@ impl Visit {
 
     /// Every try at `replacing` one customer gets the same new one.
     pub(super) async fn create_customer(&self, replacing: Option<&str>) -> Result<String> {
-        let customer = json!({"email": self.email.as_deref().ok_or(NO_EMAIL)?, "name": self.name(), "metadata": {&self.shop.user_id_key: self.user.id}});
+        let customer = json!({"email": self.email.as_deref().ok_or(NO_EMAIL)?, "name": self.name(), "metadata": {self.shop.owner_keys.first(): self.user.id}});
         Ok(self.dodo.create_customer(&customer, replacing).await?)
     }
 }

@@ -25,7 +25,10 @@ use url::Url;
 use crate::{
     auth::User,
     batch::PATIENCE,
-    dodo::api::{Api, Credentials, budget::Purpose},
+    dodo::{
+        api::{Api, Credentials, budget::Purpose},
+        owner_keys::OwnerKeys,
+    },
     gate::Gate,
     ingest::{Ingest, import::Import},
     settings::Settings,
@@ -44,7 +47,7 @@ pub struct Shop {
     http: reqwest::Client,
     credentials: Credentials,
     app_url: Option<Url>,
-    user_id_key: String,
+    owner_keys: OwnerKeys,
     rates: DefaultKeyedRateLimiter<(&'static str, String)>,
     /// One request of a user at a time, so that a double click does nothing twice.
     gate: Gate,
@@ -70,7 +73,7 @@ impl Shop {
             http,
             credentials: settings.dodo.clone()?,
             app_url: settings.app_url.clone(),
-            user_id_key: settings.user_id_key.clone(),
+            owner_keys: settings.owner_keys.clone(),
             rates: RateLimiter::keyed(RATE),
             gate: Gate::new(AT_ONCE, 1),
         }))
@@ -86,7 +89,7 @@ impl Shop {
         let pass = self.gate.enter(&user.id).await?;
         let store = self.store.within(PATIENCE);
         let dodo = Api::new(self.http.clone(), self.credentials.clone(), purpose).counted_by(store.clone());
-        let ingest = Ingest::new(store.clone(), &self.user_id_key);
+        let ingest = Ingest::new(store.clone(), &self.owner_keys);
         let visit = Visit { shop: self, email: user.email.clone(), user, action, store, ingest, dodo };
         tokio::spawn(work(visit).inspect(|_| drop(pass))).await.expect("the task is never aborted")
     }

@@ -12,9 +12,13 @@ use tracing_subscriber::filter::Targets;
 use url::Url;
 use values::Parsed;
 
-use crate::{auth::TokenRules, changes::notices::Receiver, dodo, http::join, schema::SchemaName};
-
-pub const DEFAULT_USER_ID_KEY: &str = "supabase_user_id";
+use crate::{
+    auth::TokenRules,
+    changes::notices::Receiver,
+    dodo::{self, owner_keys::OwnerKeys},
+    http::join,
+    schema::SchemaName,
+};
 
 pub struct Settings {
     pub postgrest_url: Url,
@@ -22,7 +26,7 @@ pub struct Settings {
     pub schema: SchemaName,
     pub tokens: TokenRules,
     pub webhook_secrets: Vec<dodo::signature::Secret>,
-    pub user_id_key: String,
+    pub owner_keys: OwnerKeys,
     pub dodo: Option<dodo::api::Credentials>,
     pub app_url: Option<Url>,
     pub app_webhook: Option<Receiver>,
@@ -123,7 +127,7 @@ impl Settings {
                     secret: source.get("SUPABASE_JWT_SECRET").map(SecretString::from),
                 },
                 webhook_secrets,
-                user_id_key: source.get("USER_ID_METADATA_KEY").unwrap_or(DEFAULT_USER_ID_KEY).to_owned(),
+                owner_keys: owner_keys(source),
                 dodo: dodo_key.zip(dodo_url).map(|(key, base_url)| dodo::api::Credentials {
                     key,
                     base_url,
@@ -140,6 +144,10 @@ impl Settings {
             _ => Err(Problems(read.problems)),
         }
     }
+}
+
+pub fn owner_keys(source: &Source) -> OwnerKeys {
+    OwnerKeys::new(source.get("USER_ID_METADATA_KEY").into_iter().flat_map(values::list))
 }
 
 /// Self-hosted Auth may give the project's bare address as its issuer.

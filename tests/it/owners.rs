@@ -237,3 +237,17 @@ async fn a_link_from_a_snapshot_that_misses_the_webhook_is_refused_until_it_is_r
     app.batch_execute(&format!("rollback; {begin}; {link}")).await.unwrap();
     assert_eq!(project.tier("a").await, "pro");
 }
+
+#[tokio::test]
+async fn of_several_keys_the_first_with_a_value_counts_and_checkout_writes_the_first() {
+    let dodo = Dodo::start().await;
+    let project =
+        Project::with(&[dodo.settings(), vec![("USER_ID_METADATA_KEY", "user_id, userId,".into())]].concat()).await;
+    let named = |who, metadata| Event::subscription("active", who).with(json!({"metadata": metadata}));
+    project
+        .apply([named("1", json!({"userId": "a", "user_id": ""})), named("2", json!({"userId": "x", "user_id": "b"}))])
+        .await;
+    assert_eq!(owners(&project, "").await, json!({"sub_1": "a", "sub_2": "b"}));
+    project.post("/me/checkout", "c", json!({"product_id": "pdt_pro", "metadata": {"userId": "x"}})).await.ok();
+    assert_eq!(dodo.all("checkouts")[0]["metadata"], json!({"user_id": "c"}));
+}
