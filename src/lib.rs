@@ -25,5 +25,6 @@ mod selling;
 mod settings;
 mod store;
 mod upkeep;
+mod users;
 
 pub use cli::run;

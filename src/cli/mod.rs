@@ -164,3 +164,17 @@ impl Project {
         Some(Api::new(self.http.clone(), self.settings.dodo.clone()?, Purpose::Bulk))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn help_says_what_each_argument_is() {
+        for command in super::Cli::command().get_subcommands() {
+            for argument in command.get_arguments() {
+                assert!(argument.get_help().is_some(), "{} {}", command.get_name(), argument.get_id());
+            }
+        }
+    }
+}

@@ -8,11 +8,11 @@ use super::{
     Project,
     output::{Output, table},
 };
-use crate::dodo::Object;
+use crate::{dodo::Object, users};
 
 #[derive(clap::Args)]
 pub struct LinkArgs {
-    /// The `sub` of the user's tokens
+    /// The user's id, or their login address
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     user_id: String,
     /// Dodo's id, such as cus_…
@@ -31,6 +31,7 @@ pub async fn link(
 ) -> anyhow::Result<()> {
     let is_swapped = user_id.starts_with("cus_") && !customer_id.starts_with("cus_");
     ensure!(force || !is_swapped, "the user's id comes first, then the customer's");
+    let user_id = users::resolve(&store, &user_id).await?;
     let mut others = store.users_of(&customer_id).await?;
     others.retain(|other| *other != user_id);
     if !force {
@@ -57,7 +58,7 @@ pub struct MoveArgs {
     /// A subscription's or a payment's id
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     purchase_id: String,
-    /// The `sub` of the new owner's tokens
+    /// The new owner's id, or their login address
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     user_id: String,
     #[command(flatten)]
@@ -68,6 +69,7 @@ pub async fn move_purchase(
     MoveArgs { purchase_id, user_id, output }: MoveArgs,
     Project { store, .. }: Project,
 ) -> anyhow::Result<()> {
+    let user_id = users::resolve(&store, &user_id).await?;
     let assign = |object| store.assign(object, &purchase_id, &user_id);
     ensure!(
         assign(Object::Subscription).await? || assign(Object::Payment).await?,

@@ -44,6 +44,10 @@ impl Store {
         Ok(links.into_iter().map(|link| link.supabase_user_id).collect())
     }
 
+    pub async fn find_users(&self, address: &str) -> Result<Vec<String>> {
+        self.call("billing_find_users", json!({"named": address})).await
+    }
+
     pub async fn add_user(&self, user_id: &str) -> Result<()> {
         self.fetch::<IgnoredAny>(self.links().upsert(json!({"supabase_user_id": user_id}).to_string())).await.map(drop)
     }

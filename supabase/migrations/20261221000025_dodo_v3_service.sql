@@ -136,6 +136,34 @@ end $$;
 revoke all on function public.billing_standing from public, anon, authenticated;
 grant execute on function public.billing_standing to service_role;
 
+-- Those who have one of these ids, or one of these addresses in lower case.
+create function dodo_internal.logins(ids text[], addresses text[]) returns table (user_id text, address text, is_confirmed boolean)
+language plpgsql stable set search_path = '' set plan_cache_mode = force_custom_plan as $$
+begin
+  if cardinality(ids || addresses) > 0 then
+    return query
+    select u.id::text, lower(u.email), to_jsonb(u.*) ->> 'email_confirmed_at' is not null from auth.users u
+    where (u.id::text = any ($1) or lower(u.email) = any ($2)) and u.deleted_at is null;
+  end if;
+exception when undefined_table or undefined_column or insufficient_privilege then
+  return;
+end $$;
+
+-- Whom an operator means by an address. Some issuers use addresses as ids, so one that we know as an id stays one.
+create function public.billing_find_users(named text) returns text[]
+language sql stable security definer set search_path = '' as $$
+  select case when exists (
+    select from public.users where supabase_user_id = $1
+    union all select from public.manual_grants where user_id = $1
+    union all select from public.billing_accounts where user_id = $1
+    union all select from dodo_internal.meters where user_id = $1
+    union all select from dodo_internal.departures where user_id = $1)
+  then array[$1] else array(select user_id from dodo_internal.logins('{}', array[lower(trim($1))]) order by 1) end
+$$;
+
+revoke all on function public.billing_find_users from public, anon, authenticated;
+grant execute on function public.billing_find_users to service_role;
+
 -- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
 create or replace view public.monthly_recurring_revenue with (security_invoker) as
 select a.currency, count(*) as subscriptions,
@@ -170,7 +198,8 @@ return case kind
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
-    'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices']
+    'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
+    'billing_find_users']
 end;
 
 -- Subscriptions that will be charged again.

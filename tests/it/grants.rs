@@ -34,3 +34,35 @@ async fn the_apps_own_sql_grants_too_and_revoke_takes_back_one_tier_or_all() {
     project.command(&["grant", "a", "gold"]).await.failed_with("`tiers` has no gold");
     project.command(&["grant", "a", "pro", "--for", "120"]).await.failed_with("such as 90d");
 }
+
+#[tokio::test]
+async fn commands_take_a_login_address_and_refuse_one_that_leads_to_no_single_user() {
+    let (project, id) = (crate::allowances::metered().await, "00000000-0000-0000-0000-000000000001");
+    project.apply([Event::subscription("active", "x"), Event::subscription("active", "y").by("id@example.com")]).await;
+    let commands = |who| {
+        [
+            vec!["grant", who, "pro"],
+            vec!["revoke", who],
+            vec!["credit", who, "calls", "5"],
+            vec!["move", "sub_x", who],
+            vec!["link", who, "cus_x"],
+        ]
+    };
+    for args in commands("Ann@example.com") {
+        project.command(&args).await.failed_with("no user of Supabase Auth has the address");
+    }
+    project.db.add_auth_users().await;
+    let logins = format!(
+        "insert into auth.users values ('{id}', 'ann@Example.com'), (gen_random_uuid(), 'id@example.com'),
+            (gen_random_uuid(), 'two@example.com'), (gen_random_uuid(), 'TWO@example.com')"
+    );
+    project.db.run(&logins).await;
+    for args in commands("Ann@example.com") {
+        assert_eq!(project.command(&[&args[..], &["--json"]].concat()).await.ok().json()["user_id"], id, "{args:?}");
+    }
+    project.command(&["grant", "two@example.com", "pro"]).await.failed_with("several users");
+    assert_eq!(
+        project.command(&["grant", "id@example.com", "pro", "--json"]).await.ok().json()["user_id"],
+        "id@example.com"
+    );
+}

@@ -15,7 +15,8 @@ return case kind
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
-    'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices']
+    'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
+    'billing_find_users']
 end;
 
 create view dodo_internal.relations as

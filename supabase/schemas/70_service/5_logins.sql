@@ -1,0 +1,29 @@
+-- Users as Supabase Auth knows them. Without its table there are none.
+
+-- Those who have one of these ids, or one of these addresses in lower case.
+create function dodo_internal.logins(ids text[], addresses text[]) returns table (user_id text, address text, is_confirmed boolean)
+language plpgsql stable set search_path = '' set plan_cache_mode = force_custom_plan as $$
+begin
+  if cardinality(ids || addresses) > 0 then
+    return query
+    select u.id::text, lower(u.email), to_jsonb(u.*) ->> 'email_confirmed_at' is not null from auth.users u
+    where (u.id::text = any ($1) or lower(u.email) = any ($2)) and u.deleted_at is null;
+  end if;
+exception when undefined_table or undefined_column or insufficient_privilege then
+  return;
+end $$;
+
+-- Whom an operator means by an address. Some issuers use addresses as ids, so one that we know as an id stays one.
+create function public.billing_find_users(named text) returns text[]
+language sql stable security definer set search_path = '' as $$
+  select case when exists (
+    select from public.users where supabase_user_id = $1
+    union all select from public.manual_grants where user_id = $1
+    union all select from public.billing_accounts where user_id = $1
+    union all select from dodo_internal.meters where user_id = $1
+    union all select from dodo_internal.departures where user_id = $1)
+  then array[$1] else array(select user_id from dodo_internal.logins('{}', array[lower(trim($1))]) order by 1) end
+$$;
+
+revoke all on function public.billing_find_users from public, anon, authenticated;
+grant execute on function public.billing_find_users to service_role;
