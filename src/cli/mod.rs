@@ -5,6 +5,7 @@ mod doctor;
 mod erase;
 mod events;
 mod grants;
+mod link_all;
 mod output;
 mod owners;
 mod schema;
@@ -64,7 +65,7 @@ enum Command {
     Changes(changes::Args),
     /// Delete old processed events and changes
     Prune(events::PruneArgs),
-    /// Link a user to a Dodo customer
+    /// Link a user to a Dodo customer, or link all the payers that you already have
     Link(owners::LinkArgs),
     /// Give one subscription or payment to a user
     Move(owners::MoveArgs),

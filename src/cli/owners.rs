@@ -5,30 +5,43 @@ use clap::builder::NonEmptyStringValueParser;
 use serde_json::json;
 
 use super::{
-    Project,
+    Project, link_all,
     output::{Output, table},
 };
 use crate::{dodo::Object, users};
 
 #[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("all").conflicts_with_all(["user_id", "customer_id", "force"])))]
 pub struct LinkArgs {
     /// The user's id, or their login address
-    #[arg(value_parser = NonEmptyStringValueParser::new())]
-    user_id: String,
+    #[arg(value_parser = NonEmptyStringValueParser::new(), required_unless_present = "all")]
+    user_id: Option<String>,
     /// Dodo's id, such as cus_…
-    #[arg(value_parser = NonEmptyStringValueParser::new())]
-    customer_id: String,
+    #[arg(value_parser = NonEmptyStringValueParser::new(), required_unless_present = "all")]
+    customer_id: Option<String>,
     /// Replace the user's link, and take the customer from any other user
     #[arg(long)]
     force: bool,
+    /// Link each customer whose purchases all name one user
+    #[arg(long, group = "all")]
+    owners: bool,
+    /// Link each customer with unowned purchases to the user who has confirmed its address
+    #[arg(long, group = "all")]
+    by_email: bool,
+    /// With either of those, list what would be linked and write nothing
+    #[arg(long, conflicts_with = "user_id")]
+    dry_run: bool,
     #[command(flatten)]
     output: Output,
 }
 
 pub async fn link(
-    LinkArgs { user_id, customer_id, force, output }: LinkArgs,
+    LinkArgs { user_id, customer_id, force, by_email, dry_run, output, owners: _ }: LinkArgs,
     Project { store, .. }: Project,
 ) -> anyhow::Result<()> {
+    let Some((user_id, customer_id)) = user_id.zip(customer_id) else {
+        return link_all::run(&store, by_email, dry_run, output).await;
+    };
     let is_swapped = user_id.starts_with("cus_") && !customer_id.starts_with("cus_");
     ensure!(force || !is_swapped, "the user's id comes first, then the customer's");
     let user_id = users::resolve(&store, &user_id).await?;

@@ -1,7 +1,7 @@
 //! Queries about which Dodo customer a user is.
 
 use chrono::{DateTime, Utc};
-use serde::{Deserialize, de::IgnoredAny};
+use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::json;
 
 use super::{Result, Store};
@@ -15,7 +15,25 @@ pub struct Link {
     pub login_seen_at: Option<DateTime<Utc>>,
 }
 
+/// A customer that has no link.
+#[derive(Serialize, Deserialize)]
+pub struct Candidate {
+    pub customer_id: String,
+    pub user_id: Option<String>,
+    /// `None` if it can be linked to that user.
+    pub left_because: Option<String>,
+}
+
 impl Store {
+    pub async fn link_candidates(&self, by_email: bool) -> Result<Vec<Candidate>> {
+        self.call("billing_link_candidates", json!({"by_email": by_email})).await
+    }
+
+    /// Replaces no link. Returns the customers that have the one asked for.
+    pub async fn add_links(&self, links: &[Candidate]) -> Result<Vec<String>> {
+        self.call("billing_add_links", json!({"links": links})).await
+    }
+
     pub async fn is_known_customer(&self, customer_id: &str) -> Result<bool> {
         let known = |table, column| self.any(self.rest.from(table).select(column).eq(column, customer_id));
         Ok(known("customers", "dodo_customer_id").await? || known("subscriptions", "customer_id").await?)

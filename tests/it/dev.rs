@@ -101,6 +101,7 @@ async fn the_simulator_sells_outlasts_a_restart_and_agrees_with_sync_and_doctor(
     for event_type in ["subscription.past_due", "payment.succeeded"] {
         Ran::of(&["send", event_type, "--user", "other"], &settings).await.ok();
     }
+    Ran::of(&["link", "--owners", "--env-file", dev_env.to_str().unwrap()], &[]).await.ok();
     stop(dev, Signal::SIGKILL, data.path()).await;
 
     // The second time as for data from a release that had no simulator.

@@ -20,6 +20,7 @@ mod healing;
 mod history;
 mod issuers;
 mod limits;
+mod linking;
 mod monitoring;
 mod neighbours;
 mod notices;

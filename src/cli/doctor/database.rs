@@ -39,6 +39,24 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
     ("failed_events", Level::Warning, "Failed events", "See why with `events --failed`, then run `replay`"),
     ("unowned_purchases", Level::Warning, "Purchases with no owner", "Run `link USER_ID CUSTOMER_ID`"),
     (
+        "owner_keys",
+        Level::Warning,
+        "Metadata keys under which unowned purchases have the ids of your users",
+        "Add them to USER_ID_METADATA_KEY, here and on `serve`, then run `sync`",
+    ),
+    (
+        "linkable_owners",
+        Level::Warning,
+        "Customers whose owner cannot resume, change plans or open the portal until `link --owners`",
+        "Run `link --owners --dry-run`, then without it",
+    ),
+    (
+        "linkable_addresses",
+        Level::Warning,
+        "Customers with unowned purchases and a user's confirmed address",
+        "Run `link --by-email --dry-run`, then without it",
+    ),
+    (
         "unknown_owners",
         Level::Warning,
         "Purchases whose owner is not in auth.users, or was deleted",
@@ -159,7 +177,11 @@ pub async fn check(Project { store, settings, .. }: &Project) -> Vec<Finding> {
     match store.checkup().await {
         Ok(mut troubles) => {
             troubles.retain(|trouble| settings.tokens.is_supabase || trouble.finding != "unknown_owners");
-            let found: Vec<_> = troubles.iter().map(describe).collect();
+            let mut found: Vec<_> = troubles.iter().map(describe).collect();
+            // Without an API key those routes are off, so nobody misses a link.
+            for finding in found.iter_mut().filter(|it| it.check == "linkable_owners" && settings.dodo.is_none()) {
+                (finding.level, finding.remedy) = (Level::Ok, None);
+            }
             if found.iter().all(|finding| finding.level != Level::Error) {
                 findings.push(match store.check_ready().await {
                     Ok(()) => Finding::ok("grants", "Only service_role writes, and anon can read no billing row"),

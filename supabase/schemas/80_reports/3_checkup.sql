@@ -16,6 +16,21 @@ exception when undefined_table or undefined_column or insufficient_privilege the
   return;
 end $$;
 
+-- The keys under which the metadata of unowned purchases has the id of a known user.
+create function dodo_internal.keys_that_name_users() returns setof text
+language sql stable set search_path = '' as $$
+  with named as (
+    select distinct pair.key, pair.value from (
+      select metadata from public.subscriptions where user_id is null and departed_user_id is null
+      union all
+      select metadata from public.payments where user_id is null and departed_user_id is null
+    ) unowned, jsonb_each_text(case when jsonb_typeof(metadata) = 'object' then metadata end) pair
+  )
+  select key from named where exists (select from public.users u where u.supabase_user_id = named.value)
+  union
+  select key from named join dodo_internal.logins(array(select value from named), '{}') l on l.user_id = named.value
+$$;
+
 -- Subscriptions that will be charged again.
 create view dodo_internal.paying as
 select user_id, tier, rank from public.subscription_access
@@ -31,6 +46,12 @@ where user_id is null and is_open
 union all
 select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
 where user_id is null and not is_erased and subscription_id is null and status = 'succeeded' and product_cart is not null
+union all
+select 'linkable_owners', customer_id from dodo_internal.link_candidates(false) where left_because is null
+union all
+select 'linkable_addresses', customer_id from dodo_internal.link_candidates(true) where left_because is null
+union all
+select 'owner_keys', dodo_internal.keys_that_name_users()
 union all
 select 'unmapped_products', product_id from (
   select product_id from public.subscriptions where status = any (dodo_internal.statuses('open'))
