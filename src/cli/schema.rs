@@ -13,6 +13,9 @@ pub struct Args {
     /// Write those that this folder lacks, such as supabase/migrations, so that they sort last
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// Write our files in that folder again, as for another schema. Only if they were never applied
+    #[arg(long, requires = "out")]
+    replace: bool,
     /// Add the roles that a Postgres without Supabase needs
     #[arg(long)]
     plain: bool,
@@ -26,7 +29,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
             migrations.iter().map(|Migration { name, sql, .. }| format!("-- {name}\n{sql}\n")).collect();
         return print(&format!("begin;\n\n{steps}commit;\n"));
     };
-    let written = export::write_missing(&dir, &args.schema, &migrations)?;
+    let written = export::write(&dir, &args.schema, &migrations, args.replace)?;
     if written.is_empty() {
         return print(&format!("{} has every migration.\n", dir.display()));
     }

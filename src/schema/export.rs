@@ -13,52 +13,57 @@ use super::{Migration, SchemaName, split_file_name};
 
 const HEADER: &str = "-- dodo-supabase, for the schema ";
 
-/// Writes the migrations that `dir` lacks so that they sort after all it has. Returns their paths.
-pub fn write_missing(dir: &Path, schema: &SchemaName, migrations: &[Migration]) -> anyhow::Result<Vec<PathBuf>> {
+/// A file that we wrote, or that was copied or fetched from our own migrations.
+struct Own {
+    path: PathBuf,
+    written_for: String,
+}
+
+/// Writes the migrations that `dir` lacks so that they sort after all it has, and with `replace` writes
+/// ours again. It touches no file of the app's. Returns the paths.
+pub fn write(dir: &Path, schema: &SchemaName, migrations: &[Migration], replace: bool) -> anyhow::Result<Vec<PathBuf>> {
     fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
-    let mut present = HashMap::new();
-    let mut last_version = String::new();
+    let (mut own, mut dumps, mut last_version) = (HashMap::new(), Vec::new(), String::new());
     for entry in fs::read_dir(dir).with_context(|| format!("cannot list {}", dir.display()))? {
-        let entry = entry?;
-        if let Some((version, name)) = entry.file_name().to_str().and_then(split_file_name) {
-            last_version = last_version.max(version.to_owned());
-            present.insert(name.to_owned(), entry.path());
+        let (file_name, path) = entry.map(|entry| (entry.file_name(), entry.path()))?;
+        let Some((version, name)) = file_name.to_str().and_then(split_file_name) else { continue };
+        last_version = last_version.max(version.to_owned());
+        let sql = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let sql = String::from_utf8_lossy(&sql);
+        dumps.extend(defined_version(&sql).map(|defined| (path.clone(), defined)));
+        // An app may have a migration of its own by one of our names.
+        let header = sql.lines().find_map(|line| line.split_once(HEADER)).map(|(_, name)| name.trim());
+        if migrations.iter().any(|ours| ours.name == name && (header.is_some() || ours.version == version)) {
+            own.insert(name.to_owned(), Own { path, written_for: header.unwrap_or("public").into() });
         }
     }
 
-    // A squash leaves one dump of the schema, and none of our files' names.
+    // A squash leaves one dump of the schema, and not our first file.
     let mut squashed = 0;
-    if !present.contains_key(&migrations[0].name) {
-        for path in present.values() {
-            let sql = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-            let Some((written_for, version)) = defined_version(&String::from_utf8_lossy(&sql)) else { continue };
-            ensure!(
-                written_for == schema.0,
-                "{} has billing in {written_for}. Pass --schema {written_for}",
-                path.display()
-            );
-            squashed = squashed.max(version);
-        }
-    }
-
-    let unsquashed = || migrations.iter().filter(|migration| migration.schema_version() > squashed);
-    for path in unsquashed().filter_map(|migration| present.get(&migration.name)) {
-        let sql = fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
-        let written_for =
-            sql.lines().find_map(|line| line.split_once(HEADER)).map_or("public", |(_, name)| name.trim());
+    for (path, (written_for, version)) in dumps.into_iter().filter(|_| !own.contains_key(&migrations[0].name)) {
         ensure!(
             written_for == schema.0,
-            "{} was written for the schema {written_for}. Pass --schema {written_for}; or, if they were never \
-             applied, delete the *_dodo_*.sql files and run this again",
+            "{} has billing in {written_for}. Pass --schema {written_for}",
+            path.display()
+        );
+        squashed = squashed.max(version);
+    }
+    let unsquashed = || migrations.iter().filter(|migration| migration.schema_version() > squashed);
+    for Own { path, written_for } in unsquashed().filter_map(|migration| own.get(&migration.name)) {
+        ensure!(
+            replace || *written_for == schema.0,
+            "{} was written for the schema {written_for}. Pass --schema {written_for}; or, if it was never applied, add --replace",
             path.display()
         );
     }
 
     let now = Utc::now().format("%Y%m%d%H%M%S").to_string();
     let mut written = Vec::new();
-    for migration in unsquashed().filter(|migration| !present.contains_key(&migration.name)) {
-        last_version = version_after(&last_version, &now);
-        let path = dir.join(format!("{last_version}_{}.sql", migration.name));
+    for migration in unsquashed().filter(|migration| replace || !own.contains_key(&migration.name)) {
+        let path = own.get(&migration.name).map(|own| own.path.clone()).unwrap_or_else(|| {
+            last_version = version_after(&last_version, &now);
+            dir.join(format!("{last_version}_{}.sql", migration.name))
+        });
         // Whole or absent: a later run would take half a file for done.
         let draft = path.with_extension("tmp");
         fs::write(&draft, format!("{HEADER}{schema}\n\n{}", migration.sql))

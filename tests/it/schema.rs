@@ -113,3 +113,24 @@ fn pushing_our_config_would_change_only_the_hook() {
         "the first three are local only"
     );
 }
+
+#[tokio::test]
+async fn after_a_stopped_push_our_files_are_replaced_and_the_apps_are_not() {
+    let ((app, migrations), db) = (app_folder(), Database::empty().await);
+    let theirs = [
+        ("20250101_add_dodo_payments.sql", "create table subscriptions (id integer)"),
+        ("20250102_dodo_tiers.sql", "select 1"),
+    ];
+    theirs.iter().for_each(|(name, sql)| fs::write(migrations.join(name), sql).unwrap());
+    let export = async |more: &[&str]| {
+        Ran::in_dir(app.path(), &[&["schema", "--out", "supabase/migrations"], more].concat(), &[]).await
+    };
+    let written = export(&[]).await.ok().stdout;
+    assert!(db.push(app.path()).unwrap_err().contains("public.subscriptions"));
+
+    export(&["--schema", "billing"]).await.failed_with("--replace");
+    assert_eq!(export(&["--schema", "billing", "--replace"]).await.ok().stdout, written);
+    assert!(theirs.iter().all(|(name, sql)| fs::read_to_string(migrations.join(name)).unwrap() == *sql));
+    db.push(app.path()).unwrap();
+    assert_eq!(db.count("billing.tiers").await, 2);
+}
