@@ -18,7 +18,7 @@ pub fn client(main_peer: &Url) -> anyhow::Result<reqwest::Client> {
     builder.build().context("cannot set up HTTPS; are CA certificates installed?")
 }
 
-fn is_loopback(url: &Url) -> bool {
+pub fn is_loopback(url: &Url) -> bool {
     match url.host() {
         Some(Host::Ipv4(address)) => address.is_loopback(),
         Some(Host::Ipv6(address)) => address.is_loopback(),

@@ -12,6 +12,7 @@ mod schema;
 mod send;
 mod serve;
 mod show;
+mod simulate;
 mod sync;
 
 use std::{io, path::PathBuf, process::ExitCode, time::Duration};
@@ -43,12 +44,12 @@ struct Cli {
 enum Command {
     /// Receive webhooks and serve the API
     Serve,
-    /// Serve on a local Postgres and PostgREST, with a demo user
-    Dev {
-        /// Delete the local data first
-        #[arg(long)]
-        reset: bool,
-    },
+    /// Serve with a simulated Dodo, on a Postgres of its own or on your local Supabase
+    Dev(local::dev::Args),
+    /// Have the simulator of `dev` renew, fail, refund or dispute a user's purchase
+    Simulate(simulate::Args),
+    /// Print an access token that plain `dev` takes
+    Token(simulate::TokenArgs),
     /// Send a signed sample event to `dev`
     Send(Box<send::Args>),
     /// Check the settings, the database, the keys and Dodo's endpoint
@@ -114,7 +115,9 @@ impl Cli {
         let project = || Project::new(Settings::parse(&source()?)?);
         match self.command {
             Command::Serve => serve::run(Settings::parse(&source()?)?).await,
-            Command::Dev { reset } => local::dev::run(source()?, reset, serve::start_logs).await,
+            Command::Dev(args) => local::dev::run(source()?, args, serve::start_logs).await,
+            Command::Simulate(args) => simulate::run(args, &source()?).await,
+            Command::Token(args) => simulate::token(args, &source()?),
             Command::Send(args) => send::run(*args, &source()?).await,
             Command::Doctor(output) => doctor::run(&source()?, output).await,
             Command::Sync(args) => sync::run(args, project()?).await,

@@ -1,27 +1,24 @@
-//! `dev`: the service on a database of its own.
+//! `dev`: the service and a simulated Dodo, on a database of its own or on the app's local Supabase.
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
-    path::Path,
-    time::Duration,
+    path::{Path, PathBuf},
 };
 
-use anyhow::{Context, bail};
-use chrono::{TimeDelta, Utc};
-use rand::distr::{Alphanumeric, SampleString};
-use serde_json::json;
+use anyhow::ensure;
+use poem::Route;
+use url::Url;
 
 use super::{
+    attach,
     demo::{self, Demo},
     dodo,
-    migrate::migrate,
+    own_stack::{self, OwnStack},
+    products,
     sample::DEMO_USER,
+    secrets::Secrets,
     send::Sender,
-    stack::{
-        binaries::{Binaries, on_path},
-        postgres::{Cluster, Postgres, SUPABASE_ROLES},
-        postgrest::{Postgrest, sign_token},
-    },
+    stack::binaries::{Binaries, on_path},
     state::State,
 };
 use crate::{
@@ -30,8 +27,6 @@ use crate::{
     settings::{Settings, Source},
     store::Store,
 };
-
-const ISSUER: &str = "dodo-supabase-dev";
 
 /// All that `dev` takes from `.env`, which may name a real project.
 const HARMLESS: &[&str] = &[
@@ -45,9 +40,10 @@ const HARMLESS: &[&str] = &[
     "DEV_DATA_DIR",
     "DEV_CACHE_DIR",
 ];
-/// These reach beyond the machine, so they count only when set in the environment.
+/// These may be a real project's in `.env`, so they count only when set in the environment.
 const DELIBERATE: &[&str] = &[
     "HOST",
+    "SUPABASE_SCHEMA",
     "APP_URL",
     "APP_WEBHOOK_URL",
     "APP_WEBHOOK_SECRET",
@@ -58,133 +54,140 @@ const DELIBERATE: &[&str] = &[
     "DODO_CALLS_A_MINUTE",
 ];
 
+#[derive(clap::Args)]
+pub struct Args {
+    /// Start no database, and use the local Supabase that SUPABASE_URL names
+    #[arg(long)]
+    attach: bool,
+    /// A JSON list of your products' names, prices, cycles and trials, for the simulator
+    #[arg(long, value_name = "FILE")]
+    products: Option<PathBuf>,
+    /// Delete the local data first. With --attach, only the simulator's
+    #[arg(long)]
+    reset: bool,
+}
+
 /// `source` is the environment and `.env` together.
-pub async fn run(source: Source, reset: bool, start_logs: impl FnOnce(&Settings)) -> anyhow::Result<()> {
+pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings)) -> anyhow::Result<()> {
     let loopback = Source::from_iter([("HOST", Ipv4Addr::LOCALHOST.to_string())]);
-    let chosen = source.only(HARMLESS).or(Source::environment().only(DELIBERATE)).or(loopback);
+    let chosen = source.clone().only(HARMLESS).or(Source::environment().only(DELIBERATE)).or(loopback);
+    let is_simulated = chosen.get("DODO_PAYMENTS_API_KEY").is_none();
+    ensure!(is_simulated || args.products.is_none(), "--products is for the simulator; unset DODO_PAYMENTS_API_KEY");
+    let products = args.products.as_deref().map(products::read).transpose()?.unwrap_or_default();
     let state = State::locate(&chosen)?;
     let _lock = state.lock()?;
-    let secrets = Secrets::recall(&state.settings()?);
+    let saved = state.settings()?;
+    let secrets = Secrets::recall(&saved);
+    let parse = |own: &[(&str, String)]| Settings::parse(&Source::from_iter(own.to_vec()).or(chosen.clone()));
 
-    // With a placeholder for PostgREST, so that a bad setting or a taken port shows before any download.
-    let mut own = secrets.settings("http://127.0.0.1")?;
-    let listener =
-        server::listen(Settings::parse(&Source::from_iter(own.clone()).or(chosen.clone()))?.address, "PORT")?;
+    // With a placeholder for our PostgREST, so that a bad setting or a taken port shows before any download.
+    let mut own =
+        if args.attach { attach::settings(&source)? } else { own_stack::settings("http://127.0.0.1", &secrets)? };
+    let Settings { address, schema, .. } = parse(&own)?;
+    let listener = server::listen(address, "PORT")?;
     let url = local_url(listener.local_addr()?);
-    state.save_settings(&own)?;
+    let last_port = saved.get("DEV_SIMULATOR_PORT").and_then(|port| port.parse().ok());
+    let dodo_listener =
+        dodo::listen(last_port.into_iter().chain(address.port().checked_add(1).filter(|port| *port > 1))).await?;
+    let mut kept = secrets.to_save();
+    kept.push(("DEV_SIMULATOR_PORT", dodo_listener.local_addr()?.port().to_string()));
+    state.save_settings(&kept)?;
 
-    let binaries = Binaries::find(|name| chosen.get(name).map(str::to_owned))?;
-    if reset {
-        state.reset()?;
+    let binaries = (!args.attach).then(|| Binaries::find(|name| chosen.get(name).map(str::to_owned))).transpose()?;
+    if args.reset {
+        state.reset(args.attach)?;
     }
-    let password = secrets.database_password.clone();
-    let cluster = Cluster { program: binaries.postgres, dir: state.path("dev-postgres"), password, settings: &[] };
-    let mut postgres =
-        cluster.start(SUPABASE_ROLES, None).await.context("`dev --reset` starts from an empty database")?;
-    migrate(&postgres.address).await?;
-    let (database, log) = (postgres.address.url("authenticator", "postgres"), state.path("dev-postgrest.log"));
-    let mut postgrest = Postgrest::start(&binaries.postgrest, &database, "public", &secrets.jwt, &log).await?;
-
-    let database_url = postgres.address.url("postgres", "postgres");
-    own = secrets.settings(&postgrest.url)?;
-    own.extend([("DEV_URL", url.clone()), ("DEV_DATABASE_URL", database_url.clone())]);
-    own.extend(chosen.get("USER_ID_METADATA_KEY").map(|key| ("USER_ID_METADATA_KEY", key.to_owned())));
-    let (mut simulator, mut dodo_url) = (None, "the account of DODO_PAYMENTS_API_KEY".to_owned());
-    if chosen.get("DODO_PAYMENTS_API_KEY").is_none() {
-        let (started, address) = dodo::start(&state, &secrets.simulator_key, &postgres.address).await?;
-        started.register(format!("{url}/webhook"), &secrets.webhook)?;
-        dodo_url = format!("{address} (simulated)");
-        own.extend([("DODO_PAYMENTS_API_KEY", started.api_key.clone()), ("DODO_PAYMENTS_BASE_URL", address)]);
-        simulator = Some(started);
+    let mut stack = None;
+    if let Some(binaries) = binaries {
+        let started = stack.insert(OwnStack::start(binaries, &state, &secrets, &schema).await?);
+        own = own_stack::settings(started.postgrest_url(), &secrets)?;
+        own.extend([("DEV_DATABASE_URL", started.database_url()), ("SUPABASE_SCHEMA", schema.to_string())]);
     }
-    own.push(("APP_URL", chosen.get("APP_URL").map_or_else(|| format!("{url}/demo"), str::to_owned)));
-    state.save_settings(&own)?;
-    let settings = Settings::parse(&Source::from_iter(own).or(chosen.clone()))?;
-
-    let token = secrets.demo_token()?;
+    own.extend(kept.into_iter().chain([("DEV_URL", url.clone())]));
+    own.extend(chosen.get("USER_ID_METADATA_KEY").map(|keys| ("USER_ID_METADATA_KEY", keys.to_owned())));
+    let local_app =
+        source.get("APP_URL").filter(|app| args.attach && Url::parse(app).is_ok_and(|app| http::is_loopback(&app)));
+    let default_app = if args.attach { "http://localhost:3000".into() } else { format!("{url}/demo") };
+    own.push(("APP_URL", chosen.get("APP_URL").or(local_app).map_or(default_app, str::to_owned)));
+    let dodo_url = format!("http://{}", dodo_listener.local_addr()?);
+    if is_simulated {
+        own.extend([
+            ("DODO_PAYMENTS_API_KEY", secrets.simulator_key.clone()),
+            ("DODO_PAYMENTS_BASE_URL", dodo_url.clone()),
+        ]);
+    }
+    let settings = Settings { returns_to_loopback: true, ..parse(&own)? };
     let store = Store::new(http::client(&settings.postgrest_url)?, &settings);
-    let demo = demo::routes(Demo { token: token.clone(), sender: Sender::to_dev(&state)?, store, simulator });
+    if args.attach {
+        attach::check(&store, &settings).await?;
+    }
+    state.save_settings(&own)?;
+
+    let mut controls = None;
+    if is_simulated {
+        let file = state.simulator_file(args.attach);
+        let started =
+            controls.insert(dodo::start(dodo_listener, file, &secrets.simulator_key, &store, products).await?);
+        started.simulator.register(format!("{url}/webhook"), &secrets.webhook)?;
+    }
+    let dodo =
+        if is_simulated { format!("{dodo_url} (simulated)") } else { "the account of DODO_PAYMENTS_API_KEY".into() };
     let (stop, me) = (server::stop_signal()?, own_command(&chosen));
+    let (database, next_steps) = match &stack {
+        Some(stack) => {
+            (format!("Postgres         {}", stack.database_url()), first_steps(&url, &me, &secrets, &source)?)
+        }
+        None => (format!("Supabase         {}", settings.postgrest_url), attached_steps(&url, &me)),
+    };
+    let demo = Demo { secrets: secrets.clone(), sender: Sender::to_dev(&state)?, store, controls };
+    let demo: Option<Route> = (!args.attach).then(|| demo::routes(demo));
     start_logs(&settings);
     println!(
         "dodo-supabase is running on {url}. Ctrl-C stops it.
 
-  Account page     {url}/demo
   API docs         {url}/docs
-  Dodo             {dodo_url}
-  Postgres         {database_url}
+  Dodo             {dodo}
+  {database}
   Settings         {env_file} (for --env-file)
   Webhook secret   {secret}
 
-Buy a subscription on the account page. Or send its event, then ask what the demo user has:
-
-  {me} send subscription.active
-  curl {url}/me/subscription -H 'Authorization: Bearer {token}'
-",
+{next_steps}",
         env_file = state.path("dev.env").display(),
         secret = secrets.webhook,
     );
 
+    let watch = async {
+        match &mut stack {
+            Some(stack) => stack.watch().await,
+            None => std::future::pending().await,
+        }
+    };
     tokio::select! {
-        served = server::run(listener, &settings, Some(demo), stop) => served,
-        died = watch(&mut postgres, &mut postgrest) => died,
+        served = server::run(listener, &settings, demo, stop) => served,
+        died = watch => died,
     }
 }
 
-/// Random, since any web page can send requests to loopback, and kept, so that pasted lines go on working.
-struct Secrets {
-    webhook: String,
-    jwt: String,
-    database_password: String,
-    simulator_key: String,
+fn first_steps(url: &str, me: &str, secrets: &Secrets, source: &Source) -> anyhow::Result<String> {
+    let ignored = "\nSUPABASE_URL is not used, so your app's own users get 401 here. For them, run `dev --attach`.\n";
+    Ok(format!(
+        "Buy a subscription at {url}/demo. Or send its event, then ask what the demo user has:
+
+  {me} send subscription.active
+  curl {url}/me/subscription -H 'Authorization: Bearer {}'
+{}",
+        secrets.token_for(DEMO_USER)?,
+        source.get("SUPABASE_URL").map_or("", |_| ignored),
+    ))
 }
 
-impl Secrets {
-    fn recall(saved: &Source) -> Self {
-        let saved_or_new = |name, prefix: &str| {
-            // 32 letters and digits are also valid base64.
-            saved
-                .get(name)
-                .map_or_else(|| prefix.to_owned() + &Alphanumeric.sample_string(&mut rand::rng(), 32), str::to_owned)
-        };
-        Self {
-            webhook: saved_or_new("DODO_PAYMENTS_WEBHOOK_KEY", "whsec_"),
-            jwt: saved_or_new("SUPABASE_JWT_SECRET", ""),
-            database_password: saved_or_new("DEV_DATABASE_PASSWORD", ""),
-            simulator_key: saved_or_new("DEV_SIMULATOR_KEY", "simulated_"),
-        }
-    }
+fn attached_steps(url: &str, me: &str) -> String {
+    format!(
+        "In your app, call createBilling(\"{url}\", supabase). Once a user has bought something:
 
-    fn settings(&self, postgrest_url: &str) -> anyhow::Result<Vec<(&'static str, String)>> {
-        Ok(vec![
-            ("POSTGREST_URL", postgrest_url.into()),
-            ("SUPABASE_SECRET_KEY", sign_token(&self.jwt, &json!({"role": "service_role"}))?),
-            ("SUPABASE_JWT_SECRET", self.jwt.clone()),
-            ("SUPABASE_JWT_ISSUER", ISSUER.into()),
-            ("DODO_PAYMENTS_WEBHOOK_KEY", self.webhook.clone()),
-            ("DEV_DATABASE_PASSWORD", self.database_password.clone()),
-            ("DEV_SIMULATOR_KEY", self.simulator_key.clone()),
-        ])
-    }
-
-    fn demo_token(&self) -> anyhow::Result<String> {
-        let claims = json!({
-            "iss": ISSUER, "aud": "authenticated", "role": "authenticated", "sub": DEMO_USER,
-            "email": "demo@example.com", "exp": (Utc::now() + TimeDelta::days(30)).timestamp(),
-        });
-        sign_token(&self.jwt, &claims)
-    }
-}
-
-async fn watch(postgres: &mut Postgres, postgrest: &mut Postgrest) -> anyhow::Result<()> {
-    loop {
-        for (name, process) in [("Postgres", &mut postgres.process), ("PostgREST", &mut postgrest.process)] {
-            if process.has_exited() {
-                bail!("{name} stopped:\n{}", process.last_words());
-            }
-        }
-        tokio::time::sleep(Duration::from_secs(1)).await;
-    }
+  {me} simulate renew|fail|refund|dispute USER
+"
+    )
 }
 
 fn local_url(mut address: SocketAddr) -> String {

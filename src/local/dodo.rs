@@ -1,33 +1,66 @@
 //! Starts the simulator for `dev`.
 
-use std::{net::Ipv4Addr, sync::Arc};
+use std::{net::Ipv4Addr, path::PathBuf, sync::Arc};
 
 use anyhow::Context;
-use poem::{Server, listener::TcpAcceptor};
+use poem::{Endpoint, EndpointExt, Request, Route, Server, listener::TcpAcceptor};
+use serde_json::Value;
 use tokio::net::TcpListener;
 
-use super::{simulator::Simulator, stack::postgres::Address, state::State};
+use super::{controls::Controls, products::Catalog, simulator::Simulator};
+use crate::store::Store;
 
-/// Returns it with its address. It runs until the process ends.
-pub async fn start(state: &State, api_key: &str, database: &Address) -> anyhow::Result<(Arc<Simulator>, String)> {
-    let is_new = !state.simulator_file().exists();
-    let simulator =
-        Simulator::open(api_key.into(), Some(state.simulator_file())).context("`dev --reset` starts afresh")?;
-    if is_new {
-        // A database that was there before it has purchases that it must know.
-        let log = "select event_type, data::text from public.webhook_events where processed order by created_at";
-        let events = database.connect("postgres", "postgres").await?.query(log, &[]).await?;
-        simulator.change(|world| {
-            for event in events {
-                world.remember(event.get(0), &serde_json::from_str(event.get(1)).unwrap_or_default());
-            }
-        });
+/// On the first of `ports` that is free, or else on any.
+pub async fn listen(ports: impl IntoIterator<Item = u16>) -> anyhow::Result<TcpListener> {
+    for port in ports {
+        if let Ok(listener) = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await {
+            return Ok(listener);
+        }
     }
+    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?)
+}
 
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
-    let url = format!("http://{}", listener.local_addr()?);
-    tokio::spawn(Server::new_with_acceptor(TcpAcceptor::from_tokio(listener)?).run(simulator.clone().endpoint()));
-    let courier = simulator.clone();
-    tokio::spawn(async move { courier.keep_delivering().await });
-    Ok((simulator, url))
+/// It runs until the process ends.
+pub async fn start(
+    listener: TcpListener,
+    file: PathBuf,
+    api_key: &str,
+    store: &Store,
+    products: Vec<Value>,
+) -> anyhow::Result<Controls> {
+    // A database that was there before it has purchases that it must know.
+    let known = if file.exists() { Vec::new() } else { store.processed_events().await? };
+    let simulator = Simulator::open(api_key.into(), Some(file)).context("`dev --reset` starts afresh")?;
+    simulator.change(|world| {
+        known.iter().for_each(|event| world.remember(&event.event_type, &event.data));
+        products.into_iter().for_each(|product| world.put("products", product));
+    });
+
+    let controls = Controls { simulator: simulator.clone(), store: store.clone() };
+    let routes =
+        Route::new().nest("/simulate", controls.clone().routes()).nest_no_strip("/", stocked(controls.clone()));
+    tokio::spawn(Server::new_with_acceptor(TcpAcceptor::from_tokio(listener)?).run(routes));
+    tokio::spawn(async move { simulator.keep_delivering().await });
+    Ok(controls)
+}
+
+/// Before it lists or sells products, it adds any that the app has mapped since.
+fn stocked(Controls { simulator, store }: Controls) -> impl Endpoint {
+    simulator.clone().endpoint().before(move |request: Request| {
+        let (simulator, store) = (Arc::clone(&simulator), store.clone());
+        async move {
+            if matches!(request.uri().path(), "/products" | "/checkouts")
+                && let Ok(catalog) = store.catalog::<Catalog>().await
+            {
+                simulator.change(|world| {
+                    for product in catalog.default_products() {
+                        if world.get("products", &product["product_id"]).is_err() {
+                            world.put("products", product);
+                        }
+                    }
+                });
+            }
+            Ok(request)
+        }
+    })
 }

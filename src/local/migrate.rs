@@ -10,7 +10,7 @@ const SEEDS: [(&str, &str); 2] =
     [("dodo_tiers", include_str!("seed.sql")), ("dodo_v2_ledger", include_str!("seed_usage.sql"))];
 
 /// Applies what the database lacks, and records it where `supabase db push` does.
-pub async fn migrate(address: &Address) -> anyhow::Result<()> {
+pub async fn migrate(address: &Address, schema: &SchemaName) -> anyhow::Result<()> {
     let mut client = address.connect("postgres", "postgres").await?;
     let database = client.transaction().await?;
     let history = "create schema if not exists supabase_migrations;
@@ -18,7 +18,9 @@ pub async fn migrate(address: &Address) -> anyhow::Result<()> {
     database.batch_execute(history).await?;
     let mut seeds = Vec::new();
 
-    for Migration { version, name, sql } in schema::migrations(&SchemaName::default(), false) {
+    for Migration { version, name, sql } in schema::migrations(schema, false) {
+        // One database may have billing in several schemas.
+        let version = if *schema == SchemaName::default() { version } else { format!("{version}_{schema}") };
         let record =
             "insert into supabase_migrations.schema_migrations (version, name) values ($1, $2) on conflict do nothing";
         if database.execute(record, &[&version, &name]).await? == 1 {
@@ -30,7 +32,7 @@ pub async fn migrate(address: &Address) -> anyhow::Result<()> {
         }
     }
     for seed in seeds {
-        database.batch_execute(seed).await?;
+        database.batch_execute(&schema.rewrite(seed)).await?;
     }
     Ok(database.commit().await?)
 }

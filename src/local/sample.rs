@@ -60,11 +60,10 @@ impl Sample {
                 objects::refund(&payment, now),
                 json!({"payload_type": "Refund", "refund_id": format!("ref_{payment_id}"), "status": status}),
             ),
-            Object::Dispute => json!({
-                "payload_type": "Dispute", "dispute_id": format!("dis_{payment_id}"), "payment_id": payment_id,
-                "dispute_status": status, "dispute_stage": "dispute", "amount": payment["total_amount"].to_string(),
-                "currency": "USD", "business_id": BUSINESS, "created_at": time(now), "is_resolved_by_rdr": false, "remarks": null,
-            }),
+            Object::Dispute => with(
+                objects::dispute(&payment, now),
+                json!({"payload_type": "Dispute", "dispute_id": format!("dis_{payment_id}"), "dispute_status": status}),
+            ),
             Object::Customer => return None,
         };
         Some(json!({"business_id": BUSINESS, "type": self.event_type, "timestamp": time(now), "data": data}))

@@ -2,5 +2,5 @@
 update public.tiers set features = '{"projects": 1}' where name = 'hobby';
 insert into public.tiers (name, rank, features) values
   ('pro', 2, '{"projects": 50}'),
-  ('team', 3, '{"projects": 500, "seats": 25}');
+  ('team', 3, '{"projects": 500, "priority support": true}');
 insert into public.plans (product_id, tier) values ('pdt_pro', 'pro'), ('pdt_team', 'team'), ('pdt_lifetime', 'pro');

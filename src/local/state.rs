@@ -54,9 +54,10 @@ impl State {
     }
 
     /// Removes only what `dev` put there, since the user may have named any folder.
-    pub fn reset(&self) -> anyhow::Result<()> {
-        let (database, simulated) = (self.path("dev-postgres"), self.simulator_file());
-        for (removed, path) in [(fs::remove_dir_all(&database), database), (fs::remove_file(&simulated), simulated)] {
+    pub fn reset(&self, is_attached: bool) -> anyhow::Result<()> {
+        let (database, simulated) = (self.database_dir(), self.simulator_file(is_attached));
+        let database = (!is_attached).then(|| (fs::remove_dir_all(&database), database));
+        for (removed, path) in database.into_iter().chain([(fs::remove_file(&simulated), simulated)]) {
             match removed {
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 removed => removed.with_context(|| format!("cannot remove {}", path.display()))?,
@@ -65,8 +66,13 @@ impl State {
         Ok(())
     }
 
-    pub fn simulator_file(&self) -> PathBuf {
-        self.path("dev-dodo.json")
+    pub fn database_dir(&self) -> PathBuf {
+        self.path("dev-postgres")
+    }
+
+    /// Each database has its own purchases.
+    pub fn simulator_file(&self, is_attached: bool) -> PathBuf {
+        self.path(if is_attached { "dev-dodo-attached.json" } else { "dev-dodo.json" })
     }
 
     /// What the last `dev` ran with. Empty if none ever has.

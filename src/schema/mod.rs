@@ -78,7 +78,7 @@ impl SchemaName {
         self.0 == "public"
     }
 
-    fn rewrite(&self, sql: &str) -> String {
+    pub fn rewrite(&self, sql: &str) -> String {
         if self.is_public() {
             return sql.to_owned();
         }

@@ -30,6 +30,7 @@ use crate::{
         owner_keys::OwnerKeys,
     },
     gate::Gate,
+    http,
     ingest::{Ingest, import::Import},
     settings::Settings,
     store::{Store, accounts::Access},
@@ -47,6 +48,7 @@ pub struct Shop {
     http: reqwest::Client,
     credentials: Credentials,
     app_url: Option<Url>,
+    returns_to_loopback: bool,
     owner_keys: OwnerKeys,
     rates: DefaultKeyedRateLimiter<(&'static str, String)>,
     /// One request of a user at a time, so that a double click does nothing twice.
@@ -73,6 +75,7 @@ impl Shop {
             http,
             credentials: settings.dodo.clone()?,
             app_url: settings.app_url.clone(),
+            returns_to_loopback: settings.returns_to_loopback,
             owner_keys: settings.owner_keys.clone(),
             rates: RateLimiter::keyed(RATE),
             gate: Gate::new(AT_ONCE, 1),
@@ -120,6 +123,8 @@ impl Visit {
         let app = self.shop.app_url.as_ref().ok_or(BAD_RETURN_URL)?;
         // The scheme too, because a `blob:` URL has the origin of the one inside it.
         let is_ours = |url: &Url| url.origin() == app.origin() && url.scheme() == app.scheme();
-        Url::parse(asked).ok().filter(is_ours).map(Some).ok_or(BAD_RETURN_URL.into())
+        let is_local =
+            |url: &Url| self.shop.returns_to_loopback && url.scheme().starts_with("http") && http::is_loopback(url);
+        Url::parse(asked).ok().filter(|url| is_ours(url) || is_local(url)).map(Some).ok_or(BAD_RETURN_URL.into())
     }
 }

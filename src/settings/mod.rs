@@ -29,6 +29,8 @@ pub struct Settings {
     pub owner_keys: OwnerKeys,
     pub dodo: Option<dodo::api::Credentials>,
     pub app_url: Option<Url>,
+    /// Whether checkout may also return to any origin on loopback. Only `dev` sets it.
+    pub returns_to_loopback: bool,
     pub app_webhook: Option<Receiver>,
     /// Empty allows any.
     pub cors_origins: Vec<String>,
@@ -134,6 +136,7 @@ impl Settings {
                     calls_a_minute,
                 }),
                 app_url,
+                returns_to_loopback: false,
                 app_webhook: notice_url.zip(notice_secrets).map(|(url, secrets)| Receiver { url, secrets }),
                 cors_origins,
                 address: SocketAddr::new(host, port),

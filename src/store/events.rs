@@ -40,6 +40,12 @@ pub struct Summary {
 }
 
 #[derive(Deserialize)]
+pub struct Processed {
+    pub event_type: String,
+    pub data: serde_json::Value,
+}
+
+#[derive(Deserialize)]
 struct Key {
     webhook_id: String,
 }
@@ -111,6 +117,14 @@ impl Store {
         let upsert = Upsert { table: TABLE, on_conflict: "webhook_id", columns, returning: None };
         let written = self.upsert::<IgnoredAny>(&upsert, &rows.values().collect::<Vec<_>>()).await;
         rows.into_keys().zip(written.results).collect()
+    }
+
+    /// All of them, oldest first, so only for a database as small as `dev`'s.
+    pub async fn processed_events(&self) -> Result<Vec<Processed>> {
+        self.all_rows(
+            self.rest.from(TABLE).select("event_type,data").is("processed", "true").order("created_at,webhook_id"),
+        )
+        .await
     }
 
     /// Newest first.

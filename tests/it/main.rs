@@ -3,6 +3,7 @@
 mod access;
 mod adoption;
 mod allowances;
+mod attach;
 mod batching;
 mod cancelling;
 mod changes;

@@ -10,15 +10,17 @@ use poem::{
     get, handler,
     http::StatusCode,
     post,
-    web::{Data, Html, Json, Path},
+    web::{Data, Html, Json, Query},
 };
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
+    controls::Controls,
     sample::{DEMO_USER, Sample},
+    secrets::Secrets,
     send::Sender,
-    simulator::{Simulator, objects::new_id, world::refuse},
+    simulator::objects::new_id,
 };
 use crate::{
     api::error::{self, ApiError},
@@ -29,11 +31,11 @@ use crate::{
 };
 
 pub struct Demo {
-    pub token: String,
+    pub secrets: Secrets,
     pub sender: Sender,
     pub store: Store,
     /// None beside a real account.
-    pub simulator: Option<Arc<Simulator>>,
+    pub controls: Option<Controls>,
 }
 
 type State<'a> = Data<&'a Arc<Demo>>;
@@ -48,15 +50,23 @@ pub fn routes(demo: Demo) -> Route {
         .at("/session", get(session))
         .at("/changes", get(changes))
         .at("/spend", post(spend))
-        .at("/events", post(send))
-        .at("/simulator/:action", post(simulate))
-        .data(Arc::new(demo));
+        .at("/events", post(send));
+    let routes =
+        demo.controls.iter().fold(routes, |routes, controls| routes.nest("/simulator", controls.clone().routes()));
+    let routes = routes.data(Arc::new(demo));
     Route::new().nest("/demo", routes.catch_all_error(async |failure| error::respond(failure)))
 }
 
+#[derive(Deserialize)]
+struct SignIn {
+    user: Option<String>,
+}
+
 #[handler]
-fn session(demo: State<'_>) -> Json<Value> {
-    Json(json!({"access_token": demo.token, "is_simulated": demo.simulator.is_some()}))
+fn session(Query(SignIn { user }): Query<SignIn>, demo: State<'_>) -> Result<Json<Value>, ApiError> {
+    let id = user.as_deref().filter(|id| !id.is_empty()).unwrap_or(DEMO_USER);
+    let token = demo.secrets.token_for(id).map_err(bad_request)?;
+    Ok(Json(json!({"access_token": token, "user": {"id": id}, "is_simulated": demo.controls.is_some()})))
 }
 
 /// What an app would have been told about the demo user.
@@ -81,30 +91,6 @@ async fn spend(Json(Job { meter, amount }): Json<Job>, demo: State<'_>) -> Resul
 async fn send(Json(sample): Json<Sample>, demo: State<'_>) -> Result<Response, ApiError> {
     let (status, reply) = demo.sender.send(&sample).await.map_err(bad_request)?;
     Ok(Response::builder().status(status).content_type("application/json").body(reply))
-}
-
-#[derive(Deserialize)]
-struct Target {
-    /// A subscription's, or for a refund a payment's.
-    id: Value,
-}
-
-/// Answers with the events that this caused, once they are delivered.
-#[handler]
-async fn simulate(
-    Path(action): Path<String>,
-    Json(Target { id }): Json<Target>,
-    demo: State<'_>,
-) -> Result<Json<Value>, ApiError> {
-    let simulator =
-        demo.simulator.as_ref().ok_or_else(|| bad_request("there is no simulator beside a real API key"))?;
-    let acted = simulator.change(|world| match action.as_str() {
-        "renew" | "fail" => world.renew(&id, action == "renew"),
-        "refund" => world.refund(&id).map(drop),
-        _ => refuse(404, "NOT_FOUND", "the actions are renew, fail and refund"),
-    });
-    acted.map_err(|refusal| bad_request(refusal.message))?;
-    Ok(Json(json!({"events": simulator.deliver().await})))
 }
 
 fn bad_request(why: impl ToString) -> ApiError {

@@ -64,6 +64,7 @@ impl World {
         let (recurring, once): (Vec<_>, Vec<_>) =
             self.cart(&session)?.into_iter().partition(|(it, _)| it["is_recurring"] == true);
         let mut payer = json!({"customer": self.buyer(&session["customer"]), "metadata": session["metadata"]});
+        payer["currency"] = once.first().map_or(Value::Null, |(product, _)| product["price"]["currency"].clone());
         if let Some((product, quantity)) = recurring.first() {
             let (mut product, days) = (product.clone(), trial_days(product, &session));
             product["price"]["trial_period_days"] = days.into();

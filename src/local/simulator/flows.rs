@@ -121,6 +121,21 @@ impl World {
         Ok(refund)
     }
 
+    /// The buyer's bank takes the money back. Here too a subscription stays active.
+    pub fn charge_back(&mut self, payment_id: &Value) -> Answer<()> {
+        let payment = self.get("payments", payment_id)?;
+        if payment["status"] != "succeeded" || !objects::items(&payment["disputes"]).is_empty() {
+            return invalid("the payment has nothing to dispute");
+        }
+        let opened = objects::dispute(&payment, self.now);
+        self.announce("dispute", &["opened"], &opened);
+        self.now += TimeDelta::microseconds(1);
+        let lost = with(opened, json!({"dispute_status": "dispute_lost"}));
+        self.announce("dispute", &["lost"], &lost);
+        self.put("payments", with(payment, json!({"disputes": [lost]})));
+        Ok(())
+    }
+
     pub(super) fn live_subscription(&self, id: &Value) -> Answer {
         let subscription = self.get("subscriptions", id)?;
         match text(&subscription["status"]) {

@@ -92,9 +92,10 @@ fn after(subscription: &Value, span: &str, start: DateTime<Utc>) -> DateTime<Utc
     }
 }
 
-/// `payer` has the `customer` and `metadata`, and a `subscription_id` if it is a subscription.
+/// `payer` has the `customer`, `currency` and `metadata`, and a `subscription_id` if it is a subscription.
 pub fn payment(payer: &Value, before_tax: i64, status: &str, now: DateTime<Utc>) -> Value {
     let (total, tax, has_failed) = (with_tax(before_tax), with_tax(before_tax) - before_tax, status == "failed");
+    let currency = payer["currency"].as_str().unwrap_or("USD");
     let card = json!({
         "payment_method": "card", "payment_method_type": "credit", "card_holder_name": payer["customer"]["name"],
         "card_network": "VISA", "card_last_four": "4242", "card_type": "CREDIT", "card_issuing_country": "GB",
@@ -106,8 +107,8 @@ pub fn payment(payer: &Value, before_tax: i64, status: &str, now: DateTime<Utc>)
         "subscription_id": payer["subscription_id"], "product_cart": null, "is_multi_subscription": false,
         "subscription_ids": Vec::from_iter(payer["subscription_id"].as_str()),
         "customer": embedded(&payer["customer"]), "billing": billing(), "metadata": or_empty(&payer["metadata"]),
-        "currency": "USD", "total_amount": total, "tax": tax, "created_at": time(now), "updated_at": null,
-        "settlement_currency": "USD", "settlement_amount": total, "settlement_tax": tax, "payment_provider": "dodo",
+        "currency": currency, "total_amount": total, "tax": tax, "created_at": time(now), "updated_at": null,
+        "settlement_currency": currency, "settlement_amount": total, "settlement_tax": tax, "payment_provider": "dodo",
         "retry_attempt": 0, "is_update_payment_method": false, "digital_products_delivered": false,
         "refunds": [], "disputes": [], "refund_status": null,
     });
@@ -120,6 +121,15 @@ pub fn refund(payment: &Value, now: DateTime<Utc>) -> Value {
         "refund_id": new_id("ref"), "payment_id": payment["payment_id"], "status": "succeeded", "is_partial": false,
         "amount": payment["total_amount"], "currency": payment["currency"], "reason": "Bought by mistake",
         "business_id": BUSINESS, "brand_id": BUSINESS, "created_at": time(now), "customer": payment["customer"], "metadata": {},
+    })
+}
+
+/// Of all of a payment, as it is opened.
+pub fn dispute(payment: &Value, now: DateTime<Utc>) -> Value {
+    json!({
+        "dispute_id": new_id("dis"), "payment_id": payment["payment_id"], "dispute_status": "dispute_opened",
+        "dispute_stage": "dispute", "amount": payment["total_amount"].to_string(), "currency": payment["currency"],
+        "business_id": BUSINESS, "created_at": time(now), "is_resolved_by_rdr": false, "remarks": null,
     })
 }
 

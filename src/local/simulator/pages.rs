@@ -48,12 +48,13 @@ fn show(world: &World, path: &[&str]) -> Answer<(&'static str, String)> {
     match *path {
         ["checkout", id] => {
             let session = world.get("checkouts", &id.into())?;
-            let mut lines = String::new();
+            let (mut lines, mut currency) = (String::new(), String::new());
             for (product, quantity) in world.cart(&session)? {
-                let price = due_now(&product, quantity, &session);
-                lines += &format!("<p>{quantity} × {} <b>{}</b></p>", escape(text(&product["name"])), dollars(price));
+                currency = text(&product["price"]["currency"]).to_owned();
+                let price = money(due_now(&product, quantity, &session), &currency);
+                lines += &format!("<p>{quantity} × {} <b>{}</b></p>", escape(text(&product["name"])), price);
             }
-            let total = dollars(with_tax(world.total(&session)?));
+            let total = money(with_tax(world.total(&session)?), &currency);
             let (pay, decline) = (button("pay", &format!("Pay {total}")), button("decline", "Decline the card"));
             Ok((
                 "Checkout",
@@ -151,8 +152,14 @@ fn web_address(url: &Value) -> Option<Url> {
     Url::parse(text(url)).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
 }
 
-fn dollars(cents: i64) -> String {
-    format!("${}.{:02}", cents / 100, cents % 100)
+/// As markup.
+fn money(amount: i64, currency: &str) -> String {
+    let number = match currency {
+        "CLP" | "JPY" | "KRW" | "VND" => amount.to_string(),
+        "BHD" | "JOD" | "KWD" | "OMR" | "TND" => format!("{}.{:03}", amount / 1000, amount % 1000),
+        _ => format!("{}.{:02}", amount / 100, amount % 100),
+    };
+    if currency == "USD" { format!("${number}") } else { format!("{number} {}", escape(currency)) }
 }
 
 fn escape(text: &str) -> String {
