@@ -1,0 +1,280 @@
+// What is known of the signed-in user's billing, and what they can do about it.
+
+import { isBackFromDodo, markAway, thisPage, webAddress } from "./trips.js";
+
+/** @typedef {import("../api.js").components["schemas"]} Schemas */
+/** @typedef {Schemas["Account"]} Account */
+/** @typedef {{ access_token: string, user: { id: string } }} Session */
+
+/**
+ * As much of a Supabase client as this needs. Another issuer's sign-in can stand in.
+ * @typedef {{ auth: {
+ *   getSession(): Promise<{ data: { session: Session | null }, error?: { message: string } | null }>,
+ *   onAuthStateChange(listener: (event: string, session: Session | null) => void): unknown,
+ * } }} Supabase
+ */
+
+/**
+ * A part is null until it has been read. After that it stays through any failure, beside `error`.
+ * @typedef {object} State
+ * @property {"loading" | "failed" | "signed_out" | "ready"} status `ready` once `account` is known, free or paid.
+ * @property {BillingError | null} error Why the last read failed.
+ * @property {Account | null} account
+ * @property {Schemas["Usage"] | null} usage
+ * @property {Schemas["Plans"] | null} plans
+ * @property {Schemas["Offers"] | null} offers
+ * @property {Schemas["SubscriptionPage"] | null} subscriptions
+ * @property {Schemas["PaymentPage"] | null} payments
+ */
+
+/** @typedef {keyof typeof PARTS} Part */
+/** @typedef {ReturnType<typeof createStore>} Billing */
+
+const PARTS = {
+  account: "/me/subscription",
+  usage: "/me/usage",
+  plans: "/plans",
+  offers: "/me/offers",
+  subscriptions: "/me/subscriptions?limit=100",
+  payments: "/me/payments?limit=100",
+};
+
+/** @type {State} */
+const UNKNOWN = { status: "loading", error: null, account: null, usage: null, plans: null, offers: null, subscriptions: null, payments: null };
+
+/** In seconds. The API does not say when a gift ends, so nothing is trusted for longer. */
+const LONGEST_WAIT = 600;
+/** A payment may settle a little after the buyer is back. */
+const WAITS_AFTER_CHECKOUT = [2, 4, 8, 16, 30];
+
+export class BillingError extends Error {
+  /**
+   * @param {string} code The service's, or `unreachable`, `signed_out` or `user_changed`.
+   * @param {string} message For the developer.
+   */
+  constructor(code, message) {
+    super(message);
+    this.name = "BillingError";
+    this.code = code;
+  }
+}
+
+/**
+ * @param {string} url The service's address.
+ * @param {Supabase} supabase
+ */
+export function createStore(url, supabase) {
+  /** @type {Map<() => void, Part[]>} */
+  const listeners = new Map();
+  /** A new object for each change of user, so that a late reply can tell. @type {{ id?: string, token?: string } | undefined} */
+  let user;
+  /** @type {ReturnType<typeof setTimeout> | undefined} */
+  let timer;
+  /** @type {number[]} */
+  let followUps = [];
+  /** @type {Promise<unknown> | undefined} */
+  let catchingUp;
+  let [state, isWatching, isBack] = [UNKNOWN, false, isBackFromDodo()];
+  let [lastBegun, lastShown, failures] = [0, 0, 0];
+
+  /** @param {Partial<State>} changes */
+  function publish(changes) {
+    const next = { ...state, ...changes };
+    next.status = next.account ? "ready" : user && !user.id ? "signed_out" : next.error ? "failed" : "loading";
+    if (JSON.stringify(next) === JSON.stringify(state)) return;
+    state = next;
+    for (const listener of [...listeners.keys()]) listener();
+  }
+
+  /** @param {Session | null} session */
+  function become(session) {
+    if (user && user.id === session?.user.id) return Object.assign(user, { token: session?.access_token });
+    const next = (user = { id: session?.user.id, token: session?.access_token });
+    publish({ ...UNKNOWN, plans: state.plans });
+    readIn(0);
+    return next;
+  }
+
+  function watch() {
+    isWatching = true;
+    // The first event has no session if a refresh failed, which is no sign-out.
+    supabase.auth.onAuthStateChange((event, session) => void (event !== "INITIAL_SESSION" && become(session)));
+    if (typeof document === "undefined") return;
+    for (const event of ["focus", "online", "visibilitychange"]) addEventListener(event, () => readIn(0));
+    addEventListener("pageshow", ({ persisted }) => {
+      isBack ||= persisted && isBackFromDodo();
+      readIn(0);
+    });
+  }
+
+  async function currentUser() {
+    if (!isWatching) watch();
+    const before = user;
+    const { data, error } = await supabase.auth.getSession();
+    if (user && user !== before) return user;
+    if (error) throw new BillingError("unreachable", error.message);
+    return become(data.session);
+  }
+
+  /**
+   * @param {string} path
+   * @param {string} [token]
+   * @param {object} [body]
+   * @returns {Promise<unknown>}
+   */
+  async function call(path, token, body) {
+    const headers = { ...(token && { Authorization: `Bearer ${token}` }), ...(body && { "Content-Type": "application/json" }) };
+    const request = { method: body ? "POST" : "GET", headers, body: JSON.stringify(body), signal: AbortSignal.timeout(40_000) };
+    try {
+      const response = await fetch(url.replace(/\/+$/, "") + path, request);
+      const reply = await response.json();
+      if (response.ok) return reply;
+      throw new BillingError(reply.code ?? "unreachable", reply.error ?? `${url} answered ${response.status}`);
+    } catch (error) {
+      throw asBillingError(error);
+    }
+  }
+
+  /** Reads every part that a listener wants. It never rejects: a failure is in the state. */
+  async function reload() {
+    /** @type {Partial<State>} */
+    const found = { error: null };
+    const note = (/** @type {unknown} */ error) => void (found.error ??= asBillingError(error));
+    const who = await currentUser().catch((error) => note(error) ?? user);
+    clearTimeout(timer);
+    if (isBack && who?.token) {
+      [isBack, followUps] = [false, [...WAITS_AFTER_CHECKOUT]];
+      markAway(false);
+      // The buyer can beat the webhook. If this fails, the reads that follow find the purchase.
+      catchingUp = call("/me/subscription/refresh", who.token, {}).catch(() => {});
+    }
+    await catchingUp;
+
+    const number = ++lastBegun;
+    const wanted = [...new Set(/** @type {Part[]} */ (["account"]).concat(...listeners.values()))];
+    const read = async (/** @type {Part} */ part) =>
+      Object.assign(found, { [part]: await call(PARTS[part], part === "plans" ? undefined : who?.token) });
+    await Promise.all(wanted.filter((part) => who?.token || part === "plans").map((part) => read(part).catch(note)));
+    if (who !== user || number < lastShown) return;
+    [lastShown, failures] = [number, found.error ? failures + 1 : 0];
+    readIn(failures ? Math.min(2 ** failures, 60) : (followUps.shift() ?? secondsUntilDue({ ...state, ...found })));
+    publish(found);
+  }
+
+  /**
+   * Always by a timer: Supabase deadlocks if its listener asks it for the session.
+   * @param {number} seconds
+   */
+  function readIn(seconds) {
+    clearTimeout(timer);
+    const isSeen = () => typeof document === "undefined" || !document.hidden || state.status === "loading";
+    if (listeners.size > 0) timer = setTimeout(() => isSeen() && reload(), seconds * 1000);
+  }
+
+  /**
+   * Acts for the user whom the page shows, and for nobody who signs in meanwhile.
+   * @template Reply
+   * @param {string} path
+   * @param {object} body
+   * @returns {Promise<Reply>}
+   */
+  async function act(path, body) {
+    const [shown, changed] = [user, new BillingError("user_changed", "the user changed meanwhile")];
+    const who = await currentUser();
+    if (shown?.id && shown !== who) throw changed;
+    if (!who.token) throw new BillingError("signed_out", "nobody is signed in");
+    try {
+      const reply = await call(path, who.token, body);
+      if (who === user) return /** @type {Reply} */ (reply);
+    } catch (error) {
+      // A refusal means that the page is behind, and a lost reply may have changed something.
+      if (who === user) await reload();
+      if (who === user) throw error;
+    }
+    throw changed;
+  }
+
+  /**
+   * Left out, the service would pick a subscription, perhaps not the one that the user saw.
+   * @template {{ subscription_id: string }} Body
+   * @param {Body} body
+   */
+  function named(body) {
+    if (!body?.subscription_id) throw new BillingError("bad_request", "subscription_id is required");
+    return body;
+  }
+
+  /**
+   * @param {string} path
+   * @param {object} body
+   */
+  async function actAndShow(path, body) {
+    const account = /** @type {Account} */ (await act(`/me/subscription/${path}`, body));
+    lastShown = ++lastBegun;
+    publish({ account });
+    await reload();
+    return account;
+  }
+
+  /**
+   * Sends a browser on to the page at Dodo that the reply names.
+   * @param {string} path
+   * @param {object} body
+   * @param {string} field
+   */
+  async function leave(path, body, field) {
+    const page = webAddress(/** @type {Record<string, string>} */ (await act(path, body))[field]);
+    if (!page) throw new BillingError("dodo_failed", `${field} is no web address`);
+    markAway(true);
+    globalThis.location?.assign(page);
+    return page;
+  }
+
+  /** @typedef {{ subscription_id: string }} Named */
+  return {
+    /**
+     * @param {() => void} listener
+     * @param {Part[]} [parts] What to keep read for it, beside `account`.
+     * @returns {() => void}
+     */
+    subscribe(listener, parts = ["usage"]) {
+      const known = [...listeners.values()].flat();
+      const own = () => listener();
+      listeners.set(own, parts);
+      if (listeners.size === 1 || parts.some((part) => !known.includes(part))) readIn(0);
+      return () => void (listeners.delete(own) && listeners.size === 0 && clearTimeout(timer));
+    },
+    getSnapshot: () => state,
+    getServerSnapshot: () => UNKNOWN,
+    reload,
+    /** Asks Dodo first. */
+    refresh: () => actAndShow("refresh", {}),
+    /** @param {Schemas["CheckoutRequest"]} order */
+    checkout: (order) => leave("/me/checkout", { return_url: thisPage(), cancel_url: thisPage(), ...order }, "checkout_url"),
+    /**
+     * @param {Schemas["ChangeRequest"] & Named} wish
+     * @returns {Promise<Schemas["Preview"]>}
+     */
+    preview: async (wish) => act("/me/subscription/preview", named(wish)),
+    /** @param {Schemas["ChangeRequest"] & Named} wish */
+    change: async (wish) => actAndShow("change", named(wish)),
+    /** @param {Schemas["CancelRequest"] & Named} wish */
+    cancel: async (wish) => actAndShow("cancel", named(wish)),
+    /** @param {Named} wish */
+    resume: async (wish) => actAndShow("resume", named(wish)),
+    /** @param {Schemas["PaymentMethodRequest"] & Named} wish */
+    updateCard: async (wish) => leave("/me/subscription/payment-method", { return_url: thisPage(), ...named(wish) }, "payment_url"),
+    openPortal: () => leave("/me/portal", {}, "portal_url"),
+  };
+}
+
+/** @param {unknown} error */
+export const asBillingError = (error) => (error instanceof BillingError ? error : new BillingError("unreachable", String(error)));
+
+/** @param {State} state */
+function secondsUntilDue({ account, usage }) {
+  const times = [account?.active && account.subscription?.access_ends_at, ...(usage?.meters ?? []).map((it) => it.resets_at)];
+  const ahead = times.flatMap((time) => (time ? (Date.parse(time) - Date.now()) / 1000 : []));
+  // A time that has just passed here may still be ahead on the server's clock.
+  return Math.min(LONGEST_WAIT, ...ahead.filter((it) => it > -LONGEST_WAIT).map((it) => (it > 0 ? it + 0.5 : 15)));
+}
