@@ -1,0 +1,149 @@
+// What both elements do alike: follow the store, run one action at a time, ask first, and keep the focus.
+
+import { speaker } from "./speaker.js";
+import { asBillingError } from "./store.js";
+import { STYLE } from "./style.js";
+
+/** @import { Options } from "./speaker.js" */
+/** @import { Billing, Part, State } from "./store.js" */
+/** @typedef {Node | string | false | null | undefined} Child */
+
+/**
+ * What an element's view is drawn with.
+ * @typedef {ReturnType<typeof speaker> & {
+ *   billing: Billing,
+ *   state: State,
+ *   chosen: Record<string, string>,
+ *   choose(name: string, value: string): void,
+ *   attribute(name: string): string | undefined,
+ *   button(id: string, label: string, work?: () => Promise<unknown>, isPrimary?: boolean): HTMLElement,
+ *   ask(title: string, text: string): Promise<boolean>,
+ * }} View
+ */
+
+/**
+ * All text goes in as text.
+ * @param {string} tag
+ * @param {Record<string, unknown>} properties
+ * @param {Child[]} children
+ */
+export function h(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children.filter((child) => typeof child === "string" || child instanceof Node));
+  return made;
+}
+
+/** @type {{ billing: Billing, words: ReturnType<typeof speaker> }} */
+let latest;
+/** @type {Set<{ connectedCallback(): void }>} */
+const mounted = new Set();
+
+/**
+ * Every element uses the store that was made last.
+ * @param {Billing} billing
+ * @param {Options} options
+ */
+export function bindElements(billing, options) {
+  latest = { billing, words: speaker(options) };
+  for (const element of mounted) element.connectedCallback();
+}
+
+/**
+ * The class is made in here, since a server has no `HTMLElement`.
+ * @param {string} tag
+ * @param {Part[]} parts
+ * @param {(view: View) => Child[] | undefined} draw Gives nothing while what it needs is unknown.
+ */
+export function defineElement(tag, parts, draw) {
+  if (customElements.get(tag)) return;
+  customElements.define(tag, class extends HTMLElement {
+    #root = this.attachShadow({ mode: "open" });
+    #alert = h("p", { id: "alert", className: "notice bad", role: "alert" });
+    #body = h("div", { id: "body", tabIndex: -1 });
+    #dialog = document.createElement("dialog");
+    /** @type {Record<string, string>} */
+    #chosen = {};
+    #isBusy = false;
+    /** @type {string | undefined} */
+    #userId;
+    #unsubscribe = () => {};
+
+    connectedCallback() {
+      const sheet = new CSSStyleSheet();
+      sheet.replaceSync(STYLE);
+      this.#root.adoptedStyleSheets = [sheet];
+      this.#root.append(this.#alert, this.#body, this.#dialog);
+      mounted.add(this);
+      this.#unsubscribe();
+      this.#unsubscribe = latest.billing.subscribe(() => this.#render(), parts);
+      this.#render();
+    }
+
+    disconnectedCallback() {
+      mounted.delete(this);
+      this.#dialog.close();
+      this.#unsubscribe();
+    }
+
+    #render() {
+      const [{ billing, words }, state] = [latest, latest.billing.getSnapshot()];
+      if (this.#userId !== state.account?.user_id) {
+        [this.#userId, this.#alert.textContent] = [state.account?.user_id, ""];
+        this.#dialog.close();
+      }
+      /** @type {View["button"]} */
+      const button = (id, label, work, isPrimary) =>
+        h("button", { id, part: "button", className: isPrimary ? "primary" : "", ariaDisabled: `${!work}`, onclick: () => work && this.#run(work) }, label);
+      const content = draw({
+        ...words, billing, state, button, chosen: this.#chosen,
+        choose: (name, value) => {
+          this.#chosen[name] = value;
+          this.#render();
+        },
+        attribute: (name) => this.getAttribute(name) ?? undefined,
+        ask: (title, text) => this.#ask(title, text),
+      });
+      const trouble = state.error &&
+        h("p", { className: "notice warn line", role: "status" }, words.say(content && state.status !== "failed" ? "stale" : "failed"), button("retry", words.say("retry"), billing.reload));
+      const shown = [trouble, ...(content ?? [!trouble && h("p", { className: "loading" }, words.say("loading"))])];
+
+      const focused = this.#body.contains(this.#root.activeElement) && this.#root.activeElement?.id;
+      this.#body.replaceChildren(...shown.filter((child) => child instanceof Node));
+      this.#body.ariaBusy = `${this.#isBusy || (!content && !trouble)}`;
+      if (focused) (this.#root.getElementById(focused) ?? this.#body).focus({ preventScroll: true });
+    }
+
+    /** @param {() => Promise<unknown>} work */
+    async #run(work) {
+      if (this.#isBusy) return;
+      [this.#isBusy, this.#body.ariaBusy, this.#alert.textContent] = [true, "true", ""];
+      try {
+        await work();
+      } catch (error) {
+        const [{ say }, { code }] = [latest.words, asBillingError(error)];
+        if (code !== "user_changed") this.#alert.textContent = say(`error.${code}`, {}, say("error"));
+        this.#alert.scrollIntoView({ block: "nearest" });
+        console.error(error);
+      }
+      this.#isBusy = false;
+      this.#render();
+    }
+
+    /**
+     * @param {string} title
+     * @param {string} text
+     * @returns {Promise<boolean>}
+     */
+    #ask(title, text) {
+      const [dialog, { say }] = [this.#dialog, latest.words];
+      if (!this.isConnected) return Promise.resolve(false);
+      const buttons = h("div", { className: "line" },
+        h("button", { id: "confirm", value: "yes", className: "primary", part: "button" }, say("confirm")),
+        // It has the focus, so that a key held down charges nothing.
+        h("button", { id: "dismiss", autofocus: true, part: "button" }, say("dismiss")));
+      dialog.replaceChildren(h("form", { method: "dialog" }, h("h3", {}, title), h("p", { id: "question" }, text), buttons));
+      Object.assign(dialog, { ariaLabel: title, returnValue: "" }).showModal();
+      return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
+    }
+  });
+}

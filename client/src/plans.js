@@ -1,0 +1,136 @@
+// What <billing-plans> shows.
+
+import { h } from "./element.js";
+
+/** @import { Child, View } from "./element.js" */
+/** @import { Schemas } from "./store.js" */
+/** @typedef {Schemas["Product"]} Product */
+
+/** @param {View} view */
+export function plansView(view) {
+  const { say, state, chosen } = view;
+  if (!state.plans || (state.status !== "signed_out" && !state.offers && !state.error)) return undefined;
+  const { tiers, packs } = state.plans;
+  const isOffered = (/** @type {Product} */ product) => state.offers?.items.some((it) => it.product_id === product.product_id) ?? true;
+  const products = tiers.flatMap((tier) => tier.products).filter(isOffered);
+  const has = (/** @type {Product[]} */ some, /** @type {string} */ cycle) => some.some((it) => it.interval === cycle && isOffered(it));
+  const cycle = chosen.cycle ?? (state.account?.subscription?.payment_frequency_interval === "year" ? "year" : "month");
+  const otherCycle = cycle === "year" ? "month" : "year";
+
+  const cards = tiers.flatMap((tier, index) => {
+    if (index === 0 && tier.product_ids.length === 0) return freeCard(view, tier);
+    const shown = tier.products.filter((it) => isOffered(it) && (it.interval !== otherCycle || !has(tier.products, cycle)));
+    return shown.map((product) => productCard(view, product, perksOf(view, tier), view.name("tier", tier.name)));
+  });
+  const packCards = [...new Map(packs.filter(isOffered).map((pack) => [pack.product_id, pack])).values()].map((pack) => {
+    const contents = packs.filter((it) => it.product_id === pack.product_id);
+    const perks = contents.map((it) => say("allowance", { amount: view.number(it.amount), meter: view.name("meter", it.meter) }));
+    if (pack.valid_for_seconds) perks.push(say("valid_for", { period: view.period("day", Math.ceil(pack.valid_for_seconds / 86_400)) }));
+    return productCard(view, pack, perks);
+  });
+  const choice = (/** @type {string} */ value, /** @type {string} */ label) =>
+    h("button", { id: value, ariaPressed: `${value === cycle}`, onclick: () => view.choose("cycle", value) }, say(label));
+  const sold = [...products, ...packs];
+  const notes = [sold.some((it) => it.tax_inclusive === false) && say("tax"), sold.some((it) => it.varies_by_country) && say("by_country")];
+  return [
+    has(products, "month") && has(products, "year") &&
+      h("div", { className: "switch", role: "group", ariaLabel: say("cycle") }, choice("month", "monthly"), choice("year", "yearly")),
+    h("div", { className: "grid" }, ...cards),
+    packCards.length > 0 && h("div", { className: "grid" }, ...packCards),
+    notes.some(Boolean) && h("p", { className: "footnote" }, notes.filter(Boolean).join(" ")),
+  ];
+}
+
+/**
+ * @param {View} view
+ * @param {Schemas["Tier"]} tier
+ */
+function perksOf({ say, name, number, period }, { allowances, features }) {
+  const included = allowances.filter(({ amount }) => amount !== 0).map((it) => {
+    const values = { amount: number(it.amount ?? 0), meter: name("meter", it.meter), period: period(it.period) };
+    return say(typeof it.amount !== "number" ? "unlimited" : it.period === "once" ? "allowance" : "allowance_per", values);
+  });
+  const described = Object.entries(features).filter(([, value]) => value).map(([key, value]) => {
+    const values = { name: key.replaceAll("_", " "), value: typeof value === "number" ? number(value) : typeof value === "string" ? value : "" };
+    return say(`feature.${key}`, values, say("feature", values).trim());
+  });
+  return [...included, ...described].filter(Boolean);
+}
+
+/**
+ * @param {string} title
+ * @param {Child[]} price
+ * @param {string[]} perks
+ * @param {boolean} isCurrent
+ * @param {Child} button
+ */
+function card(title, price, perks, isCurrent, button) {
+  return h("section", { className: isCurrent ? "card current" : "card", part: "card", ariaLabel: title },
+    h("h3", {}, title), h("p", { className: "price" }, ...price), h("ul", {}, ...perks.map((perk) => h("li", {}, perk))), button);
+}
+
+/**
+ * @param {View} view
+ * @param {Schemas["Tier"]} tier
+ */
+function freeCard(view, tier) {
+  const isCurrent = view.state.account?.tier === tier.name;
+  const button = isCurrent && view.button("free", view.say("action.current"));
+  return card(view.name("tier", tier.name), [h("strong", {}, view.say("free"))], perksOf(view, tier), isCurrent, button);
+}
+
+/**
+ * @param {View} view
+ * @param {Product} product
+ * @param {string[]} perks
+ * @param {string} [tierName]
+ */
+function productCard(view, product, perks, tierName) {
+  const { say, money, state } = view;
+  const { product_id, price, currency, interval, interval_count: count, discount_bps: discount, trial_amount } = product;
+  const offer = state.offers?.items.find((it) => it.product_id === product_id);
+  const title = view.product(product, tierName);
+  const cycle = interval ? say("per", { period: view.period(interval, count && count > 1 ? count : undefined) }) : say("once");
+  const shownPrice = typeof price !== "number" ? [] : [
+    product.pay_what_you_want && `${say("from")} `,
+    !!discount && h("s", {}, money(price, currency)),
+    h("strong", {}, money(Math.round(price * (1 - (discount ?? 0) / 10_000)), currency)),
+    ` ${cycle}${product.is_usage_based ? ` ${say("plus_usage")}` : ""}`,
+  ];
+  const action = state.status === "signed_out" ? "sign_up" : offer?.action;
+  const days = action === "sign_up" ? product.trial_period_days : offer?.trial_period_days;
+  const trial = days ? [say(trial_amount ? "paid_trial" : "trial", { period: view.period("day", days), price: money(trial_amount, currency) })] : [];
+  const button = action && offerButton(view, action, { product_id, subscription_id: offer?.subscription_id ?? "" }, title);
+  return card(title, shownPrice, [...trial, ...perks], action === "current" || action === "keep", button);
+}
+
+/**
+ * @param {View} view
+ * @param {string} action
+ * @param {{ product_id: string, subscription_id: string }} wish
+ * @param {string} product
+ */
+function offerButton({ billing, say, money, day, ask, button, attribute }, action, wish, product) {
+  const { product_id, subscription_id } = wish;
+  const [id, label] = [`offer-${product_id}`, say(`action.${action}`, {}, say("action.contact"))];
+  const href = action === "sign_up" ? attribute("sign-in-url") : action === "contact" && attribute("contact-url");
+  if (href) return h("a", { id, href, className: "button primary", part: "button" }, label);
+
+  async function changeIfConfirmed() {
+    const { amount, currency, effective_at } = await billing.preview(wish);
+    const text = action === "downgrade" && amount === 0 ? "change_later" : "change_now";
+    const values = { product, price: money(amount, currency), date: day(effective_at) };
+    if (await ask(say("change_title", values), say(text, values))) await billing.change(wish);
+  }
+  /** @type {Record<string, () => Promise<unknown>>} */
+  const works = {
+    buy: () => billing.checkout({ product_id, ...(attribute("return-url") && { return_url: new URL(attribute("return-url") ?? "", location.href).href }) }),
+    upgrade: changeIfConfirmed,
+    downgrade: changeIfConfirmed,
+    keep: () => billing.change(wish),
+    resume: () => billing.resume({ subscription_id }),
+    fix_payment: () => billing.updateCard({ subscription_id }),
+    unpause: billing.openPortal,
+  };
+  return button(id, label, works[action], action === "buy" || action === "upgrade");
+}
