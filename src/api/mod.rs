@@ -1,6 +1,7 @@
 //! The HTTP API. This file puts the routes together; `server` runs them.
 
 mod body;
+mod client;
 mod codes;
 mod connections;
 pub mod error;

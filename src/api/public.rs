@@ -1,4 +1,4 @@
-//! The routes for the host, and the spec.
+//! The routes for the host, the spec and the client.
 
 use std::sync::LazyLock;
 
@@ -39,6 +39,11 @@ impl PublicApi {
     async fn spec(&self) -> Response<Binary<&'static str>> {
         static SPEC: LazyLock<String> = LazyLock::new(super::spec);
         Response::new(Binary(SPEC.as_str())).header(CONTENT_TYPE, "application/json")
+    }
+
+    #[oai(path = "/client.js", method = "get", hidden)]
+    async fn client(&self) -> Response<Binary<&'static str>> {
+        Response::new(Binary(super::client::MODULE.as_str())).header(CONTENT_TYPE, "text/javascript; charset=utf-8")
     }
 
     #[oai(path = "/docs", method = "get", hidden)]
