@@ -46,7 +46,6 @@ pub fn routes(demo: Demo) -> Route {
         .at("/", get(make_sync(|_| Html(include_str!("index.html")))))
         .at("/style.css", asset("text/css", include_str!("style.css")))
         .at("/app.js", asset("text/javascript", include_str!("app.js")))
-        .at("/view.js", asset("text/javascript", include_str!("view.js")))
         .at("/session", get(session))
         .at("/changes", get(changes))
         .at("/spend", post(spend))

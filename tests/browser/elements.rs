@@ -1,0 +1,161 @@
+//! Both elements on an app's own page, with `/client.js` from another origin.
+
+use fantoccini::{
+    actions::{InputSource, KeyAction, KeyActions},
+    key::Key,
+    wd::WebDriverCompatibleCommand,
+};
+use poem::{endpoint::make_sync, web::Html};
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use crate::{
+    support::{
+        self,
+        service::{Ran, dev_settings, send},
+        until,
+    },
+    visit::Visit,
+};
+
+/// Opens the page as the demo user. Its `signIn` takes a session or null.
+async fn open_app(visit: &Visit, options: Value) {
+    let (url, session) = (&visit.dev.url, send(visit.dev.get("/demo/session")).await.ok());
+    let page = format!(
+        r#"<!doctype html><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+        <style>:root {{ color-scheme: light dark; font-family: system-ui }} billing-account {{ margin-top: 1em }}</style>
+        <billing-plans sign-in-url="/login"></billing-plans><billing-account></billing-account>
+        <script type="module">
+          import {{ createBilling }} from "{url}/client.js";
+          let session = {session}, listener;
+          window.signIn = (next) => listener("SIGNED_IN", (session = next));
+          const auth = {{ getSession: async () => ({{ data: {{ session }} }}), onAuthStateChange: (given) => (listener = given) }};
+          window.billing = createBilling("{url}", {{ auth }}, {options});
+        </script>"#
+    );
+    visit.open(&support::serve(make_sync(move |_| Html(page.clone()))).await).await;
+}
+
+/// A command of Chromium's own, for what WebDriver cannot set.
+#[derive(Debug)]
+struct Emulate(&'static str, Value);
+
+impl WebDriverCompatibleCommand for Emulate {
+    fn endpoint(&self, base: &url::Url, session: Option<&str>) -> Result<url::Url, url::ParseError> {
+        base.join(&format!("session/{}/goog/cdp/execute", session.unwrap()))
+    }
+
+    fn method_and_body(&self, _: &url::Url) -> (Method, Option<String>) {
+        (Method::POST, Some(json!({"cmd": format!("Emulation.{}", self.0), "params": self.1}).to_string()))
+    }
+}
+
+#[tokio::test]
+async fn yen_dinars_and_markup_show_rightly_on_a_phone_in_light_and_dark() {
+    let products = json!([
+        {"product_id": "pdt_pro", "name": "<b>Pro</b>", "price": 1200, "currency": "JPY", "interval": "month", "trial_period_days": 7},
+        {"product_id": "pdt_yearly", "name": "Pro by the year", "price": 12_000, "currency": "JPY", "interval": "year"},
+        {"product_id": "pdt_team", "name": "W".repeat(60), "price": 12_345, "currency": "KWD", "interval": "month", "interval_count": 3},
+        {"product_id": "pdt_lifetime", "price": 150_000_000, "currency": "IDR"},
+    ]);
+    let visit = Visit::start(&[], products).await;
+    Ran::of(&["send", "payment.succeeded", "--one-time", "--product", "pdt_credits"], &dev_settings(visit.dir.path()))
+        .await
+        .ok();
+    visit
+        .sql(
+            r#"insert into plans values ('pdt_yearly', 'pro'); update tiers set features = '{"<b>": "</b>"}' where name = 'hobby';
+            update payments set card_network = '<b>VISA</b>', invoice_url = 'javascript:alert(1)'"#,
+        )
+        .await;
+    let phone = json!({"width": 390, "height": 1900, "deviceScaleFactor": 1, "mobile": false});
+    visit.browser.issue_cmd(Emulate("setDeviceMetricsOverride", phone)).await.unwrap();
+    open_app(&visit, json!({})).await;
+
+    let prices = async || visit.texts(".price").await.join("|").replace('\u{a0}', " ");
+    assert_eq!(prices().await, "Free|¥1,200 / month|IDR 1,500,000.00 once|KWD 12.345 / 3 months|$9.00 once");
+    assert_eq!(
+        [&visit.texts("h3").await[1], &visit.texts("li").await[1], &visit.texts("li").await[2]],
+        ["<b>Pro</b>", "</b> <b>", "7 days trial"]
+    );
+    assert_eq!((visit.text("td:nth-child(2)").await, visit.texts("td a").await.len()), ("<b>VISA</b> 4242".into(), 0));
+    visit.click("#year").await;
+    assert_eq!(prices().await, "Free|¥12,000 / year|IDR 1,500,000.00 once|KWD 12.345 / 3 months|$9.00 once");
+
+    visit.leave_and_submit("#offer-pdt_yearly", "Pay 14400 JPY").await;
+    visit.sql("update payments set invoice_url = 'https://invoices.example/' || payment_id").await;
+    visit.run("dispatchEvent(new Event('focus'))").await;
+    until("it has read again", async || visit.texts("td a").await.len() == 2).await;
+    assert_eq!([visit.text("td:nth-child(4)").await, visit.text("[aria-pressed=true]").await], ["¥14,400", "Yearly"]);
+    assert_eq!(visit.run("return document.documentElement.scrollWidth <= innerWidth && innerWidth").await, 390);
+
+    let background = "return getComputedStyle(all('.card')[0]).backgroundColor";
+    for (scheme, colour) in [("light", "rgb(255, 255, 255)"), ("dark", "rgb(27, 30, 35)")] {
+        let media = json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]});
+        visit.browser.issue_cmd(Emulate("setEmulatedMedia", media)).await.unwrap();
+        assert_eq!(visit.run(background).await, colour);
+        visit.screenshot(&format!("phone-{scheme}")).await;
+    }
+    visit.run("document.body.style.setProperty('--billing-background', 'rgb(1, 2, 3)')").await;
+    assert_eq!(visit.run(background).await, "rgb(1, 2, 3)");
+}
+
+#[tokio::test]
+async fn the_keyboard_changes_a_plan_and_keeps_its_place() {
+    let visit = Visit::start(&[], json!([])).await;
+    open_app(&visit, json!({})).await;
+    visit.leave_and_submit("#offer-pdt_pro", "Pay $22.80").await;
+    let press = async |key: Key| {
+        let value = char::from(key);
+        let keys = KeyActions::new("keys".into()).then(KeyAction::Down { value }).then(KeyAction::Up { value });
+        visit.browser.perform_actions(keys).await.unwrap();
+        visit.settle().await;
+        visit.run("return document.activeElement.shadowRoot?.activeElement.id").await
+    };
+    for id in ["offer-pdt_pro", "offer-pdt_lifetime", "offer-pdt_team"] {
+        assert_eq!(press(Key::Tab).await, id);
+    }
+    for key in [Key::Escape, Key::Enter] {
+        assert_eq!([press(Key::Enter).await, press(key).await], ["dismiss", "offer-pdt_team"]);
+    }
+    assert_eq!(visit.text("#tier").await, "Pro");
+
+    press(Key::Space).await;
+    visit.run("all('#confirm')[0].focus()").await;
+    assert_eq!(press(Key::Enter).await, "offer-pdt_team");
+    assert_eq!([visit.text("#tier").await, visit.text("#offer-pdt_team").await], ["Team", "Your plan"]);
+}
+
+#[tokio::test]
+async fn its_words_are_replaced_and_a_sign_out_leaves_nothing_of_the_user() {
+    let visit = Visit::start(&[], json!([])).await;
+    let words = json!({"action.upgrade": "Wechseln", "tier.pro": "Profi", "feature.projects": "{value} Projekte"});
+    open_app(&visit, json!({"locale": "de", "words": words})).await;
+    visit.leave_and_submit("#offer-pdt_pro", "Pay $22.80").await;
+    let shown =
+        [visit.text("#offer-pdt_team").await, visit.text("#tier").await, visit.text(".current li:last-child").await];
+    assert_eq!(shown, ["Wechseln", "Profi", "50 Projekte"]);
+    assert_eq!(visit.text(".current .price").await, "19,00\u{a0}$ / Monat");
+
+    visit.click("#offer-pdt_team").await;
+    visit.run("signIn(null)").await;
+    visit.settle().await;
+    assert_eq!(visit.texts("dialog[open], #tier, td, .current").await.len(), 0);
+    assert_eq!(visit.text("a#offer-pdt_pro[href='/login']").await, "Sign in to buy");
+}
+
+#[tokio::test]
+async fn an_outage_keeps_the_page_and_says_so() {
+    let visit = Visit::start(&[], json!([])).await;
+    open_app(&visit, json!({})).await;
+    visit.sql("create table kept as table billing_settings; delete from billing_settings").await;
+    visit.run("return billing.reload()").await;
+    assert_eq!(visit.text("#tier").await, "Hobby");
+    assert!(visit.text("[role=status]").await.starts_with("This may be out of date."));
+
+    open_app(&visit, json!({})).await;
+    assert!(visit.texts("[role=status]").await.iter().all(|said| said.starts_with("Billing could not be loaded.")));
+    assert_eq!(visit.texts("#tier, .current").await.len(), 0);
+    visit.sql("insert into billing_settings table kept").await;
+    until("it recovers by itself", async || visit.text("#tier").await == "Hobby").await;
+}
