@@ -1,11 +1,10 @@
+import { createBilling } from "dodo-supabase";
 import assert from "node:assert/strict";
 import { once } from "node:events";
 import { createServer } from "node:http";
 import { text } from "node:stream/consumers";
 import { after, test } from "node:test";
-import { connect } from "../src/client.ts";
 import { takeNotice } from "../src/notices.ts";
-import { buy } from "../src/pricing.ts";
 import { tierOf } from "../src/tier.ts";
 import { recipe, startDev, submit, until } from "./dev.ts";
 
@@ -25,7 +24,7 @@ test("the edge function verifies a notice and acts on it once", async () => {
   await dev.sql(`${recipe("changes.md", "create table commissions")}; notify pgrst, 'reload schema'`);
   await until("PostgREST has the table", async () => !(await dev.admin.from("commissions").upsert([])).error);
   assert.equal(await tierOf(dev.admin, dev.user.id), "hobby");
-  await submit(await buy(connect(dev.url, dev.browser), "pdt_pro", dev.url));
+  await submit(await createBilling(dev.url, dev.browser).checkout({ product_id: "pdt_pro" }));
   assert.equal(await tierOf(dev.admin, dev.user.id), "pro");
 
   await until("both notices are in", () => calls.length === 2);

@@ -1,21 +1,18 @@
+import { createBilling } from "dodo-supabase";
 import assert from "node:assert/strict";
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { test } from "node:test";
-import { cancel, changePlan, creditsLeft, describePlan, fixCard, resume } from "../src/account.ts";
-import { connect } from "../src/client.ts";
 import { deleteAccount } from "../src/delete-account.ts";
 import { generate } from "../src/generate.ts";
-import { buy, listPrices, tierAfterCheckout } from "../src/pricing.ts";
 import { startDev, submit, until } from "./dev.ts";
 
 const dev = await startDev();
-const billing = connect(dev.url, dev.browser);
 const signedIn = (token = dev.access_token) => new Request(dev.url, { headers: { Authorization: `Bearer ${token}` } });
 
 test("the edge function spends, gives back on failure, and stops at the limit", async () => {
   assert.equal((await generate(signedIn(), dev.admin, () => Promise.reject("the model is down"))).status, 500);
-  assert.equal(await creditsLeft(billing, "generations"), 10);
+  assert.equal((await (await fetch(`${dev.url}/me/usage`, signedIn())).json()).meters[0].remaining, 10);
   const run = async (request) => (await generate(request, dev.admin, async () => "a poem")).status;
   const statuses = await Promise.all(Array.from({ length: 12 }, () => run(signedIn())));
   assert.deepEqual(statuses.toSorted(), [...Array(10).fill(200), 402, 402]);
@@ -31,31 +28,8 @@ test("a browser may call both edge functions, and read their refusals", async ()
   }
 });
 
-test("the pricing page sells", async () => {
-  assert.deepEqual((await listPrices(billing)).map(({ price }) => price), [1900, 29900, 4900]);
-  await submit(await buy(billing, "pdt_pro", `${dev.url}/welcome`));
-  assert.equal(await tierAfterCheckout(billing), "pro");
-  await assert.rejects(buy(billing, "pdt_pro", dev.url), { cause: "already_owned" });
-});
-
-test("the account page changes plans, cancels, resumes and fixes a card", async () => {
-  assert.equal(await changePlan(billing, "pdt_team", () => false), undefined);
-  const { tier, subscription } = await changePlan(billing, "pdt_team", ({ amount }) => amount === 3600);
-  assert.equal(tier, "team");
-  await cancel(billing);
-  assert.match(await describePlan(billing), /^team, ends on/);
-  await resume(billing);
-  assert.match(await describePlan(billing), /^team, renews on/);
-
-  const body = JSON.stringify({ id: subscription.subscription_id });
-  await fetch(`${dev.url}/demo/simulator/fail`, { method: "POST", headers: { "Content-Type": "application/json" }, body });
-  assert.match(await describePlan(billing), /payment failed/);
-  await submit(await fixCard(billing));
-  await changePlan(billing, "pdt_pro", ({ amount }) => amount === 0);
-  assert.match(await describePlan(billing), /^team, changes on/);
-});
-
 test("deleting the account ends its billing", async () => {
+  await submit(await createBilling(dev.url, dev.browser).checkout({ product_id: "pdt_pro" }));
   assert.equal((await deleteAccount(signedIn(), dev.admin)).status, 204);
   assert.deepEqual(dev.deleted, [dev.user.id]);
   await until("it is erased", async () => (await dev.admin.from("erasures").select().single()).data.completed_at);
@@ -66,8 +40,8 @@ test("the manual's TypeScript is taken from these files", () => {
   const root = join(import.meta.dirname, "../..");
   const textsIn = (dir, ending) =>
     readdirSync(join(root, dir)).filter((name) => name.endsWith(ending)).map((name) => readFileSync(join(root, dir, name), "utf8"));
-  const sources = textsIn("examples/src", ".ts");
-  const blocks = [...textsIn("docs", ".md"), ...textsIn(".", ".md")].flatMap((page) => [...page.matchAll(/```(?:ts|js)\n(.*?)```/gs)]);
+  const sources = [...textsIn("examples/src", ".ts"), ...textsIn("examples/app", ".tsx")];
+  const blocks = [...textsIn("docs", ".md"), ...textsIn(".", ".md")].flatMap((page) => [...page.matchAll(/```(?:tsx?|js)\n(.*?)```/gs)]);
   assert.ok(blocks.length > 0);
   for (const [, block] of blocks) assert.ok(sources.some((source) => source.includes(block)), block);
 });
