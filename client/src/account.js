@@ -21,7 +21,7 @@ export function accountView(view) {
   return [
     h("div", { className: "grid wide" },
       section("plan",
-        h("strong", { id: "tier" }, view.name("tier", account.tier)),
+        h("strong", { id: "tier" }, view.tier(account.tier)),
         all.length === 0 && h("p", { className: "outlook" }, say(account.active ? "nothing_renews" : "on_free")),
         ...all.map((it) => subscriptionView(view, it))),
       meters.length > 0 && section("usage", ...meters.map((it) => meterView(view, it)))),
@@ -44,7 +44,7 @@ function subscriptionView(view, it) {
   const { subscription_id, product_id, scheduled_change: change, access_ends_at: end } = it;
   const nameOf = (/** @type {string} */ id) => {
     const tier = state.plans?.tiers.find((each) => each.product_ids.includes(id));
-    return view.product(tier?.products.find((each) => each.product_id === id) ?? { product_id: id }, tier ? view.name("tier", tier.name) : say("plan"));
+    return view.product(tier?.products.find((each) => each.product_id === id) ?? { product_id: id }, tier ? view.tier(tier.name) : say("plan"));
   };
   const isAhead = (/** @type {string | null | undefined} */ time) => !!time && Date.parse(time) > Date.now();
   const isShut = it.status === "paused" || (!!end && !isAhead(end)) || !state.account?.active;
@@ -63,8 +63,10 @@ function subscriptionView(view, it) {
   }
   const isEnding = it.cancel_at_next_billing_date && it.status === "active";
   return h("div", { className: "subscription" },
-    h("p", { className: "line" }, h("b", {}, nameOf(product_id)), badge(view, it.status, it.will_renew && !isShut ? "good" : "warn")),
-    h("p", { className: "outlook" }, outlook),
+    h("p", { className: "line" },
+      nameOf(product_id) !== view.tier(state.account?.tier ?? "") && h("b", {}, nameOf(product_id)),
+      badge(view, it.status, it.will_renew && !isShut ? "good" : "warn"),
+      h("span", { className: "outlook" }, outlook)),
     (it.needs_payment || lacksCard) && h("p", { className: "notice warn" }, say(it.needs_payment ? "needs_payment" : "needs_card")),
     isOpen(it) && h("div", { className: "line" },
       change && !isEnding && it.status === "active" &&
@@ -99,6 +101,7 @@ function paymentsView(view, payments) {
   const { say } = view;
   if (payments.length === 0) return [h("p", { className: "soft" }, say("no_payments"))];
   const count = Number(view.chosen.payments ?? 6);
+  const columns = ["date", "card", "status", "amount", ...(payments.some((it) => it.invoice_url) ? ["invoice"] : [])];
   const rows = payments.slice(0, count).map((it) => {
     const isDisputed = it.dispute_status && !/won|cancelled/.test(it.dispute_status);
     const plain = it.status?.startsWith("requires_") ? "unfinished" : (it.status ?? "unfinished");
@@ -110,9 +113,9 @@ function paymentsView(view, payments) {
       badge(view, status, status === "succeeded" ? "good" : status === "failed" ? "bad" : "warn"),
       view.money(it.total_amount, it.currency),
       href && h("a", { id: `invoice-${it.payment_id}`, href, target: "_blank", rel: "noopener noreferrer" }, say("invoice")),
-    ].map((cell) => h("td", {}, cell)));
+    ].slice(0, columns.length).map((cell) => h("td", {}, cell)));
   });
-  const head = h("tr", {}, ...["date", "card", "status", "amount", "invoice"].map((key) => h("th", { scope: "col" }, say(key))));
+  const head = h("tr", {}, ...columns.map((key) => h("th", { scope: "col" }, say(key))));
   return [
     h("table", {}, h("thead", {}, head), h("tbody", {}, ...rows)),
     payments.length > count && h("button", { id: "more", part: "button", onclick: () => view.choose("payments", `${count + 24}`) }, say("more")),

@@ -20,7 +20,7 @@ export function plansView(view) {
   const cards = tiers.flatMap((tier, index) => {
     if (index === 0 && tier.product_ids.length === 0) return freeCard(view, tier);
     const shown = tier.products.filter((it) => isOffered(it) && (it.interval !== otherCycle || !has(tier.products, cycle)));
-    return shown.map((product) => productCard(view, product, perksOf(view, tier), view.name("tier", tier.name)));
+    return shown.map((product) => productCard(view, product, perksOf(view, tier), view.tier(tier.name)));
   });
   const packCards = [...new Map(packs.filter(isOffered).map((pack) => [pack.product_id, pack])).values()].map((pack) => {
     const contents = packs.filter((it) => it.product_id === pack.product_id);
@@ -36,7 +36,7 @@ export function plansView(view) {
     has(products, "month") && has(products, "year") &&
       h("div", { className: "switch", role: "group", ariaLabel: say("cycle") }, choice("month", "monthly"), choice("year", "yearly")),
     h("div", { className: "grid" }, ...cards),
-    packCards.length > 0 && h("div", { className: "grid" }, ...packCards),
+    packCards.length > 0 && h("div", { className: "grid packs" }, ...packCards),
     notes.some(Boolean) && h("p", { className: "footnote" }, notes.filter(Boolean).join(" ")),
   ];
 }
@@ -76,7 +76,7 @@ function card(title, price, perks, isCurrent, button) {
 function freeCard(view, tier) {
   const isCurrent = view.state.account?.tier === tier.name;
   const button = isCurrent && view.button("free", view.say("action.current"));
-  return card(view.name("tier", tier.name), [h("strong", {}, view.say("free"))], perksOf(view, tier), isCurrent, button);
+  return card(view.tier(tier.name), [h("strong", {}, view.say("free"))], perksOf(view, tier), isCurrent, button);
 }
 
 /**
@@ -95,13 +95,16 @@ function productCard(view, product, perks, tierName) {
     product.pay_what_you_want && `${say("from")} `,
     !!discount && h("s", {}, money(price, currency)),
     h("strong", {}, money(Math.round(price * (1 - (discount ?? 0) / 10_000)), currency)),
-    ` ${cycle}${product.is_usage_based ? ` ${say("plus_usage")}` : ""}`,
+    " ",
+    h("span", {}, cycle),
+    product.is_usage_based && ` ${say("plus_usage")}`,
   ];
   const action = state.status === "signed_out" ? "sign_up" : offer?.action;
   const days = action === "sign_up" ? product.trial_period_days : offer?.trial_period_days;
   const trial = days ? [say(trial_amount ? "paid_trial" : "trial", { period: view.period("day", days), price: money(trial_amount, currency) })] : [];
   const button = action && offerButton(view, action, { product_id, subscription_id: offer?.subscription_id ?? "" }, title);
-  return card(title, shownPrice, [...trial, ...perks], action === "current" || action === "keep", button);
+  const isCurrent = action === "current" || (!!state.account?.active && state.account.subscription?.product_id === product_id);
+  return card(title, shownPrice, [...trial, ...perks].filter((perk) => perk !== title), isCurrent, button);
 }
 
 /**

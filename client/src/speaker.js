@@ -30,6 +30,8 @@ export function speaker({ locale, words }) {
     say,
     /** @type {(kind: string, name: string) => string} */
     name: (kind, name) => say(`${kind}.${name}`, {}, name.replaceAll("_", " ")),
+    /** @type {(name: string) => string} */
+    tier: (name) => say(`tier.${name}`, {}, name.replaceAll("_", " ").replace(/^./u, (first) => first.toUpperCase())),
     /** @type {(product: { product_id: string, name?: string | null }, otherwise?: string) => string} */
     product: ({ product_id, name }, otherwise) => say(`product.${product_id}`, {}, name ?? otherwise ?? product_id),
     /** @type {(amount?: number | null, currency?: string | null) => string} */

@@ -14,8 +14,11 @@ export const STYLE = `
 :host([hidden]), .notice:empty { display: none; }
 * { box-sizing: border-box; margin: 0; min-width: 0; }
 #body { display: grid; gap: 1em; outline: none; }
-.grid { display: grid; gap: 1em; grid-template-columns: repeat(auto-fit, minmax(min(10.5em, 100%), 1fr)); }
-.grid.wide { grid-template-columns: repeat(auto-fit, minmax(min(19em, 100%), 1fr)); }
+.grid { display: flex; flex-wrap: wrap; gap: 1em; }
+.grid > * { flex: 1 1 12em; min-width: min-content; }
+.wide > * { flex-basis: 19em; }
+.packs > .card { flex: 1 1 22em; flex-flow: row wrap; align-items: center; gap: 0.5em 1em; }
+.packs ul { flex-basis: 8em; margin: 0; }
 .card, dialog { padding: 1.25em; border: 1px solid var(--line); border-radius: var(--radius); background: var(--card); color: var(--text); }
 .card, .subscription, .meter, form { display: flex; flex-direction: column; gap: 0.5em; }
 .subscription + .subscription, .meter + .meter { padding-top: 0.8em; border-top: 1px solid var(--line); }
@@ -23,9 +26,9 @@ export const STYLE = `
 .line { display: flex; flex-wrap: wrap; align-items: center; gap: 0.5em; }
 h2 { color: var(--soft); font-size: 0.75em; letter-spacing: 0.06em; text-transform: uppercase; }
 h3 { font-size: 1em; }
-h3::first-letter, #tier::first-letter, li::first-letter { text-transform: uppercase; }
 #tier { font-size: 1.9em; line-height: 1.2; }
 .left, .price strong { color: var(--text); font-size: 1.35em; }
+.price > * { white-space: nowrap; }
 .price s { margin-inline-end: 0.4em; }
 .price, .outlook, .soft, ul, th { color: var(--soft); }
 .soft, ul, th, .footnote { font-size: 0.875em; }

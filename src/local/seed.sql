@@ -1,6 +1,6 @@
 -- Tiers and products for the sample events. Runs once, on a new dev database.
-update public.tiers set features = '{"projects": 1}' where name = 'hobby';
+update public.tiers set features = '{"projects": 3}' where name = 'hobby';
 insert into public.tiers (name, rank, features) values
   ('pro', 2, '{"projects": 50}'),
-  ('team', 3, '{"projects": 500, "priority support": true}');
+  ('team', 3, '{"projects": 500, "Priority support": true}');
 insert into public.plans (product_id, tier) values ('pdt_pro', 'pro'), ('pdt_team', 'team'), ('pdt_lifetime', 'pro');

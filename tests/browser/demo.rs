@@ -11,7 +11,7 @@ async fn the_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     let visit = Visit::start(&[], json!([])).await;
     let plan = async || [visit.text("#tier").await, visit.text(".subscription .badge").await];
     let left = async || visit.text(".left").await.replace(" generations left", "");
-    visit.browser.set_window_size(1120, 1240).await.unwrap();
+    visit.browser.set_window_size(1200, 1180).await.unwrap();
     visit.open(&format!("{}/demo", visit.dev.url)).await;
     assert_eq!(plan().await, ["Hobby", ""]);
     assert_eq!(visit.texts(".price").await, ["Free", "$19.00 / month", "$299.00 once", "$49.00 / month", "$9.00 once"]);

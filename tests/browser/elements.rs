@@ -76,7 +76,7 @@ async fn yen_dinars_and_markup_show_rightly_on_a_phone_in_light_and_dark() {
     assert_eq!(prices().await, "Free|¥1,200 / month|IDR 1,500,000.00 once|KWD 12.345 / 3 months|$9.00 once");
     assert_eq!(
         [&visit.texts("h3").await[1], &visit.texts("li").await[1], &visit.texts("li").await[2]],
-        ["<b>Pro</b>", "</b> <b>", "7 days trial"]
+        ["<b>Pro</b>", "</b> <b>", "Trial of 7 days"]
     );
     assert_eq!((visit.text("td:nth-child(2)").await, visit.texts("td a").await.len()), ("<b>VISA</b> 4242".into(), 0));
     visit.click("#year").await;
@@ -88,6 +88,11 @@ async fn yen_dinars_and_markup_show_rightly_on_a_phone_in_light_and_dark() {
     until("it has read again", async || visit.texts("td a").await.len() == 2).await;
     assert_eq!([visit.text("td:nth-child(4)").await, visit.text("[aria-pressed=true]").await], ["¥14,400", "Yearly"]);
     assert_eq!(visit.run("return document.documentElement.scrollWidth <= innerWidth && innerWidth").await, 390);
+
+    assert_eq!(
+        visit.run("return all('.price strong').every((price) => price.getClientRects().length === 1)").await,
+        true
+    );
 
     let background = "return getComputedStyle(all('.card')[0]).backgroundColor";
     for (scheme, colour) in [("light", "rgb(255, 255, 255)"), ("dark", "rgb(27, 30, 35)")] {
