@@ -10,6 +10,7 @@ import { after } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { parseEnv } from "node:util";
 import pg from "pg";
+import { SCHEMA } from "../src/schema.ts";
 
 export async function until(what, isDone) {
   for (const deadline = Date.now() + 120_000; !(await isDone()); await sleep(100)) {
@@ -21,7 +22,7 @@ export async function startDev(more = {}) {
   const dir = mkdtempSync(join(tmpdir(), "dodo-supabase-"));
   chmodSync(dir, 0o755);
   const own = Object.entries(process.env).filter(([name]) => !/^(DODO_|APP_|HOST|CORS_)/.test(name));
-  const env = { ...Object.fromEntries(own), DEV_DATA_DIR: dir, PORT: "0", RUST_LOG: "error", ...more };
+  const env = { ...Object.fromEntries(own), DEV_DATA_DIR: dir, SUPABASE_SCHEMA: SCHEMA, PORT: "0", RUST_LOG: "error", ...more };
   const binary = process.env.DODO_SUPABASE_BIN ?? join(import.meta.dirname, "../../target/debug/dodo-supabase");
   const dev = spawn(binary, ["dev"], { cwd: dir, env, stdio: ["ignore", "pipe", "inherit"] });
   const exited = once(dev, "exit");

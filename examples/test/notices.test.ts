@@ -21,7 +21,7 @@ const dev = await startDev({ APP_WEBHOOK_URL: `http://127.0.0.1:${app.address().
 after(() => app.close().closeAllConnections());
 
 test("the edge function verifies a notice and acts on it once", async () => {
-  await dev.sql(`${recipe("changes.md", "create table commissions")}; notify pgrst, 'reload schema'`);
+  await dev.sql(`${recipe("changes.md", "create table public.commissions")}; notify pgrst, 'reload schema'`);
   await until("PostgREST has the table", async () => !(await dev.admin.from("commissions").upsert([])).error);
   assert.equal(await tierOf(dev.admin, dev.user.id), "hobby");
   await submit(await createBilling(dev.url, dev.browser).checkout({ product_id: "pdt_pro" }));

@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { test } from "node:test";
 import { deleteAccount } from "../src/delete-account.ts";
 import { generate } from "../src/generate.ts";
+import { SCHEMA } from "../src/schema.ts";
 import { startDev, submit, until } from "./dev.ts";
 
 const dev = await startDev();
@@ -32,8 +33,8 @@ test("deleting the account ends its billing", async () => {
   await submit(await createBilling(dev.url, dev.browser).checkout({ product_id: "pdt_pro" }));
   assert.equal((await deleteAccount(signedIn(), dev.admin)).status, 204);
   assert.deepEqual(dev.deleted, [dev.user.id]);
-  await until("it is erased", async () => (await dev.admin.from("erasures").select().single()).data.completed_at);
-  assert.deepEqual((await dev.admin.from("subscriptions").select("status,customer_email")).data, [{ status: "cancelled", customer_email: null }]);
+  await until("it is erased", async () => (await dev.admin.schema(SCHEMA).from("erasures").select().single()).data.completed_at);
+  assert.deepEqual((await dev.admin.schema(SCHEMA).from("subscriptions").select("status,customer_email")).data, [{ status: "cancelled", customer_email: null }]);
 });
 
 test("the manual's TypeScript is taken from these files", () => {

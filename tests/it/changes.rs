@@ -6,9 +6,11 @@ use crate::prelude::*;
 
 /// Waits until no review is due, and takes the steps itself so that it needs no sweep.
 pub async fn settled(db: &Database) {
+    let internal = db.value("select nspname from pg_namespace where nspname like '%dodo_internal'").await;
     until("every account is reviewed", async || {
         db.run("select billing_review(false)").await;
-        db.count("dodo_internal.reviews where due_at <= now()").await + db.count("dodo_internal.full_reviews").await
+        db.count(&format!("{internal}.reviews where due_at <= now()")).await
+            + db.count(&format!("{internal}.full_reviews")).await
             == 0
     })
     .await;
