@@ -46,6 +46,7 @@ mod simulator;
 mod spec;
 #[path = "../support/mod.rs"]
 mod support;
+mod switching;
 mod sync;
 mod upgrade;
 mod usage;
