@@ -14,9 +14,12 @@ grant select on public.billing_accounts to authenticated;
 create policy dodo_read_own on public.billing_accounts for select to authenticated
   using (user_id = (select dodo_internal.caller_id()));
 
+-- Not beside its table, where `drizzle-kit push` would try to drop it whatever its filter says.
+create sequence dodo_internal.change_ids;
+
 -- The history, and the outbox. One user's ids rise in the order of their changes.
 create table public.billing_changes (
-  id bigint generated always as identity primary key,
+  id bigint primary key default nextval('dodo_internal.change_ids'),
   user_id text not null,
   type text not null,
   data jsonb not null,
@@ -31,7 +34,6 @@ create table public.billing_changes (
   is_low_priority boolean not null default false
 );
 call dodo_internal.lock_down('public.billing_changes');
-revoke all on sequence public.billing_changes_id_seq from public, anon, authenticated, service_role;
 create index billing_changes_by_user on public.billing_changes (user_id, id);
 create index billing_changes_to_send on public.billing_changes (is_low_priority, next_attempt_at) where next_attempt_at is not null;
 create index billing_changes_given_up on public.billing_changes (id) where next_attempt_at is null and error_message is not null;
