@@ -30,6 +30,7 @@ const PLAN: &[Rule] = &[
     CANCEL_SCHEDULED,
     CHANGE_SCHEDULED,
     CHANGE_PENDING,
+    OFFER_CHANGED,
     UNCHANGEABLE,
     UNKNOWN_PRODUCT,
     NOT_RECURRING,
@@ -166,6 +167,9 @@ struct ChangeRequest {
     /// Up to 20, which replace the subscription's. Left out or empty, Dodo keeps those that survive a change.
     #[oai(nullable)]
     discount_codes: Loose<Vec<String>>,
+    /// The offer's `action` that the user chose. If it has become another since, nothing is changed or charged.
+    #[oai(nullable)]
+    expected_action: Option<String>,
 }
 
 #[derive(Object)]
@@ -194,7 +198,15 @@ struct PaymentMethodPage {
 }
 
 impl From<ChangeRequest> for Wish {
-    fn from(ChangeRequest { subscription_id, product_id, quantity, discount_codes }: ChangeRequest) -> Self {
-        Self { subscription_id, product_id, quantity, discount_codes: discount_codes.0.unwrap_or_default() }
+    fn from(
+        ChangeRequest { subscription_id, product_id, quantity, discount_codes, expected_action }: ChangeRequest,
+    ) -> Self {
+        Self {
+            subscription_id,
+            product_id,
+            quantity,
+            discount_codes: discount_codes.0.unwrap_or_default(),
+            expected_action,
+        }
     }
 }

@@ -40,13 +40,7 @@ fn about(standing: &Standing, owned: &Owned, product: &Ware) -> &'static str {
         Err(PAUSED) if is_linked => "unpause",
         Err(rule) => way_past(rule),
         Ok(()) if owned.product_id == product.product_id && owned.scheduled_plan().is_none() => "current",
-        Ok(()) => match standing.may_change(owned, &wanted) {
-            Ok(Step::Stay) => "keep",
-            Ok(Step::Wait) => "wait",
-            Ok(Step::Upgrade) => "upgrade",
-            Ok(Step::Downgrade) => "downgrade",
-            Err(rule) => way_past(rule),
-        },
+        Ok(()) => standing.may_change(owned, &wanted).map_or_else(way_past, Step::action),
     }
 }
 

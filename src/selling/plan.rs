@@ -16,6 +16,7 @@ pub struct Wish {
     pub product_id: String,
     pub quantity: Option<i32>,
     pub discount_codes: Vec<String>,
+    pub expected_action: Option<String>,
 }
 
 pub(super) struct Change {
@@ -42,6 +43,7 @@ impl Visit {
         let owned = Owned { scheduled_change: json!(current.scheduled_change), ..stored };
         let wanted = Plan { product_id: wish.product_id, quantity: wish.quantity.unwrap_or(current.quantity) };
         let step = standing.may_change(&owned, &wanted)?;
+        step.check_expected(wish.expected_action.as_deref())?;
         Ok(Change { current, wanted, step, discount_codes: wish.discount_codes, refused_at: owned.change_refused_at })
     }
 

@@ -48,6 +48,7 @@ rules! {
     CANCEL_SCHEDULED = 409 "cancel_scheduled" "a cancel is scheduled; resume the subscription first";
     CHANGE_SCHEDULED = 409 "change_scheduled" "another change waits for the billing date; withdraw it by naming the current plan";
     CHANGE_PENDING = 409 "change_pending" "a change or a renewal awaits its payment, and the old plan goes on meanwhile";
+    OFFER_CHANGED = 409 "offer_changed" "the subscription has changed, and this is no longer the `expected_action`; read the offers again";
     DECLINED = 409 "payment_declined" "the charge failed, and the old plan goes on; offer a new payment method";
     UNCHANGEABLE = 409 "change_not_supported" "Dodo changes no plan of this kind, such as an on-demand one";
     BAD_DISCOUNT = 409 "invalid_discount_code" "Dodo does not know a discount code, or it is used up or does not apply";

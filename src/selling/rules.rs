@@ -23,6 +23,24 @@ pub enum Step {
     Upgrade,
 }
 
+impl Step {
+    /// Its name among the offers.
+    pub fn action(self) -> &'static str {
+        match self {
+            Self::Stay => "keep",
+            Self::Wait => "wait",
+            Self::Downgrade => "downgrade",
+            Self::Upgrade => "upgrade",
+        }
+    }
+
+    /// A stale page's "keep" may have become an upgrade, which charges. A repeat finds its work done, and passes.
+    pub fn check_expected(self, action: Option<&str>) -> Ruling<()> {
+        let is_new_plan = matches!(self, Self::Upgrade | Self::Downgrade);
+        if is_new_plan && action.is_some_and(|it| it != self.action()) { Err(OFFER_CHANGED) } else { Ok(()) }
+    }
+}
+
 impl Ware {
     /// A recurring product in `packs` would be paid for and grant nothing.
     pub fn is_sold_as_pack(&self) -> bool {

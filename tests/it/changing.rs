@@ -56,6 +56,26 @@ async fn a_downgrade_waits_for_the_billing_date_and_can_be_withdrawn() {
 }
 
 #[tokio::test]
+async fn a_stale_page_is_refused_where_it_would_have_charged() {
+    let (project, dodo, id) = subscribed("pdt_team").await;
+    let expecting = async |product, action| {
+        manage(&project, "change", json!({"product_id": product, "expected_action": action})).await
+    };
+    assert_eq!(expecting("pdt_pro", "upgrade").await.error(), (409, "offer_changed"));
+    expecting("pdt_pro", "downgrade").await.ok();
+    dodo.simulator.change(|world| world.renew(&id, true)).unwrap();
+    for stale in ["keep", "downgrade"] {
+        assert_eq!((expecting("pdt_team", stale).await.error(), charges(&dodo).len()), ((409, "offer_changed"), 2));
+    }
+    for _ in 0..2 {
+        assert_eq!(
+            (expecting("pdt_team", "upgrade").await.ok()["tier"].take(), charges(&dodo).len()),
+            (json!("team"), 3)
+        );
+    }
+}
+
+#[tokio::test]
 async fn within_a_rank_the_price_decides() {
     let (project, dodo, _) = subscribed("pdt_pro").await;
     dodo.put("products", product("pdt_yearly", "Pro", 19_000, Some("Year")));
