@@ -9,11 +9,11 @@ interface Attributes {
   id?: string;
   hidden?: boolean;
   style?: object;
+  "contact-url"?: string;
 }
 
 interface PlansAttributes extends Attributes {
   "sign-in-url"?: string;
-  "contact-url"?: string;
   "return-url"?: string;
 }
 

@@ -1,6 +1,7 @@
 // What <billing-account> shows.
 
-import { h } from "./element.js";
+import { cycleOf, findSubscription, productName, timesQuantity } from "./catalog.js";
+import { contactLink, h } from "./element.js";
 import { webAddress } from "./trips.js";
 
 /** @import { Child, View } from "./element.js" */
@@ -9,9 +10,9 @@ import { webAddress } from "./trips.js";
 
 /** @param {View} view */
 export function accountView(view) {
-  const { say, state: { status, account, usage, subscriptions, payments } } = view;
+  const { say, state: { status, error, account, usage, subscriptions, payments } } = view;
   if (status === "signed_out") return [h("p", { className: "card" }, say("signed_out"))];
-  if (!account) return undefined;
+  if (!account || (!payments && !error)) return undefined;
   // Each that can still bill is shown, so that each can be cancelled.
   const others = subscriptions?.items.filter((it) => isOpen(it) && it.subscription_id !== account.subscription?.subscription_id);
   const all = [...(account.subscription ? [account.subscription] : []), ...(others ?? [])];
@@ -35,6 +36,12 @@ const isOpen = ({ status }) => ["active", "past_due", "on_hold", "paused"].inclu
 /** @type {(view: View, status: string, tone: string) => HTMLElement} */
 const badge = (view, status, tone) => h("span", { className: `badge ${tone}` }, view.name("status", status));
 
+/** @param {string | null | undefined} time */
+const isAhead = (time) => !!time && Date.parse(time) > Date.now();
+
+/** It is paused, or its access has ended. @param {Subscription} it */
+const isShut = (it) => it.status === "paused" || (!!it.access_ends_at && !isAhead(it.access_ends_at));
+
 /**
  * @param {View} view
  * @param {Subscription} it
@@ -42,41 +49,55 @@ const badge = (view, status, tone) => h("span", { className: `badge ${tone}` }, 
 function subscriptionView(view, it) {
   const { say, day, button, billing, state } = view;
   const { subscription_id, product_id, scheduled_change: change, access_ends_at: end } = it;
-  const nameOf = (/** @type {string} */ id) => {
-    const tier = state.plans?.tiers.find((each) => each.product_ids.includes(id));
-    return view.product(tier?.products.find((each) => each.product_id === id) ?? { product_id: id }, tier ? view.tier(tier.name) : say("plan"));
-  };
-  const isAhead = (/** @type {string | null | undefined} */ time) => !!time && Date.parse(time) > Date.now();
-  const isShut = it.status === "paused" || (!!end && !isAhead(end)) || !state.account?.active;
-  const lacksCard = it.has_payment_method === false && isAhead(it.trial_ends_at) && !it.cancel_at_next_billing_date;
+  const name = timesQuantity(view, productName(view, product_id), it.quantity);
+  const price = view.money(it.recurring_pre_tax_amount, it.currency);
+  const givesNothing = isShut(it) || !state.account?.active;
+  const isEnding = it.cancel_at_next_billing_date && it.status === "active";
+  const lacksCard = it.has_payment_method === false && isAhead(it.trial_ends_at) && !isEnding;
   const outlook = [
-    isShut && say("no_access"),
+    givesNothing && say("no_access"),
     end && say("ends", { date: day(end) }),
-    change && say("changes", { product: nameOf(change.product_id), date: day(change.effective_at) }),
+    change && say("changes", { product: productName(view, change.product_id), date: day(change.effective_at) }),
     isAhead(it.trial_ends_at) && say("trial_ends", { date: day(it.trial_ends_at) }),
     it.will_renew && say("renews", { date: day(it.next_billing_date) }),
   ].find(Boolean);
+  const offered = state.offers?.items.find((offer) => offer.product_id === product_id)?.action;
+  const advice = isOpen(it) && [
+    offered === "owned" && !isEnding && "needless",
+    it.needs_payment && "needs_payment",
+    lacksCard && "needs_card",
+    it.status === "active" && !isEnding && isShut(it) && "reversed",
+  ].find(Boolean);
 
-  async function cancelIfConfirmed() {
-    const text = say(it.status !== "active" || isShut ? "cancel_now" : "cancel_later", { date: day(it.next_billing_date) });
-    if (await view.ask(say("cancel_title", { product: nameOf(product_id) }), text)) await billing.cancel({ subscription_id });
-  }
-  const isEnding = it.cancel_at_next_billing_date && it.status === "active";
+  const keep = () => billing.change({ subscription_id, product_id, expected_action: "keep" });
   return h("div", { className: "subscription" },
     h("p", { className: "line" },
-      nameOf(product_id) !== view.tier(state.account?.tier ?? "") && h("b", {}, nameOf(product_id)),
-      badge(view, it.status, it.will_renew && !isShut ? "good" : "warn"),
-      h("span", { className: "outlook" }, outlook)),
-    (it.needs_payment || lacksCard) && h("p", { className: "notice warn" }, say(it.needs_payment ? "needs_payment" : "needs_card")),
+      name !== view.tier(state.account?.tier ?? "") && h("b", {}, name),
+      isOpen(it) && price && h("span", { className: "cost" }, `${price} ${cycleOf(view, it.payment_frequency_interval, it.payment_frequency_count)}`),
+      badge(view, it.status, it.will_renew && !givesNothing ? "good" : "warn")),
+    h("p", { className: "outlook" }, outlook),
+    advice && h("p", { className: "notice warn" }, say(advice), advice === "reversed" && contactLink(view)),
     isOpen(it) && h("div", { className: "line" },
-      change && !isEnding && it.status === "active" &&
-        button(`keep-${subscription_id}`, say("action.keep"), () => billing.change({ subscription_id, product_id })),
+      change && !isEnding && it.status === "active" && button(`keep-${subscription_id}`, say("action.keep"), keep),
       button(`card-${subscription_id}`, say("action.fix_payment"), () => billing.updateCard({ subscription_id }), it.needs_payment || lacksCard),
       button(`portal-${subscription_id}`, say(it.status === "paused" ? "action.unpause" : "portal"), billing.openPortal),
       // One id for both, so that the focus stays.
       isEnding
         ? button(`end-${subscription_id}`, say("action.resume"), () => billing.resume({ subscription_id }), true)
-        : button(`end-${subscription_id}`, say("cancel"), cancelIfConfirmed)));
+        : button(`end-${subscription_id}`, say("cancel"), () => cancelIfConfirmed(view, subscription_id))));
+}
+
+/**
+ * @param {View} view
+ * @param {string} subscription_id
+ */
+async function cancelIfConfirmed(view, subscription_id) {
+  // If a renewal has failed since the page was drawn, it would end at once.
+  await view.billing.reload();
+  const it = findSubscription(view.billing.getSnapshot(), subscription_id);
+  if (!it || !isOpen(it)) return;
+  const text = view.say(it.status !== "active" || isShut(it) ? "cancel_now" : "cancel_later", { date: view.day(it.next_billing_date) });
+  if (await view.ask(view.say("cancel_title", { product: productName(view, it.product_id) }), text)) await view.billing.cancel({ subscription_id });
 }
 
 /**
@@ -117,7 +138,8 @@ function paymentsView(view, payments) {
   });
   const head = h("tr", {}, ...columns.map((key) => h("th", { scope: "col" }, say(key))));
   return [
-    h("table", {}, h("thead", {}, head), h("tbody", {}, ...rows)),
+    // Once the button is gone the table has its id, and so the focus.
+    h("table", payments.length > count ? {} : { id: "more", tabIndex: -1 }, h("thead", {}, head), h("tbody", {}, ...rows)),
     payments.length > count && h("button", { id: "more", part: "button", onclick: () => view.choose("payments", `${count + 24}`) }, say("more")),
   ];
 }

@@ -33,6 +33,15 @@ export function h(tag, properties, ...children) {
   return made;
 }
 
+/** @param {Pick<View, "say" | "attribute">} view */
+export function contactLink({ say, attribute }) {
+  const href = attribute("contact-url");
+  return href ? h("a", { href }, say("action.contact")) : "";
+}
+
+/** How long a question must have been shown, so that the second half of a double tap does not answer it. */
+const READING_MS = 600;
+
 /** @type {{ billing: Billing, words: ReturnType<typeof speaker> }} */
 let latest;
 /** @type {Set<{ connectedCallback(): void }>} */
@@ -67,6 +76,7 @@ export function defineElement(tag, parts, draw) {
     /** @type {string | undefined} */
     #userId;
     #unsubscribe = () => {};
+    #attribute = (/** @type {string} */ name) => this.getAttribute(name) ?? undefined;
 
     connectedCallback() {
       const sheet = new CSSStyleSheet();
@@ -93,14 +103,14 @@ export function defineElement(tag, parts, draw) {
       }
       /** @type {View["button"]} */
       const button = (id, label, work, isPrimary) =>
-        h("button", { id, part: "button", className: isPrimary ? "primary" : "", ariaDisabled: `${!work}`, onclick: () => work && this.#run(work) }, label);
+        h("button", { id, part: "button", className: isPrimary ? "primary" : "", ariaDisabled: `${!work}`, onclick: () => work && this.#run(id, work) }, label);
       const content = draw({
         ...words, billing, state, button, chosen: this.#chosen,
         choose: (name, value) => {
           this.#chosen[name] = value;
           this.#render();
         },
-        attribute: (name) => this.getAttribute(name) ?? undefined,
+        attribute: this.#attribute,
         ask: (title, text) => this.#ask(title, text),
       });
       const trouble = state.error &&
@@ -110,11 +120,19 @@ export function defineElement(tag, parts, draw) {
       const focused = this.#body.contains(this.#root.activeElement) && this.#root.activeElement?.id;
       this.#body.replaceChildren(...shown.filter((child) => child instanceof Node));
       this.#body.ariaBusy = `${this.#isBusy || (!content && !trouble)}`;
-      if (focused) (this.#root.getElementById(focused) ?? this.#body).focus({ preventScroll: true });
+      if (focused) this.#focus(focused);
     }
 
-    /** @param {() => Promise<unknown>} work */
-    async #run(work) {
+    /** @param {string} id */
+    #focus(id) {
+      (this.#root.getElementById(id) ?? this.#body).focus({ preventScroll: true });
+    }
+
+    /**
+     * @param {string} id Of the button that was pressed.
+     * @param {() => Promise<unknown>} work
+     */
+    async #run(id, work) {
       if (this.#isBusy) return;
       [this.#isBusy, this.#body.ariaBusy, this.#alert.textContent] = [true, "true", ""];
       try {
@@ -122,11 +140,14 @@ export function defineElement(tag, parts, draw) {
       } catch (error) {
         const [{ say }, { code }] = [latest.words, asBillingError(error)];
         if (code !== "user_changed") this.#alert.textContent = say(`error.${code}`, {}, say("error"));
+        if (code === "no_customer") this.#alert.append(contactLink({ say, attribute: this.#attribute }));
         this.#alert.scrollIntoView({ block: "nearest" });
         console.error(error);
       }
       this.#isBusy = false;
       this.#render();
+      // A dialog gives the focus back to its button, unless that was drawn anew meanwhile.
+      if (document.activeElement === document.body || this.#dialog.contains(this.#root.activeElement)) this.#focus(id);
     }
 
     /**
@@ -137,8 +158,10 @@ export function defineElement(tag, parts, draw) {
     #ask(title, text) {
       const [dialog, { say }] = [this.#dialog, latest.words];
       if (!this.isConnected) return Promise.resolve(false);
+      const confirm = h("button", { id: "confirm", value: "yes", className: "primary", part: "button", disabled: true }, say("confirm"));
+      setTimeout(() => confirm.removeAttribute("disabled"), READING_MS);
       const buttons = h("div", { className: "line" },
-        h("button", { id: "confirm", value: "yes", className: "primary", part: "button" }, say("confirm")),
+        confirm,
         // It has the focus, so that a key held down charges nothing.
         h("button", { id: "dismiss", autofocus: true, part: "button" }, say("dismiss")));
       dialog.replaceChildren(h("form", { method: "dialog" }, h("h3", {}, title), h("p", { id: "question" }, text), buttons));

@@ -18,8 +18,8 @@ function createBilling(url, supabase, options = {}) {
   const billing = createStore(url, supabase);
   if (typeof customElements !== "undefined") {
     bindElements(billing, options);
-    defineElement("billing-plans", ["plans", "offers"], plansView);
-    defineElement("billing-account", ["plans", "usage", "subscriptions", "payments"], accountView);
+    defineElement("billing-plans", ["plans", "offers", "subscriptions"], plansView);
+    defineElement("billing-account", ["plans", "offers", "usage", "subscriptions", "payments"], accountView);
   }
   return billing;
 }

@@ -1,5 +1,6 @@
 // What <billing-plans> shows.
 
+import { cycleOf, findSubscription, productName, timesQuantity } from "./catalog.js";
 import { h } from "./element.js";
 
 /** @import { Child, View } from "./element.js" */
@@ -90,11 +91,12 @@ function productCard(view, product, perks, tierName) {
   const { product_id, price, currency, interval, interval_count: count, discount_bps: discount, trial_amount } = product;
   const offer = state.offers?.items.find((it) => it.product_id === product_id);
   const title = view.product(product, tierName);
-  const cycle = interval ? say("per", { period: view.period(interval, count && count > 1 ? count : undefined) }) : say("once");
-  const shownPrice = typeof price !== "number" ? [] : [
+  const cycle = cycleOf(view, interval, count);
+  const due = typeof price === "number" ? money(Math.round(price * (1 - (discount ?? 0) / 10_000)), currency) : "";
+  const shownPrice = !due ? [] : [
     product.pay_what_you_want && `${say("from")} `,
     !!discount && h("s", {}, money(price, currency)),
-    h("strong", {}, money(Math.round(price * (1 - (discount ?? 0) / 10_000)), currency)),
+    h("strong", {}, due),
     " ",
     h("span", {}, cycle),
     product.is_usage_based && ` ${say("plus_usage")}`,
@@ -102,7 +104,7 @@ function productCard(view, product, perks, tierName) {
   const action = state.status === "signed_out" ? "sign_up" : offer?.action;
   const days = action === "sign_up" ? product.trial_period_days : offer?.trial_period_days;
   const trial = days ? [say(trial_amount ? "paid_trial" : "trial", { period: view.period("day", days), price: money(trial_amount, currency) })] : [];
-  const button = action && offerButton(view, action, { product_id, subscription_id: offer?.subscription_id ?? "" }, title);
+  const button = action && offerButton(view, action, { product_id, subscription_id: offer?.subscription_id ?? "" }, title, due && `${due} ${cycle}`);
   const isCurrent = action === "current" || (!!state.account?.active && state.account.subscription?.product_id === product_id);
   return card(title, shownPrice, [...trial, ...perks].filter((perk) => perk !== title), isCurrent, button);
 }
@@ -110,20 +112,32 @@ function productCard(view, product, perks, tierName) {
 /**
  * @param {View} view
  * @param {string} action
- * @param {{ product_id: string, subscription_id: string }} wish
+ * @param {{ product_id: string, subscription_id: string }} offer
  * @param {string} product
+ * @param {string} listPrice
  */
-function offerButton({ billing, say, money, day, ask, button, attribute }, action, wish, product) {
-  const { product_id, subscription_id } = wish;
-  const [id, label] = [`offer-${product_id}`, say(`action.${action}`, {}, say("action.contact"))];
+function offerButton(view, action, { product_id, subscription_id }, product, listPrice) {
+  const { billing, say, money, day, ask, button, attribute } = view;
+  const [id, wish] = [`offer-${product_id}`, { product_id, subscription_id, expected_action: action }];
+  const subscription = findSubscription(view.state, subscription_id);
+  const plain = say(`action.${action}`, {}, say("action.contact"));
+  // On Team's card, a bare "Resume" would not say that it is Pro which goes on billing.
+  const isAboutAnother = subscription && subscription.product_id !== product_id;
+  const label = isAboutAnother ? say(`first.${action}`, { product: productName(view, subscription.product_id) }, plain) : plain;
   const href = action === "sign_up" ? attribute("sign-in-url") : action === "contact" && attribute("contact-url");
   if (href) return h("a", { id, href, className: "button primary", part: "button" }, label);
 
   async function changeIfConfirmed() {
-    const { amount, currency, effective_at } = await billing.preview(wish);
-    const text = action === "downgrade" && amount === 0 ? "change_later" : "change_now";
-    const values = { product, price: money(amount, currency), date: day(effective_at) };
-    if (await ask(say("change_title", values), say(text, values))) await billing.change(wish);
+    const afterwards = listPrice && say("change_price", { price: timesQuantity(view, listPrice, subscription?.quantity) });
+    for (let quote = await billing.preview(wish); ; ) {
+      const values = { product, price: money(quote.amount, quote.currency), date: day(quote.effective_at) };
+      const text = say(action === "upgrade" ? "change_now" : "change_later", values);
+      if (!(await ask(say("change_title", values), `${text} ${afterwards}`.trim()))) return;
+      // The question may have stood open for long.
+      const agreed = quote.amount;
+      if (action === "upgrade") quote = await billing.preview(wish);
+      if (quote.amount <= agreed) return billing.change(wish);
+    }
   }
   /** @type {Record<string, () => Promise<unknown>>} */
   const works = {

@@ -88,7 +88,11 @@ export function createStore(url, supabase) {
 
   /** @param {Session | null} session */
   function become(session) {
-    if (user && user.id === session?.user.id) return Object.assign(user, { token: session?.access_token });
+    if (user && user.id === session?.user.id) {
+      // A new token may say more, as when an anonymous user has signed up.
+      if (user.token !== session?.access_token) readIn(0);
+      return Object.assign(user, { token: session?.access_token });
+    }
     const next = (user = { id: session?.user.id, token: session?.access_token });
     publish({ ...UNKNOWN, plans: state.plans });
     readIn(0);
@@ -101,6 +105,8 @@ export function createStore(url, supabase) {
     supabase.auth.onAuthStateChange((event, session) => void (event !== "INITIAL_SESSION" && become(session)));
     if (typeof document === "undefined") return;
     for (const event of ["focus", "online", "visibilitychange"]) addEventListener(event, () => readIn(0));
+    // A sign-in on the server tells the browser's client nothing, but a change of route follows it.
+    Reflect.get(globalThis, "navigation")?.addEventListener("currententrychange", () => currentUser().catch(() => {}));
     addEventListener("pageshow", ({ persisted }) => {
       isBack ||= persisted && isBackFromDodo();
       readIn(0);
@@ -145,15 +151,19 @@ export function createStore(url, supabase) {
     if (isBack && who?.token) {
       [isBack, followUps] = [false, [...WAITS_AFTER_CHECKOUT]];
       markAway(false);
-      // The buyer can beat the webhook. If this fails, the reads that follow find the purchase.
-      catchingUp = call("/me/subscription/refresh", who.token, {}).catch(() => {});
+      // The buyer can beat the webhook. If this fails or is slow, the reads that follow find the purchase.
+      const refreshed = call("/me/subscription/refresh", who.token, {}).catch(() => {});
+      catchingUp = Promise.race([refreshed, new Promise((resolve) => setTimeout(resolve, 5000))]);
     }
     await catchingUp;
 
     const number = ++lastBegun;
     const wanted = [...new Set(/** @type {Part[]} */ (["account"]).concat(...listeners.values()))];
-    const read = async (/** @type {Part} */ part) =>
+    async function read(/** @type {Part} */ part) {
       Object.assign(found, { [part]: await call(PARTS[part], part === "plans" ? undefined : who?.token) });
+      // The first answer to "what do they have?" waits for no other part.
+      if (found.account && who === user && !state.account) publish({ account: found.account });
+    }
     await Promise.all(wanted.filter((part) => who?.token || part === "plans").map((part) => read(part).catch(note)));
     if (who !== user || number < lastShown) return;
     [lastShown, failures] = [number, found.error ? failures + 1 : 0];
@@ -273,7 +283,8 @@ export const asBillingError = (error) => (error instanceof BillingError ? error 
 
 /** @param {State} state */
 function secondsUntilDue({ account, usage }) {
-  const times = [account?.active && account.subscription?.access_ends_at, ...(usage?.meters ?? []).map((it) => it.resets_at)];
+  const { access_ends_at, scheduled_change } = (account?.active && account.subscription) || {};
+  const times = [access_ends_at, scheduled_change?.effective_at, ...(usage?.meters ?? []).map((it) => it.resets_at)];
   const ahead = times.flatMap((time) => (time ? (Date.parse(time) - Date.now()) / 1000 : []));
   // A time that has just passed here may still be ahead on the server's clock.
   return Math.min(LONGEST_WAIT, ...ahead.filter((it) => it > -LONGEST_WAIT).map((it) => (it > 0 ? it + 0.5 : 15)));

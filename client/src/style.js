@@ -13,7 +13,9 @@ export const STYLE = `
 }
 :host([hidden]), .notice:empty { display: none; }
 * { box-sizing: border-box; margin: 0; min-width: 0; }
-#body { display: grid; gap: 1em; outline: none; }
+#body { display: grid; gap: 1em; }
+[tabindex="-1"] { outline: none; }
+.notice a { margin-inline-start: 0.4em; }
 .grid { display: flex; flex-wrap: wrap; gap: 1em; }
 .grid > * { flex: 1 1 12em; min-width: min-content; }
 .wide > * { flex-basis: 19em; }
@@ -38,7 +40,7 @@ a { color: var(--accent); }
 button, .button { padding: 0.5em 0.85em; border: 1px solid var(--line); border-radius: calc(var(--radius) * 0.66); background: var(--card);
   color: var(--text); font: inherit; text-align: center; text-decoration: none; cursor: pointer; }
 .primary, [aria-pressed=true] { border-color: var(--accent); background: var(--accent); color: var(--on-accent); }
-[aria-disabled=true] { opacity: 0.6; cursor: default; }
+[aria-disabled=true], :disabled { opacity: 0.6; cursor: default; }
 [aria-busy=true] button { opacity: 0.6; cursor: progress; }
 :is(button, a):focus-visible { outline: 2px solid var(--accent); outline-offset: 2px; }
 .switch { display: flex; justify-content: center; gap: 0.4em; }

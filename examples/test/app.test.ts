@@ -12,8 +12,8 @@ test("a server renders the pages, and asks nobody", async (t) => {
   const fetched = t.mock.method(globalThis, "fetch");
   const [{ PricingPage, AccountPage }, { PaidOnly }] = [await import("../app/billing.tsx"), await import("../app/gate.tsx")];
   assert.deepEqual([PricingPage, AccountPage, PaidOnly].map((page) => renderToString(createElement(page))), [
-    '<billing-plans sign-in-url="/login"></billing-plans>',
-    "<billing-account></billing-account>",
+    '<billing-plans sign-in-url="/login" contact-url="/help"></billing-plans>',
+    '<billing-account contact-url="/help"></billing-account>',
     "<p>Loading…</p>",
   ]);
   assert.equal(fetched.mock.callCount(), 0);

@@ -113,6 +113,13 @@ test("when the user changes it drops everything, late replies too", async (t) =>
   await assert.rejects(billing.openPortal(), { code: "signed_out" });
 });
 
+test("the tier is known while another part is still on its way", async (t) => {
+  const release = holdReplies(t, "/me/usage");
+  const { shows } = await watched(t, "hurried");
+  await release(() => shows(({ status, usage }) => status === "ready" && usage === null));
+  await shows(({ usage }) => usage);
+});
+
 test("a slow read does not undo a later action", async (t) => {
   const { billing } = await watched(t, "slow");
   await buy(billing, "pdt_pro");

@@ -6,7 +6,8 @@ macro_rules! sources {
     ($($name:literal),+) => { [$(include_str!(concat!("../../client/src/", $name, ".js"))),+] };
 }
 
-const PARTS: [&str; 8] = sources!("trips", "store", "words", "speaker", "style", "element", "plans", "account");
+const PARTS: [&str; 9] =
+    sources!("trips", "store", "words", "speaker", "style", "element", "catalog", "plans", "account");
 const ENTRY: [&str; 1] = sources!("index");
 
 /// In one scope they need no imports, and only the entry exports.

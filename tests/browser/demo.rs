@@ -27,13 +27,16 @@ async fn the_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     assert_eq!(left().await, "90");
 
     visit.click("#offer-pdt_team").await;
-    assert_eq!(visit.text("#question").await, "Team starts now, and $36.00 is charged to your card.");
+    assert_eq!(
+        visit.text("#question").await,
+        "Team starts now, and $36.00 is charged to your card. Its regular price is $49.00 / month."
+    );
     visit.click("#confirm").await;
     assert_eq!((plan().await, left().await), (["Team", "Active"].map(String::from), "490".into()));
     visit.click("#spend").await;
     visit.screenshot("demo").await;
     visit.click("#offer-pdt_pro").await;
-    assert!(visit.text("#question").await.ends_with("Nothing is charged now."));
+    assert!(visit.text("#question").await.contains("Nothing is charged now."));
     visit.click("#confirm").await;
     assert!(visit.text(".outlook").await.starts_with("Changes to Pro on "));
     visit.click("[id^=keep-]").await;
@@ -73,6 +76,7 @@ async fn after_a_chargeback_the_way_out_is_to_cancel_and_buy_again() {
     visit.click("#dispute").await;
     let shown = [visit.text(".outlook").await, visit.text("td .badge").await, visit.text("#offer-pdt_pro").await];
     assert_eq!(shown, ["It gives no access now.", "Disputed", "Contact us"]);
+    assert!(visit.text(".subscription .notice").await.contains("cancel it and subscribe again"));
     visit.click(END).await;
     assert!(visit.text("#question").await.starts_with("It ends now"));
     visit.click("#confirm").await;

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// Opens the page as the demo user. Its `signIn` takes a session or null.
-async fn open_app(visit: &Visit, options: Value) {
+pub async fn open_app(visit: &Visit, options: Value) {
     let (url, session) = (&visit.dev.url, send(visit.dev.get("/demo/session")).await.ok());
     let page = format!(
         r#"<!doctype html><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -126,6 +126,8 @@ async fn the_keyboard_changes_a_plan_and_keeps_its_place() {
     assert_eq!(visit.text("#tier").await, "Pro");
 
     press(Key::Space).await;
+    visit.sql("select billing_credit(supabase_user_id, 'generations', 5, 'drawn anew') from users").await;
+    visit.run("return billing.reload()").await;
     visit.run("all('#confirm')[0].focus()").await;
     assert_eq!(press(Key::Enter).await, "offer-pdt_team");
     assert_eq!([visit.text("#tier").await, visit.text("#offer-pdt_team").await], ["Team", "Your plan"]);

@@ -115,8 +115,7 @@ impl Visit {
 
     /// Until the elements are drawn, and either idle or asking something.
     pub async fn settle(&self) {
-        let is_idle =
-            "return all('dialog[open]').length > 0 || all('#body').length > 0 && all('[aria-busy=true]').length === 0";
+        let is_idle = "return all('dialog[open] #confirm:enabled').length > 0 || all('#body').length > 0 && all('[aria-busy=true]').length === 0";
         until("the page is idle", async || self.run(is_idle).await == true).await;
         assert_eq!(self.texts("[role=alert]").await.concat(), "");
     }
