@@ -6,14 +6,17 @@ use super::{
     Project,
     output::{Output, table},
 };
-use crate::store::change_log::{Change, Selection};
+use crate::{
+    store::change_log::{Change, Selection},
+    users,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Only the changes with these ids
     #[arg(value_name = "ID", num_args = 0..=200)]
     ids: Vec<i64>,
-    /// Only this user's
+    /// Only this user's, by their id or their login address
     #[arg(long, value_name = "USER_ID")]
     user: Option<String>,
     /// Only those whose last attempt failed, given up or not
@@ -30,7 +33,11 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, Project { store, .. }: Project) -> anyhow::Result<()> {
-    let selection = Selection { ids: &args.ids, user_id: args.user.as_deref(), only_failed: args.failed };
+    let user_id = match &args.user {
+        Some(named) => Some(users::resolve(&store, named).await?),
+        None => None,
+    };
+    let selection = Selection { ids: &args.ids, user_id: user_id.as_deref(), only_failed: args.failed };
     let mut changes = store.list_changes(&selection, args.limit as usize + 1).await?;
     if args.resend {
         ensure!(args.failed || args.user.is_some() || !args.ids.is_empty(), "--resend needs ids, --user or --failed");

@@ -29,7 +29,7 @@ pub struct LinkArgs {
     #[arg(long, group = "all")]
     by_email: bool,
     /// With either of those, list what would be linked and write nothing
-    #[arg(long, conflicts_with = "user_id")]
+    #[arg(long, requires = "all", conflicts_with = "user_id")]
     dry_run: bool,
     #[command(flatten)]
     output: Output,

@@ -164,84 +164,93 @@ $$;
 revoke all on function public.billing_find_users from public, anon, authenticated;
 grant execute on function public.billing_find_users to service_role;
 
--- The purchases on customers that have no link. Renewals follow their subscription.
-create view dodo_internal.unlinked_purchases as
-select p.*, lower(trim(c.email)) as address from (
-  select customer_id, user_id, departed_user_id, is_erased, created_at, status not in ('pending', 'failed') as was_paid,
-         status = any (dodo_internal.statuses('open')) as is_open
-  from public.subscriptions
+-- The customers that have no link, with what was paid for on each. Renewals follow their subscription.
+create view dodo_internal.unlinked_customers as
+select customer_id, lower(trim(c.email)) as address,
+       coalesce(array_agg(distinct p.user_id) filter (where p.user_id is not null), '{}') as owners,
+       bool_or(p.user_id is null and departed_user_id is null) as has_unowned, bool_or(departed_user_id is not null) as has_departed,
+       bool_or(is_open) as is_open, max(p.created_at) as bought_at
+from (
+  select customer_id, user_id, departed_user_id, is_erased, created_at, status = any (dodo_internal.statuses('open')) as is_open
+  from public.subscriptions where status not in ('pending', 'failed')
   union all
-  select customer_id, user_id, departed_user_id, is_erased, created_at, true, false from public.payments
+  select customer_id, user_id, departed_user_id, is_erased, created_at, false from public.payments
   where status = 'succeeded' and subscription_id is null and coalesce(subscription_ids, '[]') = '[]'
 ) p
 left join public.customers c on c.dodo_customer_id = p.customer_id
-where not exists (select from public.users u where u.dodo_customer_id = p.customer_id);
+where not exists (select from public.users u where u.dodo_customer_id = p.customer_id)
+group by customer_id, c.email having not bool_and(p.is_erased);
 
-create type dodo_internal.link_candidate as (customer_id text, user_id text, left_because text, is_open boolean, bought_at timestamptz);
-
--- It trusts the metadata. But a link opens the portal, so it must not be another user's customer by its address.
-create function dodo_internal.candidates_by_owner() returns setof dodo_internal.link_candidate
+create function dodo_internal.link_candidates(by_email boolean)
+returns table (customer_id text, user_id text, left_because text, is_open boolean)
 language sql stable set search_path = '' as $$
-  with customer as (
-    select customer_id, address, min(user_id) as user_id, count(distinct user_id) as owners, bool_or(user_id is null) as has_unnamed,
-           bool_or(was_paid) as was_paid, bool_or(is_open) as is_open, max(created_at) as bought_at
-    from dodo_internal.unlinked_purchases group by customer_id, address having not bool_and(is_erased)
+  with unlinked as materialized (
+    select * from dodo_internal.unlinked_customers
   ), login as (
-    select address, array_agg(user_id) as user_ids from dodo_internal.logins('{}', array(select address from customer)) group by address
-  )
-  select customer_id, case when owners = 1 then user_id end, case
-    when has_unnamed then 'a purchase names nobody'
-    when owners > 1 then 'its purchases name several users'
-    when not was_paid then 'nothing on it was paid'
-    when user_id <> any (login.user_ids) then 'its address is another user''s login' end, is_open, bought_at
-  from customer left join login using (address)
-$$;
-
--- It trusts that whoever confirmed an address is who paid under it.
-create function dodo_internal.candidates_by_address() returns setof dodo_internal.link_candidate
-language sql stable set search_path = '' as $$
-  with customer as (
-    select customer_id, address, bool_or(is_open) as is_open, max(created_at) as bought_at from dodo_internal.unlinked_purchases
-    where user_id is null and departed_user_id is null and not is_erased group by customer_id, address
-  ), login as (
-    select address, array_agg(user_id) filter (where is_confirmed) as user_ids
-    from dodo_internal.logins('{}', array(select address from customer)) group by address
-  )
-  select customer_id, case when cardinality(user_ids) = 1 then user_ids[1] end, case
-    when login.address is null then 'no user has its address'
-    when user_ids is null then 'the user with its address has not confirmed it'
-    when cardinality(user_ids) > 1 then 'several users have its address' end, is_open, bought_at
-  from customer left join login using (address)
-$$;
-
--- A user has one link, so of several customers the one that still bills gets it, or else the newest.
-create function dodo_internal.link_candidates(by_email boolean) returns table (customer_id text, user_id text, left_because text)
-language sql stable set search_path = '' as $$
-  select c.customer_id, c.user_id, coalesce(c.left_because, case
-    when exists (select from public.erasures e where e.user_id = c.user_id) then 'its user was erased'
-    when exists (select from public.users u where u.supabase_user_id = c.user_id and u.dodo_customer_id <> '')
-      or row_number() over (partition by c.user_id order by c.left_because is not null, c.is_open desc, c.bought_at desc nulls last, c.customer_id) > 1
-    then 'its user is linked to another customer' end)
-  from (
-    select * from dodo_internal.candidates_by_owner() where not $1
+    select address, array_agg(user_id) as holders, coalesce(array_agg(user_id) filter (where is_confirmed), '{}') as confirmers
+    from dodo_internal.logins('{}', array(select address from unlinked)) group by address
+  ), customer as (
+    select * from unlinked left join login using (address)
+  ), still_billed as (
+    select unnest(case when has_unowned then owners || confirmers else owners end) as user_id from customer where is_open
+  ), candidate as (
+    -- By owner it trusts the metadata. But a link opens the portal, so the address must not be another user's.
+    select customer_id, is_open, bought_at, case when cardinality(owners) = 1 then owners[1] end as user_id, case
+      when has_unowned or has_departed then 'a purchase names nobody'
+      when cardinality(owners) > 1 then 'its purchases name several users'
+      when owners[1] <> any (holders) then 'its address is another user''s login' end as doubt
+    from customer where not $1
     union all
-    select * from dodo_internal.candidates_by_address() where $1) c
+    -- By address it trusts that whoever confirmed one is who paid under it.
+    select customer_id, is_open, bought_at, case when cardinality(confirmers) = 1 then confirmers[1] end, case
+      when holders is null then 'no user has its address'
+      when confirmers = '{}' then 'the user with its address has not confirmed it'
+      when cardinality(confirmers) > 1 then 'several users have its address'
+      when has_departed or not owners <@ confirmers then 'a purchase on it is another user''s' end
+    from customer where $1 and has_unowned
+  )
+  -- A user has one link. It is kept for a customer that still bills, or else goes to the newest.
+  select c.customer_id, c.user_id, coalesce(c.doubt, case
+    when e.user_id is not null then 'its user was erased'
+    when u.dodo_customer_id <> '' then 'its user is linked to another customer'
+    when not c.is_open and billed.user_id is not null then 'another customer of its user still bills'
+    when row_number() over (partition by c.user_id order by c.doubt is not null, c.is_open desc, c.bought_at desc nulls last, c.customer_id) > 1
+      then 'its user has a newer customer' end), c.is_open
+  from candidate c
+  left join public.erasures e on e.user_id = c.user_id
+  left join public.users u on u.supabase_user_id = c.user_id
+  left join (select distinct user_id from still_billed) billed on billed.user_id = c.user_id
 $$;
 
 create function public.billing_link_candidates(by_email boolean) returns json
-language sql stable security definer set search_path = '' set jit = off set statement_timeout = '14s'
-return (select coalesce(json_agg(c order by c.customer_id), '[]') from dodo_internal.link_candidates(by_email) c);
+language plpgsql stable security definer set search_path = '' set jit = off set statement_timeout = '14s' as $$
+begin
+  -- Logins that exist but cannot be read must fail this, and not pass for none.
+  if to_regclass('auth.users') is not null then
+    perform from auth.users limit 1;
+  end if;
+  return (select coalesce(json_agg(c order by c.customer_id), '[]') from dodo_internal.link_candidates($1) c);
+end $$;
 
--- Takes `[{user_id, customer_id}]`, and replaces no link that was made meanwhile. Returns the customers that have theirs.
+-- Takes `[{user_id, customer_id}]`, and returns the customers that have the link asked for. It skips a user or a
+-- customer that has a link or is named twice, and erased users. Deliveries wait for it, so it adds 2,000 at most.
 create function public.billing_add_links(links jsonb) returns text[]
-language plpgsql security definer set search_path = '' as $$
+language plpgsql security definer set search_path = '' set jit = off set plan_cache_mode = force_custom_plan as $$
 #variable_conflict use_variable
 begin
-  insert into public.users as u (supabase_user_id, dodo_customer_id)
-  select l.user_id, l.customer_id from jsonb_to_recordset(links) l (user_id text, customer_id text)
-  where not exists (select from public.users other where other.dodo_customer_id = l.customer_id)
-  on conflict (supabase_user_id) do update set dodo_customer_id = excluded.dodo_customer_id, updated_at = now()
-  where coalesce(u.dodo_customer_id, '') = '';
+  -- This takes the billing lock, so that the next statement sees every link.
+  update public.users set dodo_customer_id = null where false;
+  insert into public.users (supabase_user_id, dodo_customer_id)
+  select l.user_id, l.customer_id from (
+    select *, count(*) over (partition by user_id) * count(*) over (partition by customer_id) > 1 as is_ambiguous
+    from (select distinct * from jsonb_to_recordset(links) l (user_id text, customer_id text) where user_id <> '' and customer_id <> '') given
+  ) l
+  where not l.is_ambiguous
+    and not exists (select from public.users u where u.dodo_customer_id = l.customer_id)
+    and not exists (select from public.users u where u.supabase_user_id = l.user_id and u.dodo_customer_id <> '')
+    and not exists (select from public.erasures e where e.user_id = l.user_id)
+  limit 2000
+  on conflict (supabase_user_id) do update set dodo_customer_id = excluded.dodo_customer_id, updated_at = now();
   return array(
     select l.customer_id from jsonb_to_recordset(links) l (user_id text, customer_id text)
     join public.users u on (u.supabase_user_id, u.dodo_customer_id) = (l.user_id, l.customer_id));
@@ -319,7 +328,8 @@ union all
 select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
 where user_id is null and not is_erased and subscription_id is null and status = 'succeeded' and product_cart is not null
 union all
-select 'linkable_owners', customer_id from dodo_internal.link_candidates(false) where left_because is null
+select case when left_because is null then 'linkable_owners' else 'unlinked_subscribers' end, customer_id || ' of ' || user_id
+from dodo_internal.link_candidates(false) where left_because is null or is_open and user_id is not null
 union all
 select 'linkable_addresses', customer_id from dodo_internal.link_candidates(true) where left_because is null
 union all

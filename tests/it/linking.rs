@@ -40,16 +40,20 @@ async fn by_owner_it_links_only_a_customer_that_is_plainly_one_users() {
 
     let expected = json!({
         "cus_plain": "plain", "cus_mixed": "its purchases name several users", "cus_partly": "a purchase names nobody",
-        "cus_victim": "its address is another user's login", "cus_tried": "nothing on it was paid",
-        "cus_old": "its user is linked to another customer", "cus_second": "its user is linked to another customer",
+        "cus_victim": "its address is another user's login",
+        "cus_old": "another customer of its user still bills", "cus_second": "its user is linked to another customer",
     });
-    for (args, links) in [(&["--owners", "--dry-run"][..], 1), (&["--owners"], 2)] {
+    let (dry_run, for_real) = (&["--owners", "--dry-run"][..], &["--owners"][..]);
+    for (args, links) in [(dry_run, 1), (for_real, 2)] {
         assert_eq!(
             (link(&project, args).await, project.db.count("users where dodo_customer_id <> ''").await),
             (expected.clone(), links)
         );
     }
-    assert!(!project.command(&["doctor"]).await.stdout.contains("link --owners"));
+    let said = project.command(&["doctor"]).await.stdout;
+    assert!(!said.contains("Run `link --owners") && said.contains("cus_second of has one"), "{said}");
+    project.db.run("revoke select on auth.users from postgres").await;
+    project.command(&["link", "--owners"]).await.failed_with("permission denied");
     project.command(&["link", "a", "cus_a", "--dry-run"]).await.failed_with("cannot be used with");
 }
 
@@ -80,4 +84,63 @@ async fn by_address_it_links_only_to_the_one_user_who_confirmed_it() {
     for (args, tier) in [(&["--by-email", "--dry-run"][..], "hobby"), (&["--by-email"], "pro")] {
         assert_eq!((link(&project, args).await, project.tier(&id(0)).await), (expected.clone(), json!(tier)));
     }
+}
+
+#[tokio::test]
+async fn a_users_one_link_is_not_spent_on_a_dead_customer_or_on_another_users() {
+    let project = Project::start().await;
+    project.db.add_auth_users().await;
+    for (n, who) in ["live", "declined", "giver"].iter().enumerate() {
+        project.db.run(&format!("insert into auth.users values ('{}', '{who}@example.com', null, now())", id(n))).await;
+    }
+    let unnamed = Event::purchase("pdt_pack", "pack").with(json!({"customer": customer("giver")}));
+    project.apply([Event::subscription("expired", "dead").by(&id(0)), Event::subscription("active", "live")]).await;
+    project
+        .apply([
+            Event::subscription("failed", "declined"),
+            Event::subscription("active", "giver").by("friend"),
+            unnamed,
+        ])
+        .await;
+
+    assert_eq!(link(&project, &["--owners"]).await["cus_dead"], "another customer of its user still bills");
+    assert_eq!(
+        link(&project, &["--by-email"]).await,
+        json!({"cus_live": id(0), "cus_giver": "a purchase on it is another user's"})
+    );
+}
+
+#[tokio::test]
+async fn links_from_an_apps_table_take_nothing_from_anyone_also_in_a_race() {
+    let db = Database::migrated().await;
+    let add = |pairs: &[(&str, &str)]| {
+        let links =
+            Value::from_iter(pairs.iter().map(|(user, customer)| json!({"user_id": user, "customer_id": customer})));
+        format!("select billing_add_links('{links}')")
+    };
+    db.link("first", "cus_taken").await;
+    db.run("select billing_erase('erased')").await;
+    let pairs = [
+        ("stale", "cus_taken"),
+        ("first", "cus_other"),
+        ("erased", "cus_erased"),
+        ("a", "cus_shared"),
+        ("b", "cus_shared"),
+        ("blank", ""),
+        ("new", "cus_new"),
+    ];
+    assert_eq!(db.value(&add(&pairs)).await, json!(["cus_new"]));
+
+    let (early, late) = (db.connect("postgres").await, db.connect("postgres").await);
+    early.batch_execute(&format!("begin; {}", add(&[("early", "cus_raced")]))).await.unwrap();
+    let commit = async {
+        db.until_someone_waits().await;
+        early.batch_execute("commit").await
+    };
+    let second = add(&[("late", "cus_raced")]);
+    tokio::try_join!(late.batch_execute(&second), commit).unwrap();
+    assert_eq!(
+        db.column("select supabase_user_id from users where dodo_customer_id <> '' order by 1").await,
+        json!(["early", "first", "new"])
+    );
 }

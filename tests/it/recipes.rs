@@ -121,7 +121,7 @@ async fn an_apps_plan_column_is_filled_and_then_follows() {
     in_either_schema(async |project, _| {
         let (db, [early, late]) = (&project.db, [1, 2].map(id));
         db.run("create table public.profiles (id uuid primary key, plan text default 'hobby')").await;
-        db.run(&format!("insert into profiles values ('{early}'), ('{late}')")).await;
+        db.run(&format!("insert into profiles values ('{early}', 'hobby'), ('{late}', 'never paid for')")).await;
         project.apply([subscriber("a", &early)]).await;
         settled(db).await;
         follow(db, include_str!("../../docs/changes.md"), "create trigger").await;

@@ -44,10 +44,10 @@ async fn an_app_with_its_own_tables_brings_every_payer() {
     assert!(!said.contains("userId") && said.contains("link --owners") && said.contains("link --by-email"), "{said}");
     assert_eq!(project.post("/me/portal", &id(1), json!({})).await.error(), (404, "no_customer"));
 
+    follow(db, PAGE, "billing_add_links").await;
     for way in ["--owners", "--by-email"] {
         project.command(&["link", way]).await.ok();
     }
-    follow(db, PAGE, "insert into users").await;
     assert_eq!(whose_tier_would_change(db).await, [id(5)]);
     project.command(&["grant", "gifted@example.com", "team"]).await.ok();
 

@@ -51,6 +51,12 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "Run `link --owners --dry-run`, then without it",
     ),
     (
+        "unlinked_subscribers",
+        Level::Warning,
+        "Subscribers who cannot resume or change plans, and whom `link --owners` leaves",
+        "`link --owners --dry-run` says why. If the customer is theirs and no gift, run `link USER CUSTOMER_ID --force`",
+    ),
+    (
         "linkable_addresses",
         Level::Warning,
         "Customers with unowned purchases and a user's confirmed address",
@@ -126,7 +132,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "unmapped_products",
         Level::Warning,
         "Unmapped products",
-        "Add each of this app's to `plans` or `packs`. Until then a subscription gets `unmapped_tier`, and a one-time purchase nothing",
+        "Add each of this app's to `plans` or `packs`; give a pack `since` if your own code has credited past payments. Until then a subscription gets `unmapped_tier`, and a one-time purchase nothing",
     ),
     (
         "unknown_statuses",
@@ -166,6 +172,9 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
     ),
 ];
 
+/// Without an API key the selling routes are off, so nobody misses a link.
+const NEED_A_KEY: [&str; 2] = ["linkable_owners", "unlinked_subscribers"];
+
 pub async fn check(Project { store, settings, .. }: &Project) -> Vec<Finding> {
     if let Err(error) = store.check_schema_version().await {
         return vec![explain(&error)];
@@ -178,8 +187,9 @@ pub async fn check(Project { store, settings, .. }: &Project) -> Vec<Finding> {
         Ok(mut troubles) => {
             troubles.retain(|trouble| settings.tokens.is_supabase || trouble.finding != "unknown_owners");
             let mut found: Vec<_> = troubles.iter().map(describe).collect();
-            // Without an API key those routes are off, so nobody misses a link.
-            for finding in found.iter_mut().filter(|it| it.check == "linkable_owners" && settings.dodo.is_none()) {
+            for finding in
+                found.iter_mut().filter(|it| NEED_A_KEY.contains(&it.check.as_str()) && settings.dodo.is_none())
+            {
                 (finding.level, finding.remedy) = (Level::Ok, None);
             }
             if found.iter().all(|finding| finding.level != Level::Error) {

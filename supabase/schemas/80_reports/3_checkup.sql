@@ -47,7 +47,8 @@ union all
 select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
 where user_id is null and not is_erased and subscription_id is null and status = 'succeeded' and product_cart is not null
 union all
-select 'linkable_owners', customer_id from dodo_internal.link_candidates(false) where left_because is null
+select case when left_because is null then 'linkable_owners' else 'unlinked_subscribers' end, customer_id || ' of ' || user_id
+from dodo_internal.link_candidates(false) where left_because is null or is_open and user_id is not null
 union all
 select 'linkable_addresses', customer_id from dodo_internal.link_candidates(true) where left_because is null
 union all
