@@ -14,8 +14,8 @@ use crate::{
 pub struct Args {
     /// What happens at Dodo
     action: Action,
-    /// The user's id, or their login address
-    user: String,
+    /// The user's id, or their login address [default: the demo user]
+    user: Option<String>,
     #[command(flatten)]
     output: Output,
 }
@@ -25,7 +25,12 @@ pub async fn run(Args { action, user, output }: Args, source: &Source) -> anyhow
     let simulator = dev.get("DODO_PAYMENTS_BASE_URL").context("start `dodo-supabase dev` first, without an API key")?;
     let url = format!("{simulator}/simulate/{}", json!(action).as_str().unwrap_or_default()).parse()?;
     let unreachable = |error| anyhow!("cannot reach the simulator: {}. Is `dev` running?", http::root_cause(error));
-    let reply = http::client(&url)?.post(url).json(&json!({"user_id": user})).send().await.map_err(unreachable)?;
+    let reply = http::client(&url)?
+        .post(url)
+        .json(&json!({"user_id": user.as_deref().unwrap_or(DEMO_USER)}))
+        .send()
+        .await
+        .map_err(unreachable)?;
     let reply: Value = reply.json().await.map_err(unreachable)?;
     let Some(events) = reply["events"].as_array() else { bail!("{}", reply["error"].as_str().unwrap_or("no answer")) };
     output.show(&reply, || {

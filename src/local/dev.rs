@@ -86,7 +86,8 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
     let Settings { address, schema, .. } = parse(&own)?;
     let listener = server::listen(address, "PORT")?;
     let url = local_url(listener.local_addr()?);
-    let last_port = saved.get("DEV_SIMULATOR_PORT").and_then(|port| port.parse().ok());
+    let is_as_before = address.port() == 0 || saved.get("DEV_URL").is_none_or(|before| before == url);
+    let last_port = saved.get("DEV_SIMULATOR_PORT").filter(|_| is_as_before).and_then(|port| port.parse().ok());
     let dodo_listener =
         dodo::listen(last_port.into_iter().chain(address.port().checked_add(1).filter(|port| *port > 1))).await?;
     let mut kept = secrets.to_save();
@@ -105,6 +106,7 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
     }
     own.extend(kept.into_iter().chain([("DEV_URL", url.clone())]));
     own.extend(chosen.get("USER_ID_METADATA_KEY").map(|keys| ("USER_ID_METADATA_KEY", keys.to_owned())));
+    own.push(("DEV_DATA_DIR", state.path("").display().to_string()));
     let local_app =
         source.get("APP_URL").filter(|app| args.attach && Url::parse(app).is_ok_and(|app| http::is_loopback(&app)));
     let default_app = if args.attach { "http://localhost:3000".into() } else { format!("{url}/demo") };

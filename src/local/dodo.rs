@@ -31,6 +31,14 @@ pub async fn start(
     // A database that was there before it has purchases that it must know.
     let known = if file.exists() { Vec::new() } else { store.processed_events().await? };
     let simulator = Simulator::open(api_key.into(), Some(file)).context("`dev --reset` starts afresh")?;
+    if let Ok(catalog) = store.catalog::<Catalog>().await {
+        let sold = catalog.default_products();
+        for id in
+            products.iter().map(|it| &it["product_id"]).filter(|id| sold.iter().all(|it| it["product_id"] != **id))
+        {
+            eprintln!("The product {id} is not sold until it is in `plans` or `packs`.");
+        }
+    }
     simulator.change(|world| {
         known.iter().for_each(|event| world.remember(&event.event_type, &event.data));
         products.into_iter().for_each(|product| world.put("products", product));

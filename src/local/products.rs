@@ -51,8 +51,10 @@ pub fn read(path: &Path) -> anyhow::Result<Vec<Value>> {
             entry;
         let place = format!("{}, product {} ({id})", path.display(), index + 1);
         ensure!(!id.trim().is_empty() && ids.insert(id.clone()), "{place}: product_id is empty, or is there twice");
-        let is_plain = interval_count.is_none() && trial_period_days.unwrap_or(0) == 0;
+        let is_plain =
+            interval_count.is_none() && trial_period_days.unwrap_or(0) == 0 && trial_amount.unwrap_or(0) == 0;
         ensure!(interval.is_some() || is_plain, "{place}: interval_count and a trial need an interval");
+        ensure!(trial_period_days <= Some(10_000), "{place}: Dodo's longest trial is 10,000 days");
 
         let interval = interval.map(|interval| format!("{interval:?}"));
         let mut made = product(&id, name.as_deref().unwrap_or(&id), price.into(), interval.as_deref());

@@ -37,9 +37,9 @@ async fn an_apps_own_user_buys_its_own_products_and_meets_each_fate() {
     assert!(!data.path().join("dev-postgres").exists());
 
     let buy = async |dev: &Service, product| {
-        let order = json!({"product_id": product, "return_url": "http://localhost:5173/done"});
+        let order = json!({"product_id": product, "return_url": "http://app.localhost:5173/done"});
         let checkout = send(dev.post("/me/checkout").bearer_auth(project.token("a")).json(&order)).await.ok();
-        assert!(submit_form(&checkout["checkout_url"], 0).await.starts_with("http://localhost:5173/done?"));
+        assert!(submit_form(&checkout["checkout_url"], 0).await.starts_with("http://app.localhost:5173/done?"));
     };
     buy(&dev, "pdt_mine").await;
     let simulator = saved_by_dev(data.path(), "DODO_PAYMENTS_BASE_URL");
@@ -93,6 +93,7 @@ async fn it_says_what_is_wrong_with_the_project_or_the_products() {
             r#"{"product_id": "b", "price": 1, "trial_period_days": 7}"#,
             "product 2 (b): interval_count and a trial need",
         ),
+        (r#"{"product_id": "b", "price": 1, "interval": "day", "trial_period_days": 20000}"#, "longest trial"),
         (r#"{"product_id": "a", "price": 1}"#, "product 2 (a): product_id"),
     ] {
         fs::write(&file, format!("[{{\"product_id\": \"a\", \"price\": 1}},\n{second}]")).unwrap();
@@ -108,7 +109,8 @@ async fn plain_dev_points_to_attach_and_gives_a_token_for_anyone() {
     assert!(dev.output().contains("dev --attach"));
     let by_route =
         send(dev.get("/demo/session?user=auth0%7C1")).await.ok()["access_token"].as_str().unwrap().to_owned();
-    for token in [by_route, Ran::of(&["token", "auth0|1"], &settings).await.ok().stdout] {
+    let env_file = data.path().join("dev.env").display().to_string();
+    for token in [by_route, Ran::of(&["token", "auth0|1", "--env-file", &env_file], &[]).await.ok().stdout] {
         assert_eq!(send(dev.get("/me/subscription").bearer_auth(token.trim())).await.ok()["user_id"], "auth0|1");
     }
 }
