@@ -120,6 +120,17 @@ test("the tier is known while another part is still on its way", async (t) => {
   await shows(({ usage }) => usage);
 });
 
+test("it reads again when the same user has a new token", async (t) => {
+  const { billing, signIn } = await watched(t, "renewed");
+  await billing.reload();
+  await dev.sql("insert into manual_grants (user_id, tier) values ('renewed', 'pro')");
+  await until("the token is another", async () => {
+    await signIn("renewed");
+    return billing.getSnapshot().account.tier === "pro";
+  });
+  assert.equal(billing.getSnapshot().account.user_id, "renewed");
+});
+
 test("a slow read does not undo a later action", async (t) => {
   const { billing } = await watched(t, "slow");
   await buy(billing, "pdt_pro");

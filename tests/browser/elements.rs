@@ -29,6 +29,7 @@ pub async fn open_app(visit: &Visit, options: Value) {
           import {{ createBilling }} from "{url}/client.js";
           let session = {session}, listener;
           window.signIn = (next) => listener("SIGNED_IN", (session = next));
+          window.signInOnTheServer = (next) => ((session = next), history.pushState(null, "", "/home"));
           const auth = {{ getSession: async () => ({{ data: {{ session }} }}), onAuthStateChange: (given) => (listener = given) }};
           window.billing = createBilling("{url}", {{ auth }}, {options});
         </script>"#
@@ -149,6 +150,10 @@ async fn its_words_are_replaced_and_a_sign_out_leaves_nothing_of_the_user() {
     visit.settle().await;
     assert_eq!(visit.texts("dialog[open], #tier, td, .current").await.len(), 0);
     assert_eq!(visit.text("a#offer-pdt_pro[href='/login']").await, "Sign in to buy");
+
+    let another = send(visit.dev.get("/demo/session?user=another")).await.ok();
+    visit.run(&format!("signInOnTheServer({another})")).await;
+    until("the change of route shows the new user", async || visit.text("#tier").await == "Hobby").await;
 }
 
 #[tokio::test]
