@@ -61,7 +61,10 @@ async fn an_app_with_its_own_tables_brings_every_payer() {
             .unwrap();
     }
     follow(db, include_str!("../../docs/changes.md"), "create trigger").await;
-    project.apply([Event::subscription("expired", "camel").at(60)]).await;
+    let mut ended = Event::subscription("expired", "camel");
+    // Newer than what `sync` fetched.
+    ended.body["timestamp"] = chrono::Utc::now().to_rfc3339().into();
+    project.apply([ended]).await;
     settled(db).await;
 
     assert_eq!(

@@ -224,8 +224,17 @@ async fn an_apps_own_columns_break_nothing_even_if_named_as_our_variables() {
     project.apply(events.clone()).await;
     dodo.knows(events);
     project.post("/me/checkout", "linked", json!({"product_id": "pdt_team"})).await.ok();
-    for command in ["link b cus_a", "move sub_a a", "show a", "show a@example.com", "doctor --json", "erase a", "sync"]
-    {
+    for command in [
+        "link --owners",
+        "link --by-email",
+        "link b cus_a",
+        "move sub_a a",
+        "show a",
+        "show a@example.com",
+        "doctor --json",
+        "erase a",
+        "sync",
+    ] {
         let ran = project.command(&Vec::from_iter(command.split(' '))).await;
         assert!(
             ran.code == 0 || ran.stdout.contains("\"grants\"") && !ran.stdout.contains("PostgREST:"),

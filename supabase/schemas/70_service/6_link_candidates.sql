@@ -3,10 +3,10 @@
 
 -- The customers that have no link, with what was paid for on each. Renewals follow their subscription.
 create view dodo_internal.unlinked_customers as
-select customer_id, lower(trim(c.email)) as address,
+select p.customer_id, lower(trim(c.email)) as address,
        coalesce(array_agg(distinct p.user_id) filter (where p.user_id is not null), '{}') as owners,
-       bool_or(p.user_id is null and departed_user_id is null) as has_unowned, bool_or(departed_user_id is not null) as has_departed,
-       bool_or(is_open) as is_open, max(p.created_at) as bought_at
+       bool_or(p.user_id is null and p.departed_user_id is null) as has_unowned, bool_or(p.departed_user_id is not null) as has_departed,
+       bool_or(p.is_open) as is_open, max(p.created_at) as bought_at
 from (
   select customer_id, user_id, departed_user_id, is_erased, created_at, status = any (dodo_internal.statuses('open')) as is_open
   from public.subscriptions where status not in ('pending', 'failed')
@@ -16,7 +16,7 @@ from (
 ) p
 left join public.customers c on c.dodo_customer_id = p.customer_id
 where not exists (select from public.users u where u.dodo_customer_id = p.customer_id)
-group by customer_id, c.email having not bool_and(p.is_erased);
+group by p.customer_id, c.email having not bool_and(p.is_erased);
 
 create function dodo_internal.link_candidates(by_email boolean)
 returns table (customer_id text, user_id text, left_because text, is_open boolean)
