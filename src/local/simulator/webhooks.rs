@@ -53,9 +53,9 @@ impl Simulator {
         Ok(())
     }
 
-    /// Tries each waiting event. Returns the types of those that were taken.
-    pub async fn deliver(&self) -> Vec<String> {
-        let Some(receiver) = self.courier.receiver.get() else { return Vec::new() };
+    /// Tries each waiting event. Those that are not taken stay in the outbox.
+    pub async fn deliver(&self) {
+        let Some(receiver) = self.courier.receiver.get() else { return };
         let _round = self.courier.round.lock().await;
         let waiting = self.read(|world| world.outbox.clone());
         let mut copies: Vec<_> = waiting.iter().chain(waiting.iter().filter(|_| rand::random_bool(0.2))).collect();
@@ -64,13 +64,9 @@ impl Simulator {
         let send =
             async |(id, event): &(String, Value)| self.courier.send(receiver, id, event).await.then(|| id.clone());
         let taken: Vec<_> = join_all(copies.into_iter().map(send)).await.into_iter().flatten().collect();
-        if taken.is_empty() {
-            return Vec::new();
+        if !taken.is_empty() {
+            self.change(|world| world.outbox.retain(|(id, _)| !taken.contains(id)));
         }
-        self.change(|world| {
-            let delivered = world.outbox.extract_if(.., |(id, _)| taken.contains(id));
-            delivered.map(|(_, event)| super::objects::text(&event["type"]).to_owned()).collect()
-        })
     }
 
     /// Runs until dropped.
