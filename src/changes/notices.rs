@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use chrono::Utc;
 use serde_json::json;
 use tokio::{
     sync::Notify,
@@ -12,7 +11,7 @@ use tokio::{
 use url::Url;
 
 use crate::{
-    dodo::signature::Secret,
+    dodo::signature::{Secret, signed},
     http,
     metrics::METRICS,
     store::{
@@ -89,17 +88,10 @@ impl Sender {
 
     async fn post(&self, Notice { id, r#type, data, created_at }: &Notice) -> Result<(), String> {
         // With its time, since a restored database gives out the same ids again.
-        let (id, now) = (format!("chg_{id}_{}", created_at.timestamp()), Utc::now().timestamp().to_string());
+        let id = format!("chg_{id}_{}", created_at.timestamp());
         let body = json!({"type": r#type, "timestamp": created_at, "data": data}).to_string();
-        let signatures =
-            Vec::from_iter(self.receiver.secrets.iter().map(|secret| secret.sign(&id, &now, body.as_bytes())));
-        let request =
-            self.http.post(self.receiver.url.clone()).timeout(REPLY_WITHIN).header("content-type", "application/json");
-        let request = request
-            .header("webhook-id", id)
-            .header("webhook-timestamp", now)
-            .header("webhook-signature", signatures.join(" "));
-        let reply = request.body(body).send().await.map_err(http::root_cause)?;
+        let request = self.http.post(self.receiver.url.clone()).timeout(REPLY_WITHIN);
+        let reply = signed(request, &self.receiver.secrets, &id, body).send().await.map_err(http::root_cause)?;
         let status = reply.status();
         // Only the status counts. Reading a small body keeps the connection for the next.
         if reply.content_length().is_some_and(|length| length <= SMALL_REPLY_BYTES) {

@@ -4,7 +4,9 @@ use base64::{
     Engine, alphabet,
     engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
 };
+use chrono::Utc;
 use hmac::{Hmac, KeyInit, Mac};
+use reqwest::RequestBuilder;
 use sha2::Sha256;
 
 const TOLERANCE_SECONDS: u64 = 300;
@@ -42,7 +44,7 @@ impl Secret {
     }
 
     /// The value for `webhook-signature`.
-    pub fn sign(&self, id: &str, timestamp: &str, body: &[u8]) -> String {
+    fn sign(&self, id: &str, timestamp: &str, body: &[u8]) -> String {
         format!("v1,{}", BASE64.encode(self.mac(id, timestamp, body).finalize().into_bytes()))
     }
 
@@ -53,6 +55,18 @@ impl Secret {
     fn mac(&self, id: &str, timestamp: &str, body: &[u8]) -> Hmac<Sha256> {
         [id.as_bytes(), b".", timestamp.as_bytes(), b".", body].into_iter().fold(self.0.clone(), Mac::chain_update)
     }
+}
+
+/// Gives a request this JSON body, signed as of now by each secret.
+pub fn signed(request: RequestBuilder, secrets: &[Secret], id: &str, body: String) -> RequestBuilder {
+    let now = Utc::now().timestamp().to_string();
+    let signatures = Vec::from_iter(secrets.iter().map(|secret| secret.sign(id, &now, body.as_bytes())));
+    request
+        .header("content-type", "application/json")
+        .header("webhook-id", id)
+        .header("webhook-timestamp", now)
+        .header("webhook-signature", signatures.join(" "))
+        .body(body)
 }
 
 /// One signature that matches one secret is enough: both come in twos during a rotation.

@@ -1,5 +1,7 @@
 //! Signs a sample event and delivers it as Dodo would.
 
+use std::slice;
+
 use anyhow::{Context, anyhow};
 use chrono::Utc;
 use reqwest::StatusCode;
@@ -7,7 +9,7 @@ use url::Url;
 
 use super::{sample::Sample, simulator::objects::new_id, state::State};
 use crate::{
-    dodo::signature::Secret,
+    dodo::signature::{Secret, signed},
     http,
     settings::{Source, owner_keys},
 };
@@ -39,8 +41,8 @@ impl Sender {
 
     /// Returns the receiver's answer.
     pub async fn send(&self, sample: &Sample) -> anyhow::Result<(StatusCode, String)> {
-        let now = Utc::now();
-        let body = sample.event(&self.user_id_key, now).context("that type of event is not mirrored")?.to_string();
+        let body =
+            sample.event(&self.user_id_key, Utc::now()).context("that type of event is not mirrored")?.to_string();
         let unreachable = |error| anyhow!("cannot reach {}: {}. Is it running?", self.url, http::root_cause(error));
         if let Some((url, key)) = &self.simulator {
             self.http
@@ -52,15 +54,8 @@ impl Sender {
                 .map_err(unreachable)?;
         }
 
-        let (id, timestamp) = (new_id("msg"), now.timestamp().to_string());
-        let request = self
-            .http
-            .post(self.url.clone())
-            .header("content-type", "application/json")
-            .header("webhook-signature", self.secret.sign(&id, &timestamp, body.as_bytes()))
-            .header("webhook-id", id)
-            .header("webhook-timestamp", timestamp);
-        let response = request.body(body).send().await.map_err(unreachable)?;
+        let request = signed(self.http.post(self.url.clone()), slice::from_ref(&self.secret), &new_id("msg"), body);
+        let response = request.send().await.map_err(unreachable)?;
         Ok((response.status(), response.text().await.map_err(unreachable)?))
     }
 }
