@@ -55,7 +55,7 @@ async fn collect(
 ) -> Result<(Vec<u8>, Lease), ApiError> {
     let (mut bytes, mut permits) = (Vec::new(), Vec::new());
     while let Some(chunk) = chunks.next().await {
-        let chunk = chunk.map_err(|_| ApiError::new(StatusCode::BAD_REQUEST, "bad_request", "the body was cut off"))?;
+        let chunk = chunk.map_err(|_| ApiError::bad_request("the body was cut off"))?;
         let length = bytes.len() + chunk.as_ref().len();
         if length > limit {
             return Err(too_large(limit));

@@ -51,6 +51,10 @@ impl ApiError {
         Self { status, code, message: message.to_string(), retry_after: None }
     }
 
+    pub fn bad_request(message: impl ToString) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "bad_request", message)
+    }
+
     pub fn unavailable(code: &'static str, message: impl ToString) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, code, message).retry_after(RETRY_SOON)
     }

@@ -83,13 +83,12 @@ async fn simulate(
     Json(target): Json<Target>,
     controls: Data<&Controls>,
 ) -> Result<Json<Value>, ApiError> {
-    let bad_request = |why: String| ApiError::new(StatusCode::BAD_REQUEST, "bad_request", why);
     let id = match target {
         Target { id: Some(id), .. } => Ok(id),
         Target { user_id: Some(named), .. } => controls.purchase_of(&named, action).await,
         _ => Err(anyhow!("send a user_id, or a purchase's id")),
     };
-    let (id, simulator) = (json!(id.map_err(|error| bad_request(error.to_string()))?), &controls.simulator);
+    let (id, simulator) = (json!(id.map_err(ApiError::bad_request)?), &controls.simulator);
     let (acted, caused) = simulator.change(|world| {
         let before = world.outbox.len();
         let acted = match action {
@@ -99,7 +98,7 @@ async fn simulate(
         };
         (acted, world.outbox[before..].to_vec())
     });
-    acted.map_err(|refusal| bad_request(refusal.message))?;
+    acted.map_err(|refusal| ApiError::bad_request(refusal.message))?;
     simulator.deliver().await;
     if simulator.read(|world| caused.iter().any(|event| world.outbox.contains(event))) {
         let why = "it happened, but the service refused its webhooks, which are retried; `events --failed` says why";

@@ -7,9 +7,7 @@ use std::sync::Arc;
 use poem::{
     EndpointExt, IntoResponse, Response, Route,
     endpoint::make_sync,
-    get, handler,
-    http::StatusCode,
-    post,
+    get, handler, post,
     web::{Data, Html, Json, Query},
 };
 use serde::Deserialize;
@@ -64,7 +62,7 @@ struct SignIn {
 #[handler]
 fn session(Query(SignIn { user }): Query<SignIn>, demo: State<'_>) -> Result<Json<Value>, ApiError> {
     let id = user.as_deref().filter(|id| !id.is_empty()).unwrap_or(DEMO_USER);
-    let token = demo.secrets.token_for(id).map_err(bad_request)?;
+    let token = demo.secrets.token_for(id).map_err(ApiError::bad_request)?;
     Ok(Json(json!({"access_token": token, "user": {"id": id}, "is_simulated": demo.controls.is_some()})))
 }
 
@@ -88,10 +86,6 @@ async fn spend(Json(Job { meter, amount }): Json<Job>, demo: State<'_>) -> Resul
 
 #[handler]
 async fn send(Json(sample): Json<Sample>, demo: State<'_>) -> Result<Response, ApiError> {
-    let (status, reply) = demo.sender.send(&sample).await.map_err(bad_request)?;
+    let (status, reply) = demo.sender.send(&sample).await.map_err(ApiError::bad_request)?;
     Ok(Response::builder().status(status).content_type("application/json").body(reply))
-}
-
-fn bad_request(why: impl ToString) -> ApiError {
-    ApiError::new(StatusCode::BAD_REQUEST, "bad_request", why)
 }
