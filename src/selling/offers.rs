@@ -39,7 +39,7 @@ fn about(standing: &Standing, owned: &Owned, product: &Ware) -> &'static str {
         Err(CANCEL_SCHEDULED) if is_linked => "resume",
         Err(PAUSED) if is_linked => "unpause",
         Err(rule) => way_past(rule),
-        Ok(()) if owned.product_id == product.product_id && owned.scheduled_plan().is_none() => "current",
+        Ok(()) if owned.product_id == product.product_id && owned.scheduled_plan.is_none() => "current",
         Ok(()) => standing.may_change(owned, &wanted).map_or_else(way_past, Step::action),
     }
 }

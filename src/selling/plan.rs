@@ -40,7 +40,7 @@ impl Visit {
         let current = self.at_dodo(&owned.subscription_id).await?;
         let standing = self.standing().await?;
         let stored = named_or(&standing, Some(&current.subscription_id), None)?.clone();
-        let owned = Owned { scheduled_change: json!(current.scheduled_change), ..stored };
+        let owned = Owned { scheduled_plan: current.scheduled_change.clone(), ..stored };
         let wanted = Plan { product_id: wish.product_id, quantity: wish.quantity.unwrap_or(current.quantity) };
         let step = standing.may_change(&owned, &wanted)?;
         step.check_expected(wish.expected_action.as_deref())?;

@@ -71,10 +71,6 @@ impl Owned {
         self.is_open && (self.needs_payment || self.lacks_card)
     }
 
-    pub fn scheduled_plan(&self) -> Option<Plan> {
-        serde_json::from_value(self.scheduled_change.clone()).ok()
-    }
-
     /// What must be put right before anything else is done about it.
     pub fn check_in_order(&self) -> Ruling<()> {
         let obstacles = [
@@ -168,8 +164,8 @@ impl Standing {
         owned.check_in_order()?;
         if wanted.product_id == owned.product_id && wanted.quantity == owned.quantity.unwrap_or(1) {
             return Ok(Step::Stay);
-        } else if let Some(waiting) = owned.scheduled_plan() {
-            return if waiting == *wanted { Ok(Step::Wait) } else { Err(CHANGE_SCHEDULED) };
+        } else if let Some(waiting) = &owned.scheduled_plan {
+            return if waiting == wanted { Ok(Step::Wait) } else { Err(CHANGE_SCHEDULED) };
         } else if owned.on_demand == Some(true) {
             return Err(UNCHANGEABLE);
         } else if self.processing.iter().any(|payment| payment.subscription_ids.contains(&owned.subscription_id)) {
@@ -203,7 +199,7 @@ impl Standing {
         let Some(tier) = &product.plan else { return owned.product_id == product.product_id };
         owned.tier == tier.name
             || self.buys(&owned.product_id, tier)
-            || owned.scheduled_plan().is_some_and(|waiting| self.buys(&waiting.product_id, tier))
+            || owned.scheduled_plan.as_ref().is_some_and(|waiting| self.buys(&waiting.product_id, tier))
     }
 
     /// A payment for a subscription that is not here yet may be for any tier, and one for an active one for an upgrade.

@@ -1,10 +1,11 @@
 //! All that decides what a user may buy or change.
 
 use chrono::{DateTime, Utc};
-use serde::Deserialize;
+use serde::{Deserialize, Deserializer};
 use serde_json::{Value, json};
 
 use super::{Result, Store, accounts::time};
+use crate::dodo::api::subscriptions::Plan;
 
 #[derive(Deserialize)]
 pub struct Standing {
@@ -44,8 +45,8 @@ pub struct Owned {
     pub on_demand: Option<bool>,
     /// What has left its period unpaid.
     pub undone_by: Option<String>,
-    /// As Dodo sent it.
-    pub scheduled_change: Value,
+    #[serde(rename = "scheduled_change", deserialize_with = "plan")]
+    pub scheduled_plan: Option<Plan>,
     #[serde(deserialize_with = "time")]
     pub access_ends_at: Option<DateTime<Utc>>,
     #[serde(deserialize_with = "time")]
@@ -53,6 +54,11 @@ pub struct Owned {
     /// Within a minute, by a request that named no subscription.
     pub was_just_cancelled: bool,
     pub change_refused_at: Option<String>,
+}
+
+/// The column is stored as Dodo sent it, so what is no plan reads as none.
+fn plan<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Option<Plan>, D::Error> {
+    Ok(serde_json::from_value(Value::deserialize(deserializer)?).ok())
 }
 
 #[derive(Deserialize)]

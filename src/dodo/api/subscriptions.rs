@@ -24,7 +24,7 @@ pub struct Subscription {
     pub scheduled_change: Option<Plan>,
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Deserialize)]
 pub struct Plan {
     pub product_id: String,
     pub quantity: i32,
