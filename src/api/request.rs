@@ -34,7 +34,9 @@ impl<'a, T: ParseFromJSON + ToJSON> ApiExtractor<'a> for Body<T> {
         options: ExtractParamOptions<()>,
     ) -> poem::Result<Self> {
         let bytes = body.take()?.into_vec().await?;
-        if let Some(empty) = empty().filter(|_| bytes.is_empty()) {
+        if bytes.is_empty()
+            && let Some(empty) = empty()
+        {
             return Ok(Self(empty));
         }
         let sent: Map<String, Value> = serde_json::from_slice(&bytes).unwrap_or_default();

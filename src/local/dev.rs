@@ -6,7 +6,6 @@ use std::{
 };
 
 use anyhow::ensure;
-use poem::Route;
 use url::Url;
 
 use super::{
@@ -141,8 +140,11 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
         }
         None => (format!("Supabase         {}", settings.postgrest_url), attached_steps(&url, &me)),
     };
-    let demo = Demo { secrets: secrets.clone(), sender: Sender::to_dev(&state)?, store, controls };
-    let demo: Option<Route> = (!args.attach).then(|| demo::routes(demo));
+    let demo = if args.attach {
+        None
+    } else {
+        Some(demo::routes(Demo { secrets: secrets.clone(), sender: Sender::to_dev(&state)?, store, controls }))
+    };
     start_logs(&settings);
     println!(
         "dodo-supabase is running on {url}. Ctrl-C stops it.
