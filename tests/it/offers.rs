@@ -48,11 +48,12 @@ async fn each_state_has_its_actions() {
     let processing = Event::payment("processing", "").with(json!({"created_at": at(-DAY)}));
     let charged_back = [is("active", json!({})), Event::payment("succeeded", ""), Event::dispute("lost", "")];
     // For Pro monthly, yearly and for life, Team, and the pack.
-    let states: [(&[Event], _); 12] = [
+    let states: [(&[Event], _); 13] = [
         (&[], "buy buy buy buy buy"),
         (&[is("active", json!({}))], "current upgrade buy upgrade buy"),
         (&[is("active", json!({"product_id": "pdt_team"}))], "downgrade downgrade buy current buy"),
         (&[is("active", waiting)], "wait wait buy keep buy"),
+        (&[is("active", json!({"scheduled_change": {"product_id": 7}}))], "current upgrade buy upgrade buy"),
         (&[is("active", json!({"cancel_at_next_billing_date": true}))], "resume resume buy resume buy"),
         (&[is("on_hold", json!({}))], "fix_payment fix_payment buy fix_payment buy"),
         (&[is("active", trial)], "fix_payment fix_payment buy fix_payment buy"),
@@ -70,6 +71,15 @@ async fn each_state_has_its_actions() {
         assert_eq!(actions, Vec::from_iter(expected.split(' ')));
     }
     assert_eq!(dodo.count(|call| !call.query.contains_key("page_number")), 0);
+}
+
+#[tokio::test]
+async fn an_anonymous_user_is_asked_to_sign_up() {
+    let (project, _dodo) = shop().await;
+    let mut claims = project.claims("a");
+    claims["is_anonymous"] = true.into();
+    let offers = send(project.service.get("/me/offers").bearer_auth(project.key.sign(&claims))).await.ok();
+    assert_eq!(Vec::from_iter(offers["items"].as_array().unwrap().iter().map(|it| &it["action"])), ["sign_up"; 5]);
 }
 
 #[tokio::test]
