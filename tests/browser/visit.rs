@@ -2,7 +2,7 @@
 
 use std::{env, fs, path::PathBuf};
 
-use fantoccini::{Client, ClientBuilder, Locator, elements::Element};
+use fantoccini::{Client, ClientBuilder, Locator, elements::Element, error::CmdError};
 use hyper_util::client::legacy::connect::HttpConnector;
 use nix::unistd::geteuid;
 use serde_json::{Value, json};
@@ -37,6 +37,11 @@ const CHROMIUM_FLAGS: [&str; 11] = [
     // Chromium exits when this pipe closes, so it cannot outlive a failed test.
     "--remote-debugging-pipe",
 ];
+
+/// Chromium drops a command that arrives just as the page is left.
+fn is_navigating(error: &CmdError) -> bool {
+    matches!(error, CmdError::NotW3C(why) if why == "aborted by navigation")
+}
 
 /// A `dev`, and a browser to visit it with.
 pub struct Visit {
@@ -107,7 +112,12 @@ impl Visit {
     pub async fn leave_and_submit(&self, selector: &str, label: &str) {
         self.find(selector).await.click().await.unwrap();
         let labelled = format!("//form[@method='post']/button[.='{label}']");
-        let submit = self.browser.wait().for_element(Locator::XPath(&labelled)).await.unwrap();
+        let submit = loop {
+            match self.browser.wait().for_element(Locator::XPath(&labelled)).await {
+                Err(error) if is_navigating(&error) => {}
+                found => break found.unwrap(),
+            }
+        };
         assert!(self.text("aside").await.contains("simulated"));
         submit.click().await.unwrap();
         self.settle().await;
@@ -116,7 +126,11 @@ impl Visit {
     /// Until the elements are drawn, and either idle or asking something.
     pub async fn settle(&self) {
         let is_idle = "return all('dialog[open] #confirm:enabled').length > 0 || all('#body').length > 0 && all('[aria-busy=true]').length === 0";
-        until("the page is idle", async || self.run(is_idle).await == true).await;
+        until("the page is idle", async || match self.browser.execute(&format!("{ALL}{is_idle}"), Vec::new()).await {
+            Err(error) if is_navigating(&error) => false,
+            answer => answer.unwrap() == true,
+        })
+        .await;
         assert_eq!(self.texts("[role=alert]").await.concat(), "");
     }
 
