@@ -7,7 +7,7 @@ use std::{fmt, str::FromStr};
 use include_dir::{Dir, include_dir};
 
 /// What `billing_schema_version()` must return at least.
-pub const VERSION: i32 = 3;
+pub const VERSION: i32 = 4;
 
 static FILES: Dir = include_dir!("$CARGO_MANIFEST_DIR/supabase/migrations");
 

@@ -28,13 +28,17 @@ impl Visit {
             self.store.stamp(id, "cancel_asked_at").await?;
         }
         let before = self.at_dodo(id).await?;
-        // One that is not active, or whose payment was undone, has no paid period to see out, and retries would go on charging.
+        // Dodo would go on charging one that is on hold, or whose payment was undone.
         let is_at_once = before.status != "active" || undone_by.is_some();
         let is_done = |it: &Subscription| it.has_ended() || !is_at_once && it.is_cancel_scheduled();
         if is_done(&before) {
             return self.account().await;
         }
 
+        if is_at_once {
+            // Before the call, so that its webhook is not taken for the merchant's cancel.
+            self.store.stamp(id, "owner_cancelled_at").await?;
+        }
         let mut request =
             if is_at_once { json!({"status": "cancelled"}) } else { json!({"cancel_at_next_billing_date": true}) };
         request["cancel_reason"] = "cancelled_by_customer".into();

@@ -21,12 +21,15 @@ pub async fn in_every_order(project: &Project, story: impl Fn(&str) -> Vec<Event
             "current": project.db.current_subscription(&who).await,
             "subscriptions": table("subscriptions").await,
             "payments": table("payments").await,
+            "states": project.db.column(&format!(
+                "select to_jsonb(s) - 'event_tiebreak' from dodo_internal.subscription_states s
+                where subscription_id = 'sub_{who}' order by event_at, event_tiebreak"
+            )).await,
         });
         // The tiebreak is a digest, which the buyer's name goes into.
         for name in ["subscriptions", "payments"] {
             for row in end[name].as_array_mut().unwrap() {
                 row["event_tiebreak"] = Value::Null;
-                row["before_hold"]["tiebreak"] = Value::Null;
             }
         }
         serde_json::from_str::<Value>(&end.to_string().replace(&who, "x")).unwrap()
@@ -119,7 +122,7 @@ async fn a_hold_grants_no_more_and_no_longer_than_what_came_before_it() {
         ([("active", -9, "pro"), ("past_due", -2, "pro"), ("on_hold", -1, "pro")], "pro"),
         ([("active", -9, "team"), ("active", -2, "pro"), ("on_hold", -1, "team")], "pro"),
         ([("active", -9, "pro"), ("past_due", -2, "team"), ("past_due", -1, "team")], "pro"),
-        ([("active", -9, "pro"), ("active", -2, "team"), ("on_hold", -1, "pro")], "pro"),
+        ([("active", -9, "pro"), ("active", -2, "team"), ("on_hold", -1, "team")], "pro"),
     ] {
         let event = |who: &str, (name, day, plan): (&str, i64, &str)| {
             Event::subscription(name, who).at(day * DAY).with(json!({"product_id": format!("pdt_{plan}")}))

@@ -47,6 +47,113 @@ async fn a_cancel_after_a_hold_gives_no_more_and_no_longer_than_was_paid_for() {
 }
 
 #[tokio::test]
+async fn a_change_of_plan_that_fails_leaves_the_period_that_was_paid_for() {
+    let project = Project::start().await;
+    let year = |plan| ("active", -20, plan, -20, 345);
+    let (shown, held) = (("plan_changed", -10, "team", -10, 20), ("on_hold", -9, "team", -10, 20));
+    let (shown_in_the_year, held_in_the_year) =
+        (("plan_changed", -10, "team", -20, 345), ("on_hold", -9, "team", -20, 345));
+    for (why, story, tier, ends) in [
+        ("the upgrade was shown as active first", vec![year("pro"), shown, held], "pro", Some(345)),
+        ("the same with the dates kept", vec![year("pro"), shown_in_the_year, held_in_the_year], "pro", Some(345)),
+        (
+            "the hold shows the old plan again",
+            vec![year("pro"), shown, ("on_hold", -9, "pro", -20, 345)],
+            "pro",
+            Some(345),
+        ),
+        ("it went on hold at once", vec![year("pro"), held], "pro", Some(345)),
+        ("it was a downgrade", vec![year("team"), ("past_due", -9, "pro", -9, 21)], "team", Some(345)),
+        ("an upgrade before it was paid", vec![year("pro"), shown, ("on_hold", -9, "other", -9, 21)], "team", Some(20)),
+        ("it was paid after all", vec![year("pro"), shown, held, ("active", -2, "team", -2, 28)], "team", None),
+        (
+            "it was a renewal on another plan",
+            vec![("active", -39, "team", -39, -9), ("on_hold", -9, "pro", -9, 21)],
+            "hobby",
+            Some(-6),
+        ),
+    ] {
+        let end = in_every_order(&project, |who| story.iter().map(|step| event(who, *step)).collect()).await;
+        let found = json!([end["account"]["tier"], end["account"]["subscription"]["access_ends_at"]]);
+        assert_eq!(found, json!([tier, ends.map(|day| at(day * DAY))]), "{why}");
+    }
+}
+
+#[tokio::test]
+async fn after_a_failed_change_the_owners_cancel_keeps_the_paid_year_and_the_merchants_does_not() {
+    let (project, dodo) = Project::with_dodo().await;
+    for (who, tier) in [("owner", "pro"), ("merchant", "hobby")] {
+        let story =
+            [("active", -20, "pro", -20, 345), ("on_hold", -9, "team", -9, 21)].map(|step| event(who, step).by(who));
+        project.apply(story.clone()).await;
+        dodo.knows(story);
+        if who == "merchant" {
+            dodo.knows([Event::subscription("cancelled", who)
+                .on("team")
+                .with(json!({"cancelled_at": chrono::Utc::now()}))]);
+        }
+        let account = project.post("/me/subscription/cancel", who, json!({})).await.ok();
+        assert_eq!(dodo.get("subscriptions", format!("sub_{who}"))["status"], "cancelled");
+        project.apply(dodo.take_events()).await;
+        assert_eq!([&account["tier"], &project.tier(who).await], [tier; 2]);
+    }
+    assert_eq!(project.account("owner").await["subscription"]["access_ends_at"], at(345 * DAY));
+}
+
+#[tokio::test]
+async fn each_period_knows_its_product_and_how_it_began() {
+    let project = Project::start().await;
+    let story = [
+        ("active", -40, "pro", -40, -33),
+        ("renewed", -33, "pro", -33, -26),
+        ("plan_changed", -29, "team", -29, -22),
+        ("on_hold", -22, "team", -22, -15),
+        ("active", -5, "team", -5, 2),
+    ];
+    let end = in_every_order(&project, |who| story.map(|step| event(who, step)).into()).await;
+    let row = &end["subscriptions"][0];
+    assert_eq!(row["paid_period_kinds"], json!(["recovery", "restart", "renewal", "first"]));
+    assert_eq!(row["paid_period_products"], json!(["pdt_team", "pdt_team", "pdt_pro", "pdt_pro"]));
+}
+
+#[tokio::test]
+async fn an_edit_by_hand_holds_until_the_next_event() {
+    let project = Project::start().await;
+    let first = event("a", ("active", -9, "pro", -10, 20)).by("a");
+    project.apply([first, event("a", ("updated", -8, "pro", -10, 20))]).await;
+    for (edit, tier) in [
+        ("product_id = 'pdt_team'", "team"),
+        ("status = 'on_hold'", "team"),
+        ("on_hold_since = now() - interval '4 days'", "hobby"),
+    ] {
+        project
+            .db
+            .run(&format!("update subscriptions set {edit}; update subscriptions set refetched_at = now()"))
+            .await;
+        project.apply([event("a", ("active", -9, "pro", -10, 20))]).await;
+        assert_eq!(project.tier("a").await, tier, "{edit}");
+    }
+    project.apply([event("a", ("updated", -1, "pro", -10, 20))]).await;
+    assert_eq!(project.tier("a").await, "pro");
+}
+
+#[tokio::test]
+async fn states_outlive_prune_and_a_repeated_sync_adds_none() {
+    let (project, dodo) = Project::with_dodo().await;
+    let story =
+        [("active", -20, "pro", -20, 345), ("on_hold", -9, "team", -9, 21)].map(|step| event("a", step).by("a"));
+    dodo.knows(story.clone());
+    project.apply(story).await;
+    for command in ["prune --older-than 0s", "sync", "sync", "sync"] {
+        project.command(&Vec::from_iter(command.split(' '))).await.ok();
+    }
+    let states = async || project.db.count("dodo_internal.subscription_states").await;
+    assert_eq!((project.tier("a").await, states().await), (json!("pro"), 2));
+    project.db.run("truncate subscriptions").await;
+    assert_eq!(states().await, 0);
+}
+
+#[tokio::test]
 async fn a_trial_lasts_as_long_as_its_period_does() {
     let project = Project::start().await;
     let (begun, extended) = (("active", -10, "pro", -10, -3), ("updated", -4, "pro", -10, 11));
@@ -72,7 +179,8 @@ async fn a_row_keeps_its_first_and_its_recent_periods_in_either_order() {
     let project = Project::start().await;
     let months = |who| (-30..0).map(move |n| event(who, ("renewed", n * 30, "pro", n * 30, n * 30 + 30)));
     project.apply(months("forth").chain(months("back").rev())).await;
-    let starts = "select distinct array(select lower(period) from unnest(dodo_internal.paid_periods(s)) period) from subscriptions s";
+    let starts =
+        "select distinct array(select lower(period) from unnest(paid_periods) period) from subscription_access";
     assert_eq!(project.db.value(starts).await, json!([1, 2, 3, 4, 5, 6, 29, 30].map(|n| at(-n * 30 * DAY))));
 }
 

@@ -59,7 +59,7 @@ async fn it_corrects_what_a_webhook_missed_and_blanks_nothing() {
     project.apply(events.clone()).await;
     project.apply([Event::subscription("active", "missed").by("missed")]).await;
     dodo.knows(events.into_iter().chain([Event::subscription("expired", "missed")]));
-    let snapshot = "select to_jsonb(s) - '{event_at,event_tiebreak,claimed_at,hold_found_at}'::text[] from subscriptions s where user_id <> 'missed'
+    let snapshot = "select to_jsonb(s) - '{event_at,event_tiebreak,claimed_at}'::text[] from subscriptions s where user_id <> 'missed'
         union all select to_jsonb(p) - '{event_at,event_tiebreak}'::text[] from payments p
         union all select to_jsonb(r) - '{event_at,event_tiebreak}'::text[] from refunds r
         union all select to_jsonb(d) - '{event_at,event_tiebreak}'::text[] from disputes d order by 1";

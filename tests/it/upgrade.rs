@@ -12,9 +12,10 @@ use crate::{
 };
 
 /// For each released schema version: how many migrations it has, and the SHA-256 of them all.
-const RELEASES: [(usize, &str); 2] = [
+const RELEASES: [(usize, &str); 3] = [
     (14, "04e8fde4b1c95c2babae266fad4c15aa1b93d721ab8a0ab8411485f50b37defe"),
     (19, "ae9313b3e1455f4ff2cd840d3aca8c0d501de4f24f644832e15fb9b92bc37501"),
+    (26, "3aed961aa3a84011ca411adc81b7e3883ab85fc4e875cd7cf90a3cc723ba3962"),
 ];
 
 #[test]
@@ -50,6 +51,16 @@ async fn version_2_with_rows() -> Database {
     db.run(include_str!("fixtures/version_2.sql")).await;
     db
 }
+
+async fn version_3_with_rows() -> Database {
+    let db = version_2_with_rows().await;
+    push_release(&db, 3).await;
+    db.run(include_str!("fixtures/version_3.sql")).await;
+    db
+}
+
+const BALANCES: &str = "select user_id, meter, remaining, allowance, used, credits
+    from billing_usage(array(select user_id from ledger_entries))";
 
 /// Pushes today's migrations. Every column in `public`, each user's access and the `more` queries must answer as before.
 async fn assert_push_changes_nothing(db: &Database, more: &[&str]) {
@@ -99,9 +110,7 @@ async fn every_row_and_answer_of_version_1_is_whole_after_the_push() {
 #[tokio::test]
 async fn every_row_and_balance_of_version_2_is_whole_after_the_push() {
     let db = version_2_with_rows().await;
-    let balances = "select user_id, meter, remaining, allowance, used, credits
-        from billing_usage(array(select user_id from ledger_entries))";
-    assert_push_changes_nothing(&db, &[balances]).await;
+    assert_push_changes_nothing(&db, &[BALANCES]).await;
 
     let project = Project::on(db, &[]).await;
     project
@@ -123,6 +132,43 @@ async fn every_row_and_balance_of_version_2_is_whole_after_the_push() {
     let users = ["gifted", "erased", "former", "heir"];
     project.apply(["erased", "former"].map(|who| Event::subscription("renewed", who).by(who))).await;
     assert_eq!(join_all(users.map(|user| project.tier(user))).await, ["team", "hobby", "hobby", "pro"]);
+}
+
+#[tokio::test]
+async fn trials_holds_and_upgrades_of_version_3_keep_their_answers_and_their_history() {
+    let db = version_3_with_rows().await;
+    let announced = db.count("billing_changes").await;
+    let refills = "select user_id, resets_at from billing_usage(array(select user_id from ledger_entries))";
+    assert_push_changes_nothing(&db, &[BALANCES, refills]).await;
+
+    // A newer event that says the same has all of it worked out again, from the states alone.
+    let answers = async || {
+        let access = "select subscription_id, tier, grants_access, access_ends_at, trial_ends_at, paid_periods
+            from subscription_access where user_id like 'v3%' order by 1";
+        [db.rows(access).await, db.rows(BALANCES).await]
+    };
+    let before = answers().await;
+    db.run("update subscriptions set event_at = now(), event_tiebreak = '5-0-z' where user_id like 'v3%'").await;
+    assert_eq!(answers().await, before);
+    crate::changes::settled(&db).await;
+    assert_eq!(db.count("billing_changes").await, announced, "the push announces nothing");
+}
+
+#[tokio::test]
+async fn the_push_gives_back_a_paid_year_that_a_failed_change_had_ended() {
+    let db = version_3_with_rows().await;
+    db.run(
+        "call pg_temp.dodo_said('year', 'active', 'pro', 20, 20, 365);
+        call pg_temp.dodo_said('year', 'on_hold', 'team', 9, 9, 30)",
+    )
+    .await;
+    let tier = async || {
+        crate::changes::settled(&db).await;
+        db.value("select tier from billing_accounts where user_id = 'v3_year'").await
+    };
+    assert_eq!(tier().await, "hobby");
+    db.push(Path::new(PROJECT_DIR)).unwrap();
+    assert_eq!(tier().await, "pro");
 }
 
 #[tokio::test]
@@ -161,7 +207,7 @@ async fn a_name_that_the_app_has_taken_stops_the_upgrade_until_it_is_free() {
     db.push(Path::new(PROJECT_DIR)).unwrap();
     assert_eq!(
         db.row("select name, billing_schema_version() from my_products").await,
-        json!({"name": "mine", "billing_schema_version": 3})
+        json!({"name": "mine", "billing_schema_version": 4})
     );
 }
 
@@ -177,7 +223,7 @@ async fn who_pushed_from_our_checkout_gets_the_history_into_the_apps_folder() {
     let written = Ran::in_dir(app.path(), &EXPORT, &[]).await.ok().stdout;
     assert!(written.lines().all(|file| file.contains("_dodo_v")), "{written}");
     db.cli(app.path(), &["db", "push", "--include-all"]).unwrap();
-    assert_eq!((db.count("notes").await, db.value("billing_schema_version()").await), (0, json!(3)));
+    assert_eq!((db.count("notes").await, db.value("billing_schema_version()").await), (0, json!(4)));
 }
 
 #[tokio::test]
@@ -196,7 +242,7 @@ async fn a_squashed_history_gets_only_what_came_after_it() {
     assert_eq!(written.lines().count(), sql_files("migrations").len() - RELEASES[0].0);
     assert!(Ran::in_dir(app.path(), &EXPORT, &[]).await.ok().stdout.contains("has every migration"));
     db.push(app.path()).unwrap();
-    assert_eq!(db.value("billing_schema_version()").await, 3);
+    assert_eq!(db.value("billing_schema_version()").await, 4);
 }
 
 #[tokio::test]

@@ -40,13 +40,17 @@ impl Step {
         self.status() == "active" && self.moment == 1
     }
 
+    fn billed_until(self) -> i64 {
+        if self.has_lapsed() { -12 * HOUR } else { 20 * DAY }
+    }
+
     fn event(self, who: &str) -> Event {
         Event::subscription(self.status(), who).at(MOMENTS[self.moment]).with(json!({
             "subscription_id": format!("sub_{who}_{}", self.subscription),
             "product_id": PRODUCTS[self.product()].0,
             "created_at": at(-40 * DAY + self.subscription as i64),
             "cancel_at_next_billing_date": self.has_lapsed(),
-            "next_billing_date": at(if self.has_lapsed() { -12 * HOUR } else { 20 * DAY }),
+            "next_billing_date": at(self.billed_until()),
         }))
     }
 }
@@ -79,16 +83,32 @@ impl Jumble<'_> {
         let mut steps: Vec<_> = self.steps.iter().copied().filter(|step| step.subscription == subscription).collect();
         steps.sort_by_key(|step| (step.moment, step.status));
         let last = *steps.last()?;
-        let hold_began = steps.iter().rposition(|step| !step.is_failing()).map_or(0, |place| place + 1);
-        let before = hold_began.checked_sub(1).map_or(last, |place| steps[place]);
-        let had_access = hold_began == 0 || before.status() == "active";
-        let grants = match last.status() {
-            "active" => !last.has_lapsed(),
-            "past_due" => had_access,
-            "on_hold" => had_access && MOMENTS[steps[hold_began].moment] > -3 * DAY,
-            _ => false,
-        };
-        Some(End { last, grants, product: last.product().min(before.product()) })
+        let mut end = End { last, grants: last.status() == "active" && !last.has_lapsed(), product: last.product() };
+        // The step whose plan is paid for and when it was changed to, and the same before that change.
+        let (mut paid, mut before_change): (Option<(Step, i64)>, _) = (None, None);
+        let (mut held_since, mut had_access, mut is_change) = (0, true, false);
+        for (place, step) in steps.iter().copied().enumerate() {
+            let (now, previous) = (MOMENTS[step.moment], place.checked_sub(1).map(|place| steps[place]));
+            let on_this_plan_since = paid.filter(|(it, _)| it.product() == step.product()).map(|(_, since)| since);
+            if step.status() == "active" {
+                before_change = if on_this_plan_since.is_some() { before_change } else { paid };
+                paid = Some((step, on_this_plan_since.unwrap_or(paid.map_or(-10 * DAY, |_| now))));
+            } else if step.is_failing() && !previous.is_some_and(Step::is_failing) {
+                let has_failed = on_this_plan_since.is_some_and(|since| now - since < 3 * DAY);
+                paid = if has_failed { before_change } else { paid };
+                (held_since, had_access) = (now, previous.is_none_or(|it| it.status() == "active"));
+                is_change = had_access
+                    && (has_failed || on_this_plan_since.is_none())
+                    && paid.is_some_and(|(it, _)| now < it.billed_until());
+            }
+        }
+        if last.is_failing() {
+            let paid = paid.map_or(last, |(step, _)| step);
+            let is_in_grace = last.status() == "past_due" || held_since > -3 * DAY;
+            end.grants = had_access && (is_in_grace || is_change && paid.billed_until() > 0);
+            end.product = if is_change { paid.product() } else { paid.product().min(last.product()) };
+        }
+        Some(end)
     }
 
     /// The tier and the current subscription.

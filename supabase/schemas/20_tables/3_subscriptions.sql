@@ -32,11 +32,10 @@ create table public.subscriptions (
   addons jsonb,
   scheduled_change jsonb,
   metadata jsonb,
-  -- While a charge is failing, or if it was when the subscription was cancelled: since when, each
-  -- event that said so, and the last that did not.
+  -- While a charge is failing, or if it was when the subscription was cancelled: since when.
   on_hold_since timestamptz,
-  on_hold_times timestamptz[],
-  off_hold_at timestamptz,
+  on_hold_times timestamptz[], -- no longer filled
+  off_hold_at timestamptz, -- no longer filled
   -- When an instance last asked Dodo about it.
   refetched_at timestamptz not null default 'epoch',
   -- The user whom the metadata named last, and when.
@@ -49,19 +48,15 @@ create table public.subscriptions (
   assigned_at timestamptz,
   overruled_user_id text,
   overruled_at timestamptz,
-  -- What the event at off_hold_at said, and the first import to find a charge failing.
-  before_hold jsonb,
-  hold_found_at timestamptz,
-  -- When a plan change ended the trial early.
-  trial_cut_at timestamptz,
-  -- Two events with this row's timestamp disagree, so only Dodo knows which came last.
+  before_hold jsonb, -- no longer filled
+  hold_found_at timestamptz, -- no longer filled
+  trial_cut_at timestamptz, -- no longer filled
+  -- Its newest states disagree and are too close in time, so only Dodo knows which came last.
   is_tied boolean not null default false,
   is_erased boolean not null default false,
   delivery_id text,
-  -- The periods in which it was seen active, newest first, bar the one that the row itself shows;
-  -- and the time of the newest event that told of each.
-  earlier_periods tstzrange[],
-  earlier_periods_seen_at timestamptz[],
+  earlier_periods tstzrange[], -- no longer filled
+  earlier_periods_seen_at timestamptz[], -- no longer filled
   trial_until timestamptz,
   has_payment_method boolean,
   trial_amount bigint,
@@ -77,7 +72,14 @@ create table public.subscriptions (
   departed_user_id text,
   -- When its owner last cancelled it without naming it, and when Dodo last refused an upgrade of it.
   cancel_asked_at timestamptz,
-  change_refused_at timestamptz
+  change_refused_at timestamptz,
+  -- What follows from its states. The three lists run in step, newest first.
+  paid_periods tstzrange[],
+  paid_period_kinds text[],
+  paid_period_products text[],
+  hold_cause text,
+  -- When its owner last asked us to end it at once. Dodo does not say who cancelled.
+  owner_cancelled_at timestamptz
 );
 call dodo_internal.lock_down('public.subscriptions');
 

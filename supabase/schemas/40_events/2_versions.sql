@@ -28,21 +28,3 @@ end $$;
 create trigger dodo_stamp_update before update on public.customers for each row
   when ((new.email, new.name) is distinct from (old.email, old.name))
   execute function dodo_internal.stamp_update();
-
--- Marks a subscription whose newest events share a timestamp and disagree on more than being pending.
-create function dodo_internal.merge_tie(
-  merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
-returns public.subscriptions language plpgsql stable set search_path = '' as $$
-begin
-  if incoming.event_at > stored.event_at then
-    merged.is_tied := false;
-  elsif incoming.event_at = stored.event_at and incoming.event_tiebreak <> stored.event_tiebreak and not stored.is_tied
-    and 'pending' not in (incoming.status, stored.status)
-    and (incoming.status, incoming.product_id, incoming.quantity, incoming.cancel_at_next_billing_date, incoming.scheduled_change)
-      is distinct from (stored.status, stored.product_id, stored.quantity, stored.cancel_at_next_billing_date, stored.scheduled_change)
-  then
-    merged.is_tied := true;
-    merged.refetched_at := 'epoch';
-  end if;
-  return merged;
-end $$;

@@ -18,3 +18,15 @@ create function dodo_internal.deadline_after_import(merged public.subscriptions,
 returns timestamptz language sql stable set search_path = ''
 return case when merged.status = 'past_due' and (merged.next_billing_date <> stored.next_billing_date) is not true
   then merged.past_due_ends_at end;
+
+-- Whether only Dodo can tell how a subscription stands, because its newest state disagrees with a
+-- webhook of the same instant.
+create function dodo_internal.is_in_doubt(states dodo_internal.subscription_states[]) returns boolean
+language plpgsql stable set search_path = '' as $$
+declare
+  newest dodo_internal.subscription_states := states[cardinality(states)];
+begin
+  return exists (
+    select from unnest(states) s
+    where event_at = newest.event_at and event_tiebreak <> '' and 'pending' not in (status, newest.status) and dodo_internal.states_differ(s, newest));
+end $$;

@@ -4,7 +4,7 @@
 create function dodo_internal.merge_reversals(merged public.subscriptions) returns public.subscriptions
 language plpgsql stable set search_path = '' as $$
 declare
-  periods tstzrange[] := dodo_internal.paid_periods(merged);
+  periods tstzrange[] := merged.paid_periods;
   payment_ids text[] := dodo_internal.payments_of(array[merged.subscription_id]);
 begin
   with paid as (
@@ -12,7 +12,7 @@ begin
     from public.payment_history where payment_id = any (payment_ids) and status = 'succeeded'
   ), later_periods as (
     -- A period's payment may be made up to three days before it starts, but is nearer to it than to the one before.
-    select place, lower(period) as starts_at, not dodo_internal.is_restart(period, periods[place + 1]) as is_renewal,
+    select place, lower(period) as starts_at, merged.paid_period_kinds[place] <> 'restart' as is_renewal,
            lower(period) - least(interval '72 hours',
              coalesce(lower(period) - lower(periods[place + 1]), upper(period) - lower(period)) / 2) as paid_from
     from unnest(periods) with ordinality listed (period, place)

@@ -20,23 +20,8 @@ begin
   if old.unknown_at is not null and new.event_at > old.event_at then
     merged.unknown_at := null;
   end if;
-  if new.event_at = old.event_at or old.is_tied then
-    merged := dodo_internal.merge_tie(merged, old, new);
-  end if;
   merged := dodo_internal.merge_owner(merged, old, new, null);
-  if merged.status = any (dodo_internal.statuses('hold')) or merged.status = 'cancelled' and new.status <> old.status
-    or num_nonnulls(merged.on_hold_since, merged.on_hold_times, merged.before_hold) > 0
-  then
-    merged := dodo_internal.merge_hold(merged, old, new);
-  end if;
-  if tg_op = 'UPDATE' and (new.status, new.previous_billing_date, new.next_billing_date)
-    is distinct from (old.status, old.previous_billing_date, old.next_billing_date)
-  then
-    merged := dodo_internal.merge_periods(merged, old, new);
-  end if;
-  if greatest(new.trial_period_days, old.trial_period_days) > 0 then
-    merged := dodo_internal.merge_trial(merged, greatest(new.trial_period_days, old.trial_period_days));
-  end if;
+  merged := dodo_internal.merge_history(merged, old, new);
   if merged.has_reversals then
     merged := dodo_internal.merge_reversals(merged);
   end if;

@@ -13,7 +13,8 @@ return name ~ '(_at|amount)$' or name = any ('{
   cancel_at_next_billing_date, has_payment_method, on_demand, digital_product_delivered, digital_products_delivered,
   next_billing_date, previous_billing_date, trial_period_days, payment_frequency_count, payment_frequency_interval,
   payment_period_interval, subscription_period_count, subscription_period_interval,
-  before_hold, earlier_periods, event_tiebreak, on_hold_since, on_hold_times, tiebreak, trial_until}'::text[]);
+  event_tiebreak, hold_cause, on_hold_since, paid_periods, paid_period_kinds, paid_period_products, trial_until,
+  before_hold, earlier_periods, on_hold_times, tiebreak}'::text[]);
 
 create function dodo_internal.json_without_details(data jsonb) returns jsonb
 language plpgsql stable set search_path = '' as $$

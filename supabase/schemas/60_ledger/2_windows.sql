@@ -57,6 +57,7 @@ declare
   span tstzrange;
   starts timestamptz[];
   cut_at timestamptz;
+  kind text;
 begin
   if paid is null or (period in ('day', winner.payment_frequency_interval)
     or period = 'month' and winner.payment_frequency_interval = 'year') is not true
@@ -83,19 +84,14 @@ begin
   -- A period's first window takes over from the window that was running when it began.
   while lower(span) = lower(paid[place]) and place < cardinality(paid) loop
     cut_at := lower(paid[place]);
+    kind := winner.paid_period_kinds[place];
     place := place + 1;
-    if not dodo_internal.is_restart(paid[place - 1], paid[place]) then
-      if cut_at > upper(paid[place]) then
-        -- A late renewal: that window was this one's allowance already.
-        span := dodo_internal.paid_window(period, paid[place], cut_at);
-        if cut_at - lower(span) < dodo_internal.half_window(period) then
-          starts[cardinality(starts)] := lower(span);
-        end if;
-      end if;
-      exit;
-    end if;
-    exit when lower(paid[place]) < winner.trial_ends_at and coalesce(winner.trial_amount, 0) = 0;
     span := dodo_internal.paid_window(period, paid[place], cut_at);
+    -- A late renewal: that window was this one's allowance already.
+    if kind = 'renewal' and cut_at > upper(paid[place]) and cut_at - lower(span) < dodo_internal.half_window(period) then
+      starts[cardinality(starts)] := lower(span);
+    end if;
+    exit when kind <> 'restart' or lower(paid[place]) < winner.trial_ends_at and coalesce(winner.trial_amount, 0) = 0;
     starts := starts || lower(span);
     carried_shares := carried_shares
       || trunc(extract(epoch from upper(span) - cut_at) / extract(epoch from upper(span) - lower(span)), 12);
@@ -112,8 +108,9 @@ declare
   earlier public.active_grants := trial;
   counted record;
 begin
-  select a.created_at, a.trial_ends_at, a.paid_periods, a.payment_frequency_interval, a.trial_amount, true
-  into earlier.created_at, earlier.trial_ends_at, earlier.paid_periods, earlier.payment_frequency_interval, earlier.trial_amount, earlier.needs_payment
+  select a.created_at, a.trial_ends_at, a.paid_periods, a.paid_period_kinds, a.payment_frequency_interval, a.trial_amount, true
+  into earlier.created_at, earlier.trial_ends_at, earlier.paid_periods, earlier.paid_period_kinds, earlier.payment_frequency_interval,
+       earlier.trial_amount, earlier.needs_payment
   from public.subscription_access a
   where a.user_id = trial.user_id and a.tier = trial.tier and a.created_at < trial.created_at and a.access_ends_at > trial.created_at
   order by a.access_ends_at desc limit 1;

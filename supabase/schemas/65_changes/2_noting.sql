@@ -7,7 +7,7 @@ begin
   insert into dodo_internal.reviews (user_id, subscription_id, is_failing, is_cancelling)
   select s.user_id, case when not s.is_erased then s.subscription_id end,
     case when s.status = 'active' then false
-         when s.status = any (dodo_internal.statuses('hold')) and (s.before_hold ->> 'status' in ('pending', 'failed')) is not true then true end,
+         when s.status = any (dodo_internal.statuses('hold')) and s.hold_cause <> 'purchase' then true end,
     case when s.status = any (dodo_internal.statuses('open')) then s.cancel_at_next_billing_date is true
          when s.status = 'cancelled' and s.cancel_at_next_billing_date and s.next_billing_date > now() then true end
   from new_rows s where s.user_id is not null;

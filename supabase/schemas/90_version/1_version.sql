@@ -1,7 +1,7 @@
 -- A change that the service depends on raises this.
 create function public.billing_schema_version() returns integer
 language sql stable set search_path = ''
-return 3;
+return 4;
 
 revoke all on function public.billing_schema_version from public, anon, authenticated;
 grant execute on function public.billing_schema_version to service_role;

@@ -18,16 +18,16 @@ grant execute on function dodo_internal.is_owned_for_life to service_role;
 create view public.active_grants with (security_invoker) as
 select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at,
        trial_ends_at, null::uuid as grant_id, access_ends_at as ends_at,
-       paid_periods, payment_frequency_interval, trial_amount, needs_payment
+       paid_periods, payment_frequency_interval, trial_amount, needs_payment, paid_period_kinds
 from public.subscription_access where grants_access
 union all
-select p.user_id, l.product_id, l.tier, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false
+select p.user_id, l.product_id, l.tier, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false, null
 from public.payments p
 join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
 left join public.tiers t on t.name = l.tier
 where p.product_cart is not null and not p.is_erased and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
 union all
-select g.user_id, null, g.tier, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false
+select g.user_id, null, g.tier, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false, null
 from public.manual_grants g
 left join public.tiers t on t.name = g.tier
 where coalesce(g.ends_at, 'infinity') > now();

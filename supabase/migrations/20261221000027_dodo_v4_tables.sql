@@ -1,0 +1,48 @@
+-- The tables and columns of schema version 4. It only adds, so the rules of version 3 go on working.
+
+-- A running service takes its locks in any order. Taking all of them or none keeps a step from
+-- deadlocking with it halfway. The last step drops this.
+create procedure dodo_internal.lock_all(tables text, mode text)
+language plpgsql set search_path = '' set lock_timeout = '300ms' as $$
+begin
+  for attempt in 1..200 loop
+    begin
+      execute format('lock table %s in %s mode', tables, mode);
+      return;
+    exception when lock_not_available or deadlock_detected then
+      perform pg_sleep(random() / 10);
+    end;
+  end loop;
+  raise exception 'A long transaction holds the billing tables. This step changed nothing; push again once it has ended.';
+end $$;
+
+revoke all on procedure dodo_internal.lock_all from public;
+call dodo_internal.lock_all('public.subscriptions, public.payments, dodo_internal.reviews', 'access exclusive');
+
+alter table public.subscriptions
+  add paid_periods tstzrange[],
+  add paid_period_kinds text[],
+  add paid_period_products text[],
+  add hold_cause text,
+  add owner_cancelled_at timestamptz;
+
+create table dodo_internal.subscription_states (
+  subscription_id text,
+  -- The billing period that it showed. The start is in the key, so that old periods can be left
+  -- unread. It is infinity if there were no dates.
+  starts_at timestamptz,
+  ends_at timestamptz,
+  -- The tiebreak is empty for an import.
+  event_at timestamptz,
+  event_tiebreak text collate "C",
+  status text not null,
+  product_id text not null,
+  quantity integer not null,
+  amount bigint,
+  trial_period_days integer,
+  is_cancelling boolean not null,
+  scheduled_product_id text,
+  primary key (subscription_id, starts_at, event_at, event_tiebreak)
+);
+
+notify pgrst, 'reload schema';

@@ -1,0 +1,552 @@
+-- The rules of schema version 4, and each subscription's history. They are swapped in one step, so that no write falls between.
+
+-- Writes wait from here on, and reads only during the last part.
+select set_config('statement_timeout', '0', true);
+call dodo_internal.lock_all('public.subscriptions, public.payments, public.refunds, public.disputes', 'share row exclusive');
+
+create function dodo_internal.state_of(s public.subscriptions) returns dodo_internal.subscription_states
+language plpgsql immutable set search_path = '' as $$
+declare
+  starts_at timestamptz := coalesce(nullif(coalesce(s.previous_billing_date, s.created_at), '-infinity'), 'infinity');
+begin
+  return (s.subscription_id, starts_at, case when isfinite(s.next_billing_date) then greatest(s.next_billing_date, starts_at) end,
+    s.event_at, s.event_tiebreak, s.status, s.product_id, coalesce(s.quantity, 1), s.recurring_pre_tax_amount, s.trial_period_days,
+    s.cancel_at_next_billing_date is true, s.scheduled_change ->> 'product_id');
+end $$;
+
+-- `kind` is how it began: first, renewal, restart (over an hour early, as after an upgrade) or
+-- recovery (after a hold or a pause). `charged_at` is its start, or its last change of plan.
+create type dodo_internal.paid_period as (
+  span tstzrange, kind text, product_id text, quantity integer, charged_at timestamptz, trial_period_days integer);
+
+-- Dodo has no trial status. A trial is the first period, however far its end is moved, until another starts.
+create function dodo_internal.trial_end(periods dodo_internal.paid_period[], created_at timestamptz, trial_days integer)
+returns timestamptz language plpgsql stable set search_path = '' as $$
+declare
+  oldest dodo_internal.paid_period := periods[cardinality(periods)];
+  ends_at timestamptz := created_at + least(greatest(trial_days, oldest.trial_period_days, 0), 100000) * interval '24 hours';
+begin
+  if (ends_at > created_at) is not true then
+    return null;
+  elsif lower(oldest.span) <= created_at + interval '1 minute'
+    or lower(oldest.span) < ends_at and upper(oldest.span) between ends_at - interval '1 hour' and ends_at + interval '1 hour'
+  then
+    return least(coalesce(upper(oldest.span), ends_at), lower(periods[cardinality(periods) - 1].span));
+  end if;
+  -- No state of the trial itself is here, so it ended by the first charge that we saw.
+  return least(ends_at, case when oldest.charged_at is not null then lower(oldest.span) end);
+end $$;
+
+-- `periods` come newest first. A hold is an unbroken run of `past_due` and `on_hold`, and a cancel keeps it.
+-- `hold_cause` is the charge that failed: a renewal, a change (in a period that was paid for), the
+-- first purchase, or a comeback (from a pause, say).
+create function dodo_internal.read_history(states dodo_internal.subscription_states[], created_at timestamptz,
+  out periods dodo_internal.paid_period[], out held_since timestamptz, out hold_cause text, out trial_ends_at timestamptz)
+language plpgsql stable set search_path = '' as $$
+declare
+  hold constant text[] := dodo_internal.statuses('hold');
+  state dodo_internal.subscription_states;
+  previous dodo_internal.subscription_states;
+  latest dodo_internal.paid_period;
+  before_last_charge dodo_internal.paid_period[];
+  active_product_id text;
+  has_failed_charge boolean;
+begin
+  for place in 1..cardinality(states) loop
+    previous := state;
+    state := states[place];
+    latest := periods[1];
+    if state.status <> all (hold || '{cancelled}') or state.status = any (hold) and previous.status <> all (hold) then
+      held_since := null;
+      hold_cause := null;
+    end if;
+
+    if state.status = any (hold) and held_since is null then
+      -- The API does not say when a hold began. Most begin when a charge falls due.
+      select coalesce(max(due), nullif(state.event_at, 'epoch')) into held_since from unnest(array[state.starts_at, state.ends_at]) due
+      where state.event_tiebreak = '' and due <= state.event_at and due > coalesce(previous.event_at, '-infinity');
+      -- Dodo may show a new period or plan as `active` up to three days before its charge fails.
+      has_failed_charge := latest.charged_at > created_at + interval '1 minute'
+        and held_since < latest.charged_at + least(interval '72 hours', (upper(latest.span) - lower(latest.span)) / 2)
+        and (state.starts_at < lower(latest.span)
+          or (state.starts_at, state.product_id, state.quantity) = (lower(latest.span), latest.product_id, latest.quantity));
+      periods := case when has_failed_charge then before_last_charge else periods end;
+      latest := periods[1];
+      hold_cause := coalesce(hold_cause, case
+        when previous.status in ('pending', 'failed') then 'purchase'
+        when previous.status <> 'active' then 'comeback'
+        when held_since < upper(latest.span) - interval '1 hour' and (has_failed_charge
+          or (state.starts_at, state.product_id, state.quantity) <> (lower(latest.span), latest.product_id, latest.quantity)) then 'change'
+        else 'renewal' end);
+
+    -- The newest state's dates count whatever its status, since the events of a renewal may be lost.
+    elsif isfinite(state.starts_at) and (state.status = 'active' or place = cardinality(states) and hold_cause is null) then
+      if (state.starts_at, state.product_id, state.quantity) is distinct from (lower(latest.span), latest.product_id, latest.quantity) then
+        before_last_charge := periods;
+        latest.charged_at := case when state.starts_at = lower(latest.span) then state.event_at else state.starts_at end;
+      end if;
+      -- It replaces any period that starts at the same time or later, as when a trial is extended.
+      while lower(periods[1].span) >= state.starts_at loop
+        periods := periods[2:];
+      end loop;
+      periods := (tstzrange(state.starts_at, state.ends_at, '[]'), case
+        when state.starts_at = lower(latest.span) then latest.kind
+        when state.starts_at < upper(periods[1].span) - interval '1 hour' then 'restart'
+        when periods[1].kind is null and state.starts_at <= created_at + interval '1 minute' then 'first'
+        when previous.status = any (hold || '{paused}') then 'recovery' else 'renewal' end,
+        state.product_id, state.quantity, latest.charged_at, state.trial_period_days)::dodo_internal.paid_period || periods;
+    end if;
+    active_product_id := case when state.status = 'active' then state.product_id else active_product_id end;
+  end loop;
+
+  -- It is on hold and we saw no paid period, as when an import finds it so. Take the one that led up to the hold.
+  if periods is null and isfinite(state.starts_at) then
+    periods := array[(case
+      when state.starts_at > created_at + interval '1 minute'
+        and held_since < state.starts_at + least(interval '72 hours', (state.ends_at - state.starts_at) / 2)
+      then tstzrange(greatest(created_at, state.starts_at - (state.ends_at - state.starts_at)), state.starts_at, '[]')
+      else tstzrange(least(state.starts_at, held_since), least(state.ends_at, held_since), '[]') end,
+      'renewal', coalesce(active_product_id, state.product_id), state.quantity, null, null)::dodo_internal.paid_period];
+  end if;
+  trial_ends_at := dodo_internal.trial_end(periods, created_at, state.trial_period_days);
+end $$;
+
+-- The states that the rules need, oldest first: those of the first two periods, for the trial, and of
+-- the last six periods or 90 days. So an old daily plan costs no more than a young one.
+create function dodo_internal.states_before(newest dodo_internal.subscription_states) returns dodo_internal.subscription_states[]
+language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan as $$
+begin
+  return array(
+    with starts as not materialized (
+      select distinct starts_at from dodo_internal.subscription_states
+      where subscription_id = newest.subscription_id and status = 'active' and starts_at < newest.starts_at
+    ), needed as (
+      select s from dodo_internal.subscription_states s where subscription_id = newest.subscription_id and starts_at >= least(
+        coalesce((table starts order by 1 desc offset 4 limit 1), '-infinity'), newest.starts_at - interval '2160 hours')
+      union
+      select s from dodo_internal.subscription_states s
+      where subscription_id = newest.subscription_id and starts_at <= (table starts order by 1 offset 1 limit 1))
+    select s from needed
+    -- A replay, or an edit of the dates, stands in for the stored copy.
+    where ((s).event_at, (s).event_tiebreak, (s).status) <> (newest.event_at, newest.event_tiebreak, newest.status)
+    order by (s).event_at, (s).event_tiebreak);
+end $$;
+
+-- Version 3 kept these states in columns of the row. It did not keep an earlier period's product, except before a hold.
+-- A made-up tiebreak sorts before any real one of its stage, so a replay of the real event counts.
+insert into dodo_internal.subscription_states
+select s.subscription_id, seen.starts_at, seen.ends_at, seen.event_at, seen.tiebreak, seen.status, coalesce(seen.product_id, s.product_id),
+       own.quantity, own.amount, own.trial_period_days, own.is_cancelling, own.scheduled_product_id
+from public.subscriptions s
+cross join dodo_internal.state_of(s.*) own
+cross join lateral (
+  select lower(span), upper(span), seen_at, '5-', 'active', s.before_hold ->> 'product_id'
+  from unnest(s.earlier_periods, s.earlier_periods_seen_at) earlier (span, seen_at) where span is not null
+  union all
+  select s.trial_cut_at, null, s.trial_cut_at, '5-', 'active', null
+  where s.trial_cut_at < own.starts_at and s.trial_cut_at < all (select lower(span) from unnest(s.earlier_periods) span where lower(span) > s.created_at + interval '1 minute')
+  union all
+  select 'infinity', null, s.off_hold_at, coalesce(s.before_hold ->> 'tiebreak', ''), s.before_hold ->> 'status', s.before_hold ->> 'product_id'
+  where s.before_hold ->> 'status' is not null
+  union all
+  select own.starts_at, own.ends_at, held_at, '2-', 'on_hold', null
+  from unnest(coalesce(s.on_hold_times, case when s.hold_found_at is null then array[s.on_hold_since] end)) held_at
+  where s.on_hold_since is not null
+  union all
+  select own.starts_at, own.ends_at, s.hold_found_at, '', 'on_hold', null
+) seen (starts_at, ends_at, event_at, tiebreak, status, product_id)
+where num_nonnulls(s.earlier_periods, s.trial_cut_at, s.on_hold_since) > 0 and seen.event_at is not null
+  -- The row itself is the newest state.
+  and (seen.event_at <> s.event_at or seen.starts_at <> own.starts_at or seen.status = 'on_hold' and s.status <> all (dodo_internal.statuses('hold')))
+on conflict do nothing;
+
+-- This changes none of Dodo's data, so no trigger runs for it: neither ours nor the app's.
+do $$
+declare
+  triggers name[] := array(select tgname from pg_trigger where tgrelid = 'public.subscriptions'::regclass and not tgisinternal and tgenabled = 'O');
+  trigger_name name;
+begin
+  foreach trigger_name in array triggers loop
+    execute format('alter table public.subscriptions disable trigger %I', trigger_name);
+  end loop;
+  update public.subscriptions s set (hold_cause, paid_periods, paid_period_kinds, paid_period_products) = (
+    select h.hold_cause, listed.*
+    from dodo_internal.state_of(s.*) own,
+      dodo_internal.read_history(dodo_internal.states_before(own.*) || (own.*)::dodo_internal.subscription_states, s.created_at) h,
+      lateral (select array_agg(p.span), array_agg(p.kind), array_agg(p.product_id) from unnest(h.periods) p) listed)
+  where true;
+  foreach trigger_name in array triggers loop
+    execute format('alter table public.subscriptions enable trigger %I', trigger_name);
+  end loop;
+end $$;
+
+call dodo_internal.lock_all('public.active_grants, public.subscription_access, public.payment_history, public.monthly_recurring_revenue,
+  public.refunds, public.disputes, public.billing_changes, dodo_internal.reviews', 'access exclusive');
+drop procedure dodo_internal.lock_all;
+
+-- Whether two states say different things, whenever each was seen.
+create function dodo_internal.states_differ(a dodo_internal.subscription_states, b dodo_internal.subscription_states) returns boolean
+language plpgsql immutable set search_path = '' as $$
+begin
+  a.event_at := b.event_at;
+  a.event_tiebreak := b.event_tiebreak;
+  return a is distinct from b;
+end $$;
+
+-- A foreign key would do this too, but would refuse `truncate subscriptions`.
+create function dodo_internal.delete_states() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  if tg_op = 'TRUNCATE' then
+    truncate dodo_internal.subscription_states;
+  else
+    delete from dodo_internal.subscription_states where subscription_id = old.subscription_id;
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_delete_states after delete on public.subscriptions for each row execute function dodo_internal.delete_states();
+
+create trigger dodo_truncate_states after truncate on public.subscriptions execute function dodo_internal.delete_states();
+
+create or replace view public.subscription_access with (security_invoker) as
+select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
+       lower(s.payment_period_interval) as payment_frequency_interval, s.payment_frequency_count,
+       s.trial_period_days, s.created_at, s.previous_billing_date, s.next_billing_date,
+       coalesce(s.cancel_at_next_billing_date, false) as cancel_at_next_billing_date, s.cancelled_at,
+       bought.tier, t.rank,
+       s.status in ('active', 'past_due') as is_running,
+       s.status = any (dodo_internal.statuses('open')) and not s.is_erased and s.unknown_at is null as is_open,
+       access.until > now() as grants_access,
+       nullif(nullif(access.until, 'infinity'), '-infinity') as access_ends_at,
+       planned.trial_ends_at, s.on_demand, s.customer_id, s.scheduled_change,
+       s.status = any (dodo_internal.statuses('hold')) as needs_payment,
+       s.status = 'active' and planned.ends_at is null and s.unknown_at is null and s.cancel_at_next_billing_date is not true
+         and not card.is_lacking as will_renew,
+       s.has_payment_method, s.tax_inclusive,
+       case when s.charged_back_at is not null then 'chargeback' when refund.ends_at is not null then 'refund' end as undone_by,
+       s.paid_periods, s.trial_amount, card.is_lacking as lacks_card, s.paid_period_kinds, s.paid_period_products
+from public.subscriptions s
+-- A change of plan whose charge failed leaves the user what they had paid for.
+left join public.plans p on p.product_id = case when s.hold_cause = 'change' then s.paid_period_products[1] else s.product_id end
+left join (select * from public.billing_settings where id limit 1) settings on true
+cross join lateral (
+  select case when s.hold_cause <> 'change' and s.paid_period_products[1] <> s.product_id
+    then dodo_internal.lower_tier(s.product_id, s.paid_period_products[1]) else coalesce(p.tier, settings.unmapped_tier) end
+) bought (tier)
+-- A left join costs nothing in a query that reads no rank.
+left join public.tiers t on t.name = bought.tier
+cross join lateral (
+  select
+    -- A row that was last written under schema version 2 has no trial_until.
+    coalesce(s.trial_until, case when s.trial_period_days > 0 then
+      least(s.trial_cut_at, s.created_at + least(s.trial_period_days, 100000) * interval '24 hours') end) as trial_ends_at,
+    -- A scheduled cancel, or the end of its term if that falls in this cycle. Dodo's dates differ by seconds.
+    least(case when s.cancel_at_next_billing_date then s.next_billing_date end,
+      case when s.expires_at - interval '1 hour' between coalesce(s.previous_billing_date, '-infinity') and s.next_billing_date
+        then s.expires_at end) as ends_at
+) planned
+cross join lateral (select (not s.has_payment_method and planned.trial_ends_at >= s.next_billing_date) is true) card (is_lacking)
+cross join lateral (select case when settings.refund_ends_access then s.refunded_at end) refund (ends_at)
+cross join lateral (select case when s.hold_cause = 'change' then upper(s.paid_periods[1]) end) still_paid (until)
+cross join lateral (
+  select least(s.charged_back_at, refund.ends_at, s.unknown_at, coalesce(case
+    when s.is_erased then null
+    when s.status = 'active' then coalesce(planned.ends_at, 'infinity')
+    when s.status = 'cancelled' and s.cancel_at_next_billing_date then
+      coalesce(still_paid.until, least(s.next_billing_date, case when s.hold_cause is not null then upper(s.paid_periods[1]) end))
+    -- The owner's cancel keeps what was paid for, and the merchant's does not.
+    when s.status = 'cancelled' and s.owner_cancelled_at >= coalesce(s.cancelled_at - interval '5 minutes', '-infinity') then still_paid.until
+    -- A hold never grants more than the user had before it.
+    when s.paused_at is not null or s.hold_cause in ('purchase', 'comeback') then null
+    -- Dodo's API leaves the deadline out, and its longest grace is 30 days.
+    when s.status = 'past_due' then greatest(still_paid.until,
+      coalesce(s.past_due_ends_at, least(coalesce(s.on_hold_since, nullif(s.event_at, 'epoch')), s.next_billing_date) + interval '720 hours'))
+    when s.status = 'on_hold' then greatest(still_paid.until, s.on_hold_since + settings.on_hold_grace)
+  end, '-infinity')) as until
+) access
+-- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
+where bought.tier is not null;
+
+-- Everything that grants a tier right now. A null `ends_at` is no end in sight.
+create or replace view public.active_grants with (security_invoker) as
+select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at,
+       trial_ends_at, null::uuid as grant_id, access_ends_at as ends_at,
+       paid_periods, payment_frequency_interval, trial_amount, needs_payment, paid_period_kinds
+from public.subscription_access where grants_access
+union all
+select p.user_id, l.product_id, l.tier, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false, null
+from public.payments p
+join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
+left join public.tiers t on t.name = l.tier
+where p.product_cart is not null and not p.is_erased and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
+union all
+select g.user_id, null, g.tier, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false, null
+from public.manual_grants g
+left join public.tiers t on t.name = g.tier
+where coalesce(g.ends_at, 'infinity') > now();
+
+-- The one grant that gives a user their tier and their usage windows. Within a rank, a trial comes
+-- last, so that starting one refills nothing, then one in a hold; and a subscription that is paid up comes first.
+create or replace view dodo_internal.winning_grants with (security_invoker) as
+select distinct on (user_id) * from public.active_grants
+order by user_id, rank desc, (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
+         created_at desc nulls last, subscription_id, tier;
+
+-- Whether only Dodo can tell how a subscription stands, because its newest state disagrees with a
+-- webhook of the same instant.
+create function dodo_internal.is_in_doubt(states dodo_internal.subscription_states[]) returns boolean
+language plpgsql stable set search_path = '' as $$
+declare
+  newest dodo_internal.subscription_states := states[cardinality(states)];
+begin
+  return exists (
+    select from unnest(states) s
+    where event_at = newest.event_at and event_tiebreak <> '' and 'pending' not in (status, newest.status) and dodo_internal.states_differ(s, newest));
+end $$;
+
+-- An import between two states that say the same adds nothing, and each `sync` would leave one.
+create function dodo_internal.keep_state(older dodo_internal.subscription_states, newest dodo_internal.subscription_states) returns boolean
+language plpgsql set search_path = '' as $$
+begin
+  insert into dodo_internal.subscription_states select older.*
+  where older.event_tiebreak <> '' or dodo_internal.states_differ(older, newest) or dodo_internal.states_differ(older, (
+    select s from dodo_internal.subscription_states s where subscription_id = older.subscription_id and starts_at = older.starts_at
+      and event_at < older.event_at order by event_at desc, event_tiebreak desc limit 1))
+  on conflict do nothing;
+  return found;
+end $$;
+
+-- `stored` is null for a new row. An edit by hand keeps the row's version, and holds until the next event.
+create function dodo_internal.merge_history(merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
+returns public.subscriptions language plpgsql set search_path = '' as $$
+declare
+  newest dodo_internal.subscription_states := dodo_internal.state_of(merged);
+  is_edit boolean := (incoming.event_at, incoming.event_tiebreak) = (coalesce(stored.event_at, 'epoch'), coalesce(stored.event_tiebreak, ''));
+  states dodo_internal.subscription_states[];
+  history record;
+begin
+  if stored.subscription_id is not null then
+    if (incoming.event_at, incoming.event_tiebreak) < (stored.event_at, stored.event_tiebreak) then
+      if not dodo_internal.keep_state(dodo_internal.state_of(incoming), newest) then
+        return merged;
+      end if;
+    elsif not is_edit or merged.status <> stored.status then
+      perform dodo_internal.keep_state(dodo_internal.state_of(stored), newest);
+    elsif (dodo_internal.state_of(stored), stored.created_at, stored.on_hold_since) is not distinct from (newest, merged.created_at, merged.on_hold_since) then
+      return merged;
+    end if;
+    states := dodo_internal.states_before(newest);
+    merged.is_tied := dodo_internal.is_in_doubt(states || newest);
+    merged.refetched_at := case when merged.is_tied then 'epoch' else merged.refetched_at end;
+  end if;
+
+  if is_edit then
+    newest.event_at := coalesce(merged.on_hold_since, now());
+    newest.event_tiebreak := 'edit';
+  end if;
+  history := dodo_internal.read_history(states || newest, merged.created_at);
+  merged.hold_cause := history.hold_cause;
+  merged.on_hold_since := case when history.hold_cause is null then null when is_edit then newest.event_at
+    else coalesce(history.held_since, stored.on_hold_since) end;
+  merged.hold_refetch_at := case when history.hold_cause is not null then merged.hold_refetch_at end;
+  merged.trial_until := history.trial_ends_at;
+  select array_agg(span), array_agg(kind), array_agg(product_id)
+  into merged.paid_periods, merged.paid_period_kinds, merged.paid_period_products from unnest(history.periods);
+  return merged;
+end $$;
+
+create or replace function dodo_internal.merge_reversals(merged public.subscriptions) returns public.subscriptions
+language plpgsql stable set search_path = '' as $$
+declare
+  periods tstzrange[] := merged.paid_periods;
+  payment_ids text[] := dodo_internal.payments_of(array[merged.subscription_id]);
+begin
+  with paid as (
+    select coalesce(created_at, undone_at) as paid_at, total_amount, upper(currency) as currency, undone_by, undone_at
+    from public.payment_history where payment_id = any (payment_ids) and status = 'succeeded'
+  ), later_periods as (
+    -- A period's payment may be made up to three days before it starts, but is nearer to it than to the one before.
+    select place, lower(period) as starts_at, merged.paid_period_kinds[place] <> 'restart' as is_renewal,
+           lower(period) - least(interval '72 hours',
+             coalesce(lower(period) - lower(periods[place + 1]), upper(period) - lower(period)) / 2) as paid_from
+    from unnest(periods) with ordinality listed (period, place)
+    where lower(period) > coalesce(merged.created_at, '-infinity')
+  ), for_this_period as (
+    select * from paid where total_amount > 0 and paid_at >= all (select paid_from from later_periods where place = 1)
+  )
+  select exists (select from paid where undone_by is not null), (
+    select min(undone_at) from paid lost
+    where undone_by = 'chargeback'
+      and not exists (select from later_periods where is_renewal and lost.paid_at < paid_from and starts_at <= lost.undone_at)
+      and not exists (select from paid where total_amount > 0 and paid_at > lost.undone_at)
+  ), (
+    -- Unless as much was paid again, as by a duplicate charge.
+    select min(undone_at) from for_this_period refunded
+    where undone_by = 'refund' and not exists (
+      select from for_this_period
+      where undone_by is null and (total_amount >= refunded.total_amount or currency <> refunded.currency))
+  ) into merged.has_reversals, merged.charged_back_at, merged.refunded_at;
+  return merged;
+end $$;
+
+create or replace function dodo_internal.merge_subscription() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  outdated boolean := (new.event_at, new.event_tiebreak) < (old.event_at, old.event_tiebreak);
+  merged public.subscriptions := new;
+begin
+  if outdated then
+    merged := dodo_internal.fill_import(old, new, '{past_due_ends_at, expires_at, addons}');
+  end if;
+  if merged.event_tiebreak = '' and merged.past_due_ends_at is not null then
+    merged.past_due_ends_at := dodo_internal.deadline_after_import(merged, old);
+  end if;
+  if old.unknown_at is not null and new.event_at > old.event_at then
+    merged.unknown_at := null;
+  end if;
+  merged := dodo_internal.merge_owner(merged, old, new, null);
+  merged := dodo_internal.merge_history(merged, old, new);
+  if merged.has_reversals then
+    merged := dodo_internal.merge_reversals(merged);
+  end if;
+  if merged.is_erased then
+    -- An upsert comes here as an insert first, before the stored row shows whose it really is.
+    if tg_op = 'UPDATE' or not exists (select from public.subscriptions where subscription_id = new.subscription_id) then
+      merged := dodo_internal.row_without_details(merged);
+    end if;
+  end if;
+  if outdated and merged *= old then
+    return null;
+  end if;
+  return merged;
+end $$;
+
+-- The name of a column, or of a field in Dodo's JSON at any depth.
+create or replace function dodo_internal.may_stay(name text) returns boolean
+language sql immutable set search_path = ''
+return name ~ '(_at|amount)$' or name = any ('{
+  id, addon_id, brand_id, business_id, customer_id, discount_id, dispute_id, dodo_customer_id, payment_id, product_id,
+  refund_id, subscription_id, subscription_ids,
+  user_id, assigned_user_id, claimed_user_id, departed_user_id, overruled_user_id,
+  customer, addons, product_cart, quantity, scheduled_change,
+  currency, tax, tax_inclusive, settlement_currency, settlement_tax, payment_method, payment_method_type, error_code,
+  status, refund_status, dispute_status, dispute_stage, is_partial, is_resolved_by_rdr, payload_type,
+  cancel_at_next_billing_date, has_payment_method, on_demand, digital_product_delivered, digital_products_delivered,
+  next_billing_date, previous_billing_date, trial_period_days, payment_frequency_count, payment_frequency_interval,
+  payment_period_interval, subscription_period_count, subscription_period_interval,
+  event_tiebreak, hold_cause, on_hold_since, paid_periods, paid_period_kinds, paid_period_products, trial_until,
+  before_hold, earlier_periods, on_hold_times, tiebreak}'::text[]);
+
+-- The window that counts now. After restarts, `carried_from` has the start of each window that was
+-- cut short, newest first, and `carried_shares` the share of it that was still to run.
+-- An upgrade on 16 June, in a period from 1 June, gives 1 June and 0.5.
+create or replace function dodo_internal.current_window(period text, winner public.active_grants,
+  out starts_at timestamptz, out resets_at timestamptz, out carried_from timestamptz[], out carried_shares numeric[])
+language plpgsql stable set search_path = '' as $$
+declare
+  paid tstzrange[] := winner.paid_periods;
+  place integer := 1;
+  began_at timestamptz := case when winner.subscription_id is not null and winner.created_at <= now() then winner.created_at end;
+  -- A failed charge buys no new window, but a day's allowance goes on through the grace.
+  is_frozen boolean := winner.needs_payment and period <> 'day';
+  span tstzrange;
+  starts timestamptz[];
+  cut_at timestamptz;
+  kind text;
+begin
+  if paid is null or (period in ('day', winner.payment_frequency_interval)
+    or period = 'month' and winner.payment_frequency_interval = 'year') is not true
+  then
+    -- It does not fit the billing cycle, as weeks do not fit a month, or nothing is billed.
+    span := dodo_internal.clock_window(period,
+      case when winner.subscription_id is not null then date_trunc('second', coalesce(winner.trial_ends_at, winner.created_at)) end, now());
+    starts_at := greatest(lower(span), date_trunc('second', began_at));
+    resets_at := upper(span);
+    return;
+  end if;
+
+  while lower(paid[place]) > now() and place < cardinality(paid) loop
+    place := place + 1;
+  end loop;
+  span := dodo_internal.paid_window(period, paid[place],
+    least(now(), case when is_frozen then upper(paid[place]) - interval '1 microsecond' end));
+  starts := array[greatest(lower(span), began_at)];
+  resets_at := case
+    when lower(paid[place - 1]) <= upper(paid[place]) then least(upper(span), lower(paid[place - 1]))
+    when is_frozen and upper(span) >= upper(paid[place]) then null
+    else upper(span) end;
+
+  -- A period's first window takes over from the window that was running when it began.
+  while lower(span) = lower(paid[place]) and place < cardinality(paid) loop
+    cut_at := lower(paid[place]);
+    kind := winner.paid_period_kinds[place];
+    place := place + 1;
+    span := dodo_internal.paid_window(period, paid[place], cut_at);
+    -- A late renewal: that window was this one's allowance already.
+    if kind = 'renewal' and cut_at > upper(paid[place]) and cut_at - lower(span) < dodo_internal.half_window(period) then
+      starts[cardinality(starts)] := lower(span);
+    end if;
+    exit when kind <> 'restart' or lower(paid[place]) < winner.trial_ends_at and coalesce(winner.trial_amount, 0) = 0;
+    starts := starts || lower(span);
+    carried_shares := carried_shares
+      || trunc(extract(epoch from upper(span) - cut_at) / extract(epoch from upper(span) - lower(span)), 12);
+  end loop;
+  starts_at := starts[1];
+  carried_from := nullif(starts[2:], '{}');
+end $$;
+
+-- A trial that began while its tier was paid for only makes up for those days, as when a user comes
+-- back after a cancel. It stays in the last window that was paid for.
+create or replace function dodo_internal.trial_window(period text, trial public.active_grants) returns record
+language plpgsql stable set search_path = '' as $$
+declare
+  earlier public.active_grants := trial;
+  counted record;
+begin
+  select a.created_at, a.trial_ends_at, a.paid_periods, a.paid_period_kinds, a.payment_frequency_interval, a.trial_amount, true
+  into earlier.created_at, earlier.trial_ends_at, earlier.paid_periods, earlier.paid_period_kinds, earlier.payment_frequency_interval,
+       earlier.trial_amount, earlier.needs_payment
+  from public.subscription_access a
+  where a.user_id = trial.user_id and a.tier = trial.tier and a.created_at < trial.created_at and a.access_ends_at > trial.created_at
+  order by a.access_ends_at desc limit 1;
+  counted := dodo_internal.current_window(period, case when found then earlier else trial end);
+  counted.resets_at := case when found then least(counted.resets_at, trial.trial_ends_at) else counted.resets_at end;
+  return counted;
+end $$;
+
+-- A first purchase that is declined is no failure of a payment that was owed.
+create or replace function dodo_internal.note_subscriptions() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  insert into dodo_internal.reviews (user_id, subscription_id, is_failing, is_cancelling)
+  select s.user_id, case when not s.is_erased then s.subscription_id end,
+    case when s.status = 'active' then false
+         when s.status = any (dodo_internal.statuses('hold')) and s.hold_cause <> 'purchase' then true end,
+    case when s.status = any (dodo_internal.statuses('open')) then s.cancel_at_next_billing_date is true
+         when s.status = 'cancelled' and s.cancel_at_next_billing_date and s.next_billing_date > now() then true end
+  from new_rows s where s.user_id is not null;
+  return null;
+end $$;
+
+-- A change that the service depends on raises this.
+create or replace function public.billing_schema_version() returns integer
+language sql stable set search_path = ''
+return 4;
+
+drop function dodo_internal.merge_trial;
+drop function dodo_internal.merge_periods;
+drop function dodo_internal.merge_hold;
+drop function dodo_internal.merge_tie;
+drop function dodo_internal.is_restart;
+drop function dodo_internal.paid_periods;
+drop function dodo_internal.billed_period;
+
+-- These have access again, so a write has their accounts reviewed.
+update public.subscriptions set hold_cause = hold_cause where hold_cause = 'change';
+
+-- Postgres lets everyone run a new function.
+revoke all on all routines in schema dodo_internal from public;
+
+notify pgrst, 'reload schema';

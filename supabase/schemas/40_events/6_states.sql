@@ -1,0 +1,73 @@
+-- Stores a subscription's states, and keeps on its row what follows from them, so that reads need none.
+
+-- The states that the rules need, oldest first: those of the first two periods, for the trial, and of
+-- the last six periods or 90 days. So an old daily plan costs no more than a young one.
+create function dodo_internal.states_before(newest dodo_internal.subscription_states) returns dodo_internal.subscription_states[]
+language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan as $$
+begin
+  return array(
+    with starts as not materialized (
+      select distinct starts_at from dodo_internal.subscription_states
+      where subscription_id = newest.subscription_id and status = 'active' and starts_at < newest.starts_at
+    ), needed as (
+      select s from dodo_internal.subscription_states s where subscription_id = newest.subscription_id and starts_at >= least(
+        coalesce((table starts order by 1 desc offset 4 limit 1), '-infinity'), newest.starts_at - interval '2160 hours')
+      union
+      select s from dodo_internal.subscription_states s
+      where subscription_id = newest.subscription_id and starts_at <= (table starts order by 1 offset 1 limit 1))
+    select s from needed
+    -- A replay, or an edit of the dates, stands in for the stored copy.
+    where ((s).event_at, (s).event_tiebreak, (s).status) <> (newest.event_at, newest.event_tiebreak, newest.status)
+    order by (s).event_at, (s).event_tiebreak);
+end $$;
+
+-- An import between two states that say the same adds nothing, and each `sync` would leave one.
+create function dodo_internal.keep_state(older dodo_internal.subscription_states, newest dodo_internal.subscription_states) returns boolean
+language plpgsql set search_path = '' as $$
+begin
+  insert into dodo_internal.subscription_states select older.*
+  where older.event_tiebreak <> '' or dodo_internal.states_differ(older, newest) or dodo_internal.states_differ(older, (
+    select s from dodo_internal.subscription_states s where subscription_id = older.subscription_id and starts_at = older.starts_at
+      and event_at < older.event_at order by event_at desc, event_tiebreak desc limit 1))
+  on conflict do nothing;
+  return found;
+end $$;
+
+-- `stored` is null for a new row. An edit by hand keeps the row's version, and holds until the next event.
+create function dodo_internal.merge_history(merged public.subscriptions, stored public.subscriptions, incoming public.subscriptions)
+returns public.subscriptions language plpgsql set search_path = '' as $$
+declare
+  newest dodo_internal.subscription_states := dodo_internal.state_of(merged);
+  is_edit boolean := (incoming.event_at, incoming.event_tiebreak) = (coalesce(stored.event_at, 'epoch'), coalesce(stored.event_tiebreak, ''));
+  states dodo_internal.subscription_states[];
+  history record;
+begin
+  if stored.subscription_id is not null then
+    if (incoming.event_at, incoming.event_tiebreak) < (stored.event_at, stored.event_tiebreak) then
+      if not dodo_internal.keep_state(dodo_internal.state_of(incoming), newest) then
+        return merged;
+      end if;
+    elsif not is_edit or merged.status <> stored.status then
+      perform dodo_internal.keep_state(dodo_internal.state_of(stored), newest);
+    elsif (dodo_internal.state_of(stored), stored.created_at, stored.on_hold_since) is not distinct from (newest, merged.created_at, merged.on_hold_since) then
+      return merged;
+    end if;
+    states := dodo_internal.states_before(newest);
+    merged.is_tied := dodo_internal.is_in_doubt(states || newest);
+    merged.refetched_at := case when merged.is_tied then 'epoch' else merged.refetched_at end;
+  end if;
+
+  if is_edit then
+    newest.event_at := coalesce(merged.on_hold_since, now());
+    newest.event_tiebreak := 'edit';
+  end if;
+  history := dodo_internal.read_history(states || newest, merged.created_at);
+  merged.hold_cause := history.hold_cause;
+  merged.on_hold_since := case when history.hold_cause is null then null when is_edit then newest.event_at
+    else coalesce(history.held_since, stored.on_hold_since) end;
+  merged.hold_refetch_at := case when history.hold_cause is not null then merged.hold_refetch_at end;
+  merged.trial_until := history.trial_ends_at;
+  select array_agg(span), array_agg(kind), array_agg(product_id)
+  into merged.paid_periods, merged.paid_period_kinds, merged.paid_period_products from unnest(history.periods);
+  return merged;
+end $$;
