@@ -34,26 +34,23 @@ enum Origin<'a> {
     Api,
 }
 
-/// The rows of an event: its object if we mirror it, and the customer inside if there is one.
-/// `logged_at` counts only if it has no timestamp.
+/// The rows of an event that we mirror: its object, and the customer inside if there is one. Other
+/// events give none, since their `customer` may be partial. `logged_at` counts only if it has no timestamp.
 pub fn from_event(event: &Event, logged_at: DateTime<Utc>, owner_keys: &OwnerKeys) -> Result<Vec<Row>, Unmappable> {
-    let mirrored = Object::of_event(&event.event_type);
-    let at = match (event.timestamp(), mirrored) {
-        (Value::Null, _) => logged_at,
-        (timestamp, _) if let Some(at) = time(&timestamp) => at,
-        (_, None) => return Ok(Vec::new()),
-        _ => return Err(Unmappable::Unreadable("timestamp".into(), Kind::Time.description())),
+    let Some((object, name)) = Object::of_event(&event.event_type) else { return Ok(Vec::new()) };
+    let at = match event.timestamp() {
+        Value::Null => logged_at,
+        timestamp => {
+            time(&timestamp).ok_or_else(|| Unmappable::Unreadable("timestamp".into(), Kind::Time.description()))?
+        }
     };
 
-    let source = Source::of(mirrored.map(|(object, _)| object), &event.data);
-    let mut rows = Vec::from_iter(source.customer_row(at, Origin::Webhook("")));
-    if let Some((object, name)) = mirrored {
-        let mut row = source.row(object, at, Origin::Webhook(name), owner_keys)?;
-        // As the starter keeps it.
-        row.cells.extend((object == Object::Payment).then(|| ("webhook_data", Cell::Json(event.whole_body()))));
-        rows.push(row);
-    }
-    Ok(rows.into_iter().map(Row::with_tiebreak).collect())
+    let source = Source::of(object, &event.data);
+    let mut row = source.row(object, at, Origin::Webhook(name), owner_keys)?;
+    // As the starter keeps it.
+    row.cells.extend((object == Object::Payment).then(|| ("webhook_data", Cell::Json(event.whole_body()))));
+    let rows = source.customer_row(at, Origin::Webhook("")).into_iter().chain([row]);
+    Ok(rows.map(Row::with_tiebreak).collect())
 }
 
 /// The row of an object read at `at`, and one for the customer inside. Both lose every tie.
@@ -65,7 +62,7 @@ pub fn from_api(
 ) -> Result<(Row, Option<Row>), Unmappable> {
     json::check_limits(item.get())
         .map_err(|_| Unmappable::Unreadable("the object".into(), "JSON that Postgres can store"))?;
-    let source = Source::of(Some(object), item);
+    let source = Source::of(object, item);
     // This copy of the customer may be stale, so it is dated to fill a gap and no more.
     Ok((source.row(object, at, Origin::Api, owner_keys)?, source.customer_row(DateTime::UNIX_EPOCH, Origin::Api)))
 }
@@ -77,11 +74,9 @@ struct Source<'a> {
 }
 
 impl<'a> Source<'a> {
-    fn of(object: Option<Object>, data: &'a RawValue) -> Self {
+    fn of(object: Object, data: &'a RawValue) -> Self {
         let has = |object, name: &str| columns(object).iter().any(|column| column.field == name);
-        let own = Fields::of(data, |name| {
-            matches!(name, "customer" | "metadata") || object.is_some_and(|object| has(object, name))
-        });
+        let own = Fields::of(data, |name| matches!(name, "customer" | "metadata") || has(object, name));
         let customer = Fields::of(own.raw("customer").unwrap_or(RawValue::NULL), |name| has(Object::Customer, name));
         Self { own, customer }
     }

@@ -191,11 +191,15 @@ async fn other_types_are_only_logged_and_new_names_are_mirrored() {
     project.apply(renamed).await;
     let credit = Event::new("credit.added", json!({"subscription_id": "sub_b", "amount": "5", "customer_id": "cus_b"}));
     let dunning = Event::new("dunning.started", json!({"customer": {"customer_id": "cus_c"}}));
-    project.apply([credit, dunning]).await;
+    let invoice = Event::new("invoice.paid", json!({"customer": {"customer_id": "cus_a", "email": null}})).at(0);
+    project.apply([credit, dunning, invoice]).await;
 
     for table in ["subscriptions", "payments", "refunds", "disputes"] {
         assert_eq!(project.db.count(table).await, 1, "{table}");
     }
-    assert_eq!(project.db.column("select dodo_customer_id from customers order by 1").await, json!(["cus_a", "cus_c"]));
-    assert_eq!(project.db.count("webhook_events where processed").await, 6);
+    assert_eq!(
+        project.db.rows("select name, email from customers").await,
+        json!([{"name": "Buyer a", "email": "a@example.com"}])
+    );
+    assert_eq!(project.db.count("webhook_events where processed").await, 7);
 }
