@@ -101,6 +101,8 @@ const PAYMENT: &[Column] = &[
     same("subscription_ids", Json, Loose),
     same("product_cart", Json, Loose),
     same("total_amount", Money, Strict),
+    same("is_update_payment_method", Flag, Loose),
+    same("charge_type", Text, Loose),
     same("tax", Money, Loose),
     same("currency", Text, Loose),
     same("settlement_amount", Money, Loose),

@@ -73,10 +73,13 @@ pub fn compare(row: &Row, stored: Option<&Stored>) -> Change {
 pub fn lacks_something(row: &Row, stored: Option<&Stored>) -> bool {
     let is_listed = |column| row.column_names().any(|name| name == column);
     match row.object {
-        // A lifetime purchase or a pack is known by its cart.
-        Object::Payment => {
-            let is_one_time = row.get("status") == "succeeded" && row.get("subscription_id").is_null();
-            is_one_time && !is_listed("product_cart") && !stored.is_some_and(|stored| stored.has("product_cart"))
+        Object::Payment if row.get("status") == "succeeded" => {
+            let lacks = |column| !is_listed(column) && !stored.is_some_and(|stored| stored.has(column));
+            let may_be_a_card_check =
+                is_listed("charge_type") && row.get("charge_type").is_null() && row.get("total_amount") != 0;
+            // A lifetime purchase or a pack is known by its cart.
+            row.get("subscription_id").is_null() && lacks("product_cart")
+                || may_be_a_card_check && lacks("is_update_payment_method")
         }
         // A call for each would take hours. A first addon shows in the price or the billing date.
         Object::Subscription if !is_listed("addons") => {

@@ -26,6 +26,10 @@ alter table public.subscriptions
   add hold_cause text,
   add owner_cancelled_at timestamptz;
 
+alter table public.payments
+  add is_update_payment_method boolean,
+  add charge_type text;
+
 create table dodo_internal.subscription_states (
   subscription_id text,
   -- The billing period that it showed. The start is in the key, so that old periods can be left

@@ -209,6 +209,44 @@ create trigger dodo_delete_states after delete on public.subscriptions for each 
 
 create trigger dodo_truncate_states after truncate on public.subscriptions execute function dodo_internal.delete_states();
 
+-- A check of a new card buys nothing, even if it has an amount. Dues that are paid on the same page have a `charge_type`.
+create function dodo_internal.is_card_check(p public.payments) returns boolean
+language sql immutable set search_path = ''
+return p.is_update_payment_method is true and p.charge_type is null;
+
+grant execute on function dodo_internal.is_card_check to service_role;
+
+create or replace view public.payment_history with (security_invoker) as
+select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
+       p.payment_method, p.card_network, p.card_last_four, p.invoice_url, p.created_at,
+       -- A payment that starts several subscriptions names none of them in subscription_id.
+       p.subscription_id is null and coalesce(p.subscription_ids, '[]') = '[]' as is_one_time,
+       array(select jsonb_path_query(p.product_cart, '$[*].product_id') #>> '{}') as product_ids,
+       refunded.amount as refunded_amount, refund.status as refund_status,
+       dispute.dispute_status, coalesce(dispute.charged_back, false) as charged_back,
+       -- Null unless all of the money went back.
+       case when dispute.charged_back then 'chargeback' when refund.status = 'full' then 'refund' end as undone_by,
+       case when dispute.charged_back then dispute.opened_at when refund.status = 'full' then coalesce(refunded.last_at, p.event_at) end as undone_at,
+       dodo_internal.is_card_check(p.*) as is_card_check
+from public.payments p
+cross join lateral (
+  -- Amounts in different currencies are never added or compared.
+  select count(*), bool_or(not r.is_partial) as whole, max(coalesce(r.created_at, r.event_at)) as last_at,
+         least(coalesce(sum(greatest(r.amount, 0)) filter (where r.currency is null or upper(r.currency) = upper(p.currency)), 0),
+           9223372036854775807)::bigint as amount
+  from public.refunds r where r.payment_id = p.payment_id and r.status = 'succeeded'
+) refunded
+cross join lateral (
+  select case when p.refund_status = 'full' or refunded.whole or nullif(refunded.amount, 0) >= p.total_amount then 'full'
+              when p.refund_status = 'partial' or refunded.count > 0 then 'partial' end
+) refund (status)
+left join lateral (
+  select d.dispute_status, d.dispute_status = any (dodo_internal.statuses('charged back')) as charged_back,
+         coalesce(d.created_at, d.event_at) as opened_at
+  from public.disputes d where d.payment_id = p.payment_id
+  order by charged_back desc, d.created_at desc nulls last, d.dispute_id limit 1
+) dispute on true;
+
 create or replace view public.subscription_access with (security_invoker) as
 select s.user_id, s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
        lower(s.payment_period_interval) as payment_frequency_interval, s.payment_frequency_count,
@@ -364,7 +402,7 @@ declare
 begin
   with paid as (
     select coalesce(created_at, undone_at) as paid_at, total_amount, upper(currency) as currency, undone_by, undone_at
-    from public.payment_history where payment_id = any (payment_ids) and status = 'succeeded'
+    from public.payment_history where payment_id = any (payment_ids) and status = 'succeeded' and not is_card_check
   ), later_periods as (
     -- A period's payment may be made up to three days before it starts, but is nearer to it than to the one before.
     select place, lower(period) as starts_at, merged.paid_period_kinds[place] <> 'restart' as is_renewal,
@@ -423,6 +461,31 @@ begin
   return merged;
 end $$;
 
+create or replace function dodo_internal.merge_payment() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  outdated boolean := (new.event_at, new.event_tiebreak) < (old.event_at, old.event_tiebreak);
+  merged public.payments := new;
+begin
+  if outdated then
+    merged := dodo_internal.fill_import(old, new, '{
+      webhook_data, business_id, billing, tax, settlement_amount, settlement_tax, settlement_currency, product_cart,
+      refunds, disputes, error_code, error_message, payment_link, discount_id, card_issuing_country, card_type,
+      is_update_payment_method, charge_type}');
+  end if;
+  merged := dodo_internal.merge_owner(merged, old, new, merged.subscription_id);
+  if merged.is_erased then
+    if tg_op = 'UPDATE' or not exists (select from public.payments where payment_id = new.payment_id) then
+      merged := dodo_internal.row_without_details(merged);
+    end if;
+  end if;
+  if outdated and merged *= old then
+    return null;
+  end if;
+  return merged;
+end $$;
+
 -- The name of a column, or of a field in Dodo's JSON at any depth.
 create or replace function dodo_internal.may_stay(name text) returns boolean
 language sql immutable set search_path = ''
@@ -433,6 +496,7 @@ return name ~ '(_at|amount)$' or name = any ('{
   customer, addons, product_cart, quantity, scheduled_change,
   currency, tax, tax_inclusive, settlement_currency, settlement_tax, payment_method, payment_method_type, error_code,
   status, refund_status, dispute_status, dispute_stage, is_partial, is_resolved_by_rdr, payload_type,
+  charge_type, is_update_payment_method,
   cancel_at_next_billing_date, has_payment_method, on_demand, digital_product_delivered, digital_products_delivered,
   next_billing_date, previous_billing_date, trial_period_days, payment_frequency_count, payment_frequency_interval,
   payment_period_interval, subscription_period_count, subscription_period_interval,
@@ -530,6 +594,66 @@ begin
   return null;
 end $$;
 
+-- `since` keeps a payment quiet that found its owner only days later.
+create or replace function dodo_internal.money_news(who text, since timestamptz) returns setof jsonb
+language plpgsql set search_path = '' as $$
+begin
+  return query
+  with told as (
+    update dodo_internal.money_moves m set is_announced = true from public.payments p
+    where p.user_id = $1 and m.payment_id = p.payment_id and not m.is_announced and m.happened_at > $2
+      and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*)
+      -- With no unmapped_tier, other apps sell from the same Dodo account.
+      and ((select unmapped_tier is not null from public.billing_settings b where b.id)
+        or exists (select from public.subscription_access a where a.user_id = $1 and (a.subscription_id = p.subscription_id or p.subscription_ids ? a.subscription_id))
+        or exists (select from dodo_internal.sold_products s where p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', s.product_id))))
+    returning m.source, m.id, m.happened_at, p.payment_id, p.subscription_id, p.total_amount, p.currency
+  )
+  select jsonb_build_object('payment_id', t.payment_id, 'subscription_id', t.subscription_id) || case t.source
+    when 'payments' then jsonb_build_object('type', 'payment.succeeded', 'amount', t.total_amount, 'currency', t.currency)
+    when 'refunds' then (
+      select jsonb_build_object('type', 'payment.reversed', 'refund_id', t.id, 'currency', coalesce(r.currency, t.currency),
+        'amount', coalesce(r.amount, case when r.is_partial is not true then t.total_amount end))
+      from public.refunds r where r.refund_id = t.id)
+    else (
+      select jsonb_build_object('type', 'payment.reversed', 'dispute_id', t.id, 'amount', coalesce(d.amount, t.total_amount),
+        'currency', coalesce(case when d.amount is not null then d.currency end, t.currency))
+      from public.disputes d where d.dispute_id = t.id) end
+  from told t order by t.source <> 'payments', t.happened_at, t.id;
+end $$;
+
+-- Dodo does not know this subscription, as after test mode. It says the same of every one to a key
+-- of the wrong mode, so this ends access only where nothing was paid for 30 days past a cycle.
+create or replace function public.billing_mark_unknown(subscription text) returns void
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  update public.subscriptions s set unknown_at = now()
+  where s.subscription_id = $1 and s.unknown_at is null and s.on_demand is not true and s.next_billing_date < now() - interval '30 days'
+    and not exists (
+      select from public.payments p
+      where p.payment_id = any (dodo_internal.payments_of(array[$1])) and p.status = 'succeeded' and p.total_amount > 0
+        and not dodo_internal.is_card_check(p.*) and p.created_at + (s.next_billing_date - s.previous_billing_date) >= now() - interval '30 days');
+end $$;
+
+-- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
+create or replace view public.monthly_recurring_revenue with (security_invoker) as
+select a.currency, count(*) as subscriptions,
+       round(sum(a.recurring_pre_tax_amount * coalesce(taxed.net_share, 1) * cycles.per_year / 12
+         / greatest(a.payment_frequency_count, 1)))::bigint as mrr
+from public.subscription_access a
+join (values ('day', 365), ('week', 52), ('month', 12), ('year', 1)) cycles (name, per_year)
+  on cycles.name = a.payment_frequency_interval
+cross join lateral (
+  -- Despite its name, the amount of a `tax_inclusive` subscription has the tax in it. Only a payment tells how much.
+  select case when a.tax_inclusive then (
+    select 1 - p.tax::numeric / p.total_amount from public.payments p
+    where p.payment_id = any (dodo_internal.payments_of(array[a.subscription_id]))
+      and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*) and p.tax between 0 and p.total_amount
+    order by p.created_at desc nulls last limit 1) end
+) taxed (net_share)
+where a.status = 'active' and a.grants_access and a.on_demand is not true and coalesce(a.trial_ends_at <= now(), true)
+group by a.currency;
+
 -- A change that the service depends on raises this.
 create or replace function public.billing_schema_version() returns integer
 language sql stable set search_path = ''
@@ -542,6 +666,10 @@ drop function dodo_internal.merge_tie;
 drop function dodo_internal.is_restart;
 drop function dodo_internal.paid_periods;
 drop function dodo_internal.billed_period;
+
+-- The webhook of a card check was stored whole. One of these may have undone a chargeback.
+update public.payments p set is_update_payment_method = true, charge_type = p.webhook_data #>> '{data,charge_type}'
+where p.total_amount > 0 and p.webhook_data #> '{data,is_update_payment_method}' = 'true';
 
 -- These have access again, so a write has their accounts reviewed.
 update public.subscriptions set hold_cause = hold_cause where hold_cause = 'change';

@@ -145,6 +145,22 @@ async fn recent_money_is_told_once_to_whoever_first_owns_it() {
 }
 
 #[tokio::test]
+async fn a_card_check_is_no_payment_but_the_dues_paid_beside_it_are() {
+    let (project, dodo) = Project::with_dodo().await;
+    let new_card = |who, charge_type: Option<&str>| {
+        let fields =
+            json!({"is_update_payment_method": true, "charge_type": charge_type, "created_at": chrono::Utc::now()});
+        Event::payment("succeeded", who).by(who).with(fields)
+    };
+    project.apply([new_card("check", None), new_card("dues", Some("renewal"))]).await;
+    dodo.knows([new_card("listed", None)]);
+    project.command(&["sync"]).await.ok();
+    for (who, expected) in [("check", json!([])), ("listed", json!([])), ("dues", json!(["payment.succeeded"]))] {
+        assert_eq!(told(&project, who).await, expected, "{who}");
+    }
+}
+
+#[tokio::test]
 async fn an_edit_a_move_and_an_erasure_each_change_the_tier() {
     let project = Project::start().await;
     let subscribers = "insert into subscriptions (subscription_id, customer_id, user_id, status, product_id)

@@ -14,6 +14,8 @@ enum Step {
     Paid(i64, i64),
     /// A payment that names the subscription only among several.
     PaidWithAnother(i64),
+    /// On the page for a new card, with its `charge_type`.
+    NewCard(i64, Option<&'static str>),
     /// The day of the payment, and of the dispute.
     Disputed(&'static str, i64, i64),
     Refunded(i64),
@@ -35,6 +37,9 @@ fn event(who: &str, step: Step) -> Event {
         }
         PaidWithAnother(day) => event(who, Paid(day, 1800))
             .with(json!({"subscription_id": null, "subscription_ids": ["sub_other", format!("sub_{who}")]})),
+        NewCard(day, charge_type) => {
+            event(who, Paid(day, 100)).with(json!({"is_update_payment_method": true, "charge_type": charge_type}))
+        }
         Disputed(outcome, paid_on, day) => Event::dispute(outcome, who).with(about(paid_on, day)),
         Refunded(paid_on) => Event::refund("succeeded", who).with(about(paid_on, -1)),
     }
@@ -62,6 +67,8 @@ async fn a_chargeback_since_the_last_renewal_ends_access_until_the_next_payment(
         (&[year, paid, lost, Paid(-6, 500)], Some(-5)),
         (&[year, paid, lost, Paid(-4, 0)], Some(-5)),
         (&[year, paid, lost, Paid(-4, 500)], None),
+        (&[year, paid, lost, NewCard(-4, None)], Some(-5)),
+        (&[year, paid, lost, NewCard(-4, Some("renewal"))], None),
         // A renewal that cost nothing, after the dispute.
         (&[Active(-35, -3), Active(-3, 27), paid, lost], Some(-5)),
     ] {

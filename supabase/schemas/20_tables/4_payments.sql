@@ -51,7 +51,9 @@ create table public.payments (
   is_erased boolean not null default false,
   delivery_id text,
   -- The owner, while they have no row in `users` and `user_id` is null.
-  departed_user_id text
+  departed_user_id text,
+  is_update_payment_method boolean,
+  charge_type text
 );
 call dodo_internal.lock_down('public.payments');
 

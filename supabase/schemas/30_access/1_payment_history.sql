@@ -1,5 +1,12 @@
 -- Each payment with what was taken back from it.
 
+-- A check of a new card buys nothing, even if it has an amount. Dues that are paid on the same page have a `charge_type`.
+create function dodo_internal.is_card_check(p public.payments) returns boolean
+language sql immutable set search_path = ''
+return p.is_update_payment_method is true and p.charge_type is null;
+
+grant execute on function dodo_internal.is_card_check to service_role;
+
 create view public.payment_history with (security_invoker) as
 select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
        p.payment_method, p.card_network, p.card_last_four, p.invoice_url, p.created_at,
@@ -10,7 +17,8 @@ select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.t
        dispute.dispute_status, coalesce(dispute.charged_back, false) as charged_back,
        -- Null unless all of the money went back.
        case when dispute.charged_back then 'chargeback' when refund.status = 'full' then 'refund' end as undone_by,
-       case when dispute.charged_back then dispute.opened_at when refund.status = 'full' then coalesce(refunded.last_at, p.event_at) end as undone_at
+       case when dispute.charged_back then dispute.opened_at when refund.status = 'full' then coalesce(refunded.last_at, p.event_at) end as undone_at,
+       dodo_internal.is_card_check(p.*) as is_card_check
 from public.payments p
 cross join lateral (
   -- Amounts in different currencies are never added or compared.

@@ -9,7 +9,7 @@ declare
 begin
   with paid as (
     select coalesce(created_at, undone_at) as paid_at, total_amount, upper(currency) as currency, undone_by, undone_at
-    from public.payment_history where payment_id = any (payment_ids) and status = 'succeeded'
+    from public.payment_history where payment_id = any (payment_ids) and status = 'succeeded' and not is_card_check
   ), later_periods as (
     -- A period's payment may be made up to three days before it starts, but is nearer to it than to the one before.
     select place, lower(period) as starts_at, merged.paid_period_kinds[place] <> 'restart' as is_renewal,

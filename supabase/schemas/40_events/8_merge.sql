@@ -47,7 +47,8 @@ begin
   if outdated then
     merged := dodo_internal.fill_import(old, new, '{
       webhook_data, business_id, billing, tax, settlement_amount, settlement_tax, settlement_currency, product_cart,
-      refunds, disputes, error_code, error_message, payment_link, discount_id, card_issuing_country, card_type}');
+      refunds, disputes, error_code, error_message, payment_link, discount_id, card_issuing_country, card_type,
+      is_update_payment_method, charge_type}');
   end if;
   merged := dodo_internal.merge_owner(merged, old, new, merged.subscription_id);
   if merged.is_erased then

@@ -10,6 +10,7 @@ return name ~ '(_at|amount)$' or name = any ('{
   customer, addons, product_cart, quantity, scheduled_change,
   currency, tax, tax_inclusive, settlement_currency, settlement_tax, payment_method, payment_method_type, error_code,
   status, refund_status, dispute_status, dispute_stage, is_partial, is_resolved_by_rdr, payload_type,
+  charge_type, is_update_payment_method,
   cancel_at_next_billing_date, has_payment_method, on_demand, digital_product_delivered, digital_products_delivered,
   next_billing_date, previous_billing_date, trial_period_days, payment_frequency_count, payment_frequency_interval,
   payment_period_interval, subscription_period_count, subscription_period_interval,

@@ -67,7 +67,7 @@ begin
   with told as (
     update dodo_internal.money_moves m set is_announced = true from public.payments p
     where p.user_id = $1 and m.payment_id = p.payment_id and not m.is_announced and m.happened_at > $2
-      and p.status = 'succeeded' and p.total_amount > 0
+      and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*)
       -- With no unmapped_tier, other apps sell from the same Dodo account.
       and ((select unmapped_tier is not null from public.billing_settings b where b.id)
         or exists (select from public.subscription_access a where a.user_id = $1 and (a.subscription_id = p.subscription_id or p.subscription_ids ? a.subscription_id))

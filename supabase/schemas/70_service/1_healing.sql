@@ -55,7 +55,7 @@ begin
     and not exists (
       select from public.payments p
       where p.payment_id = any (dodo_internal.payments_of(array[$1])) and p.status = 'succeeded' and p.total_amount > 0
-        and p.created_at + (s.next_billing_date - s.previous_billing_date) >= now() - interval '30 days');
+        and not dodo_internal.is_card_check(p.*) and p.created_at + (s.next_billing_date - s.previous_billing_date) >= now() - interval '30 days');
 end $$;
 
 revoke all on function public.billing_mark_unknown from public, anon, authenticated;

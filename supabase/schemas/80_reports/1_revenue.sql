@@ -11,7 +11,7 @@ cross join lateral (
   select case when a.tax_inclusive then (
     select 1 - p.tax::numeric / p.total_amount from public.payments p
     where p.payment_id = any (dodo_internal.payments_of(array[a.subscription_id]))
-      and p.status = 'succeeded' and p.total_amount > 0 and p.tax between 0 and p.total_amount
+      and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*) and p.tax between 0 and p.total_amount
     order by p.created_at desc nulls last limit 1) end
 ) taxed (net_share)
 where a.status = 'active' and a.grants_access and a.on_demand is not true and coalesce(a.trial_ends_at <= now(), true)
