@@ -12,12 +12,12 @@ use serde::Serialize;
 
 use super::json::Json;
 use crate::{
-    account::Unavailable,
     auth::TokenError,
-    batch::Unserved,
     dodo::api::ApiError as DodoError,
+    limits::batch::Unserved,
     selling::refusal::Refusal,
     store::{Fault, NO_SETTINGS, StoreError},
+    users::account::Unavailable,
 };
 
 const RETRY_SOON: Duration = Duration::from_secs(5);

@@ -33,13 +33,13 @@ use poem::{
 use poem_openapi::{OpenApi, OpenApiService, Tags};
 
 use crate::{
-    account::Accounts,
     auth::Verifier,
     dodo::signature::Secret,
     ingest::{Ingest, delivery::Deliveries},
     selling::Shop,
     settings::Settings,
     store::Store,
+    users::account::Accounts,
 };
 
 /// What the routes work with.

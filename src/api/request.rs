@@ -10,7 +10,7 @@ use poem_openapi::{
 };
 use serde_json::{Map, Value};
 
-use crate::dropped;
+use crate::telemetry::ignored_fields;
 
 /// It may be left out if all of its fields may.
 pub struct Body<T>(pub T);
@@ -44,7 +44,7 @@ impl<'a, T: ParseFromJSON + ToJSON> ApiExtractor<'a> for Body<T> {
         let parsed = <payload::Json<T> as ApiExtractor>::from_request(request, body, options).await?.0;
         let kept = parsed.to_json().unwrap_or_default();
         let is_dropped = |(name, value): &(&String, &Value)| !value.is_null() && kept[name].is_null();
-        dropped::report(request.uri().path(), sent.iter().filter(is_dropped).map(|(name, _)| name));
+        ignored_fields::report(request.uri().path(), sent.iter().filter(is_dropped).map(|(name, _)| name));
         Ok(Self(parsed))
     }
 }

@@ -13,14 +13,13 @@ use tokio::{
 
 use super::connections;
 use crate::{
-    changes::{self, notices::Sender},
+    background::{self, notices::Sender, reviews},
     dodo::api::{Api, budget::Purpose},
     http,
     ingest::Ingest,
-    metrics::METRICS,
     settings::Settings,
     store::Store,
-    upkeep,
+    telemetry::metrics::METRICS,
 };
 
 /// `setting` names what to change if the port is taken.
@@ -67,14 +66,14 @@ pub async fn run(
         None => api.boxed(),
     };
 
-    let mut background = JoinSet::new();
+    let mut tasks = JoinSet::new();
     let metrics_address = match settings.metrics_port {
-        Some(port) => Some(serve_metrics(SocketAddr::new(settings.address.ip(), port), &mut background)?),
+        Some(port) => Some(serve_metrics(SocketAddr::new(settings.address.ip(), port), &mut tasks)?),
         None => None,
     };
-    background.spawn(changes::run(store.clone(), settings.app_webhook.clone().map(Sender::new).transpose()?));
+    tasks.spawn(reviews::run(store.clone(), settings.app_webhook.clone().map(Sender::new).transpose()?));
     let dodo = settings.dodo.clone().map(|credentials| Api::new(http, credentials, Purpose::Bulk).counted_by(store));
-    background.spawn(upkeep::run(ingest, dodo));
+    tasks.spawn(background::run(ingest, dodo));
 
     if settings.webhook_secrets.is_empty() {
         tracing::warn!("DODO_PAYMENTS_WEBHOOK_KEY is not set, so webhooks are answered 503");

@@ -28,8 +28,8 @@ use crate::{
         signature,
     },
     ingest::{Failure, delivery::Accepted},
-    metrics::METRICS,
     store::Fault,
+    telemetry::metrics::METRICS,
 };
 
 const MAX_BODY_BYTES: usize = 1 << 20;

@@ -13,7 +13,7 @@ use jwks::Jwks;
 use secrecy::{ExposeSecret, SecretString};
 use url::Url;
 
-use crate::metrics::METRICS;
+use crate::telemetry::metrics::METRICS;
 
 #[derive(Clone)]
 pub struct TokenRules {

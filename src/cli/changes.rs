@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     store::change_log::{Change, Selection},
-    users,
+    users::lookup,
 };
 
 #[derive(clap::Args)]
@@ -34,7 +34,7 @@ pub struct Args {
 
 pub async fn run(args: Args, Project { store, .. }: Project) -> anyhow::Result<()> {
     let user_id = match &args.user {
-        Some(named) => Some(users::resolve(&store, named).await?),
+        Some(named) => Some(lookup::resolve(&store, named).await?),
         None => None,
     };
     let selection = Selection { ids: &args.ids, user_id: user_id.as_deref(), only_failed: args.failed };

@@ -8,7 +8,7 @@ use super::{
     Project,
     output::{Output, printable, progress},
 };
-use crate::erasure::{self, Stuck};
+use crate::users::erasure::{self, Stuck};
 
 #[derive(clap::Args)]
 pub struct Args {

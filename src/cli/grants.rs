@@ -11,7 +11,7 @@ use super::{
     Project, length_of_time,
     output::{Output, printable},
 };
-use crate::{store::Fault, users};
+use crate::{store::Fault, users::lookup};
 
 #[derive(clap::Args)]
 pub struct GrantArgs {
@@ -38,7 +38,7 @@ pub async fn grant(
         |length| Utc::now().checked_add_signed(TimeDelta::from_std(length).ok()?).filter(|end| end.year() <= 9999);
     let ends_at = length.map(|length| from_now(length).context("--for reaches too far; leave it out")).transpose()?;
     ensure!(store.is_tier(&tier).await?, "`tiers` has no {tier}. The user's id comes first, then the tier");
-    let user_id = users::resolve(&store, &user_id).await?;
+    let user_id = lookup::resolve(&store, &user_id).await?;
     store.grant(&user_id, &tier, ends_at, note.as_deref()).await?;
 
     let has = store.access_of(&user_id).await?.tier;
@@ -62,7 +62,7 @@ pub async fn revoke(
     RevokeArgs { user_id, tier, output }: RevokeArgs,
     Project { store, .. }: Project,
 ) -> anyhow::Result<()> {
-    let user_id = users::resolve(&store, &user_id).await?;
+    let user_id = lookup::resolve(&store, &user_id).await?;
     let revoked = store.revoke(&user_id, tier.as_deref()).await?;
     let has = store.access_of(&user_id).await?.tier;
     output.show(&json!({"user_id": user_id, "revoked": revoked, "tier": has}), || {
@@ -90,7 +90,7 @@ pub struct CreditArgs {
 
 pub async fn credit(args: CreditArgs, Project { store, .. }: Project) -> anyhow::Result<()> {
     let CreditArgs { user_id, meter, amount, key, named_key, output } = args;
-    let user_id = users::resolve(&store, &user_id).await?;
+    let user_id = lookup::resolve(&store, &user_id).await?;
     let key = key.or(named_key).unwrap_or_else(|| format!("by-hand-{:016x}", rand::random::<u64>()));
     let remaining = store.credit(&user_id, &meter, amount, &key).await.map_err(|error| match error.fault {
         Fault::Rejected => anyhow!(error.message),

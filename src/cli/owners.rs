@@ -8,7 +8,7 @@ use super::{
     Project, link_all,
     output::{Output, table},
 };
-use crate::{dodo::Object, users};
+use crate::{dodo::Object, users::lookup};
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("all").conflicts_with_all(["user_id", "customer_id", "force"])))]
@@ -44,7 +44,7 @@ pub async fn link(
     };
     let is_swapped = user_id.starts_with("cus_") && !customer_id.starts_with("cus_");
     ensure!(force || !is_swapped, "the user's id comes first, then the customer's");
-    let user_id = users::resolve(&store, &user_id).await?;
+    let user_id = lookup::resolve(&store, &user_id).await?;
     let mut others = store.users_of(&customer_id).await?;
     others.retain(|other| *other != user_id);
     if !force {
@@ -82,7 +82,7 @@ pub async fn move_purchase(
     MoveArgs { purchase_id, user_id, output }: MoveArgs,
     Project { store, .. }: Project,
 ) -> anyhow::Result<()> {
-    let user_id = users::resolve(&store, &user_id).await?;
+    let user_id = lookup::resolve(&store, &user_id).await?;
     let assign = |object| store.assign(object, &purchase_id, &user_id);
     ensure!(
         assign(Object::Subscription).await? || assign(Object::Payment).await?,

@@ -13,8 +13,8 @@ use super::{
     write::write_events,
 };
 use crate::{
-    batch::{Batcher, Limits},
     dodo::event::Event,
+    limits::batch::{Batcher, Limits},
     store::{
         self,
         events::{Fate, Logged},

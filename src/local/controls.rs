@@ -18,7 +18,7 @@ use super::simulator::Simulator;
 use crate::{
     api::error::{self, ApiError},
     store::Store,
-    users,
+    users::lookup,
 };
 
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize, clap::ValueEnum)]
@@ -53,7 +53,7 @@ impl Controls {
     }
 
     async fn purchase_of(&self, named: &str, action: Action) -> anyhow::Result<String> {
-        let user_id = users::resolve(&self.store, named).await?;
+        let user_id = lookup::resolve(&self.store, named).await?;
         if matches!(action, Action::Renew | Action::Fail) {
             let standing = self.store.standing(&user_id).await?;
             let billed = standing

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::{Result, Visit, refusal::*};
 use crate::{
     dodo::{api::ApiError, owner_keys},
-    dropped,
+    telemetry::ignored_fields,
 };
 
 /// Dodo's limits.
@@ -109,7 +109,7 @@ impl Visit {
             let mut plain = session.clone();
             plain.as_object_mut().and_then(|fields| fields.remove("billing_currency"));
             let url = self.dodo.create_checkout(&plain).await?;
-            dropped::report(self.action, ["billing_currency"]);
+            ignored_fields::report(self.action, ["billing_currency"]);
             return Ok(url);
         }
         opened
@@ -135,7 +135,7 @@ impl Visit {
                 refused.push(format!("metadata.{key}"));
             }
         }
-        dropped::report(self.action, refused);
+        ignored_fields::report(self.action, refused);
         kept
     }
 

@@ -6,7 +6,7 @@ use super::{
     Result, Visit,
     refusal::{NO_EMAIL, Refusal},
 };
-use crate::{digest::digest, erasure::erased_address, store::links::Link};
+use crate::{digest::digest, store::links::Link, users::erasure::erased_address};
 
 impl Visit {
     /// The linked one, once it has followed any change of the login address.

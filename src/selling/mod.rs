@@ -24,14 +24,13 @@ use url::Url;
 
 use crate::{
     auth::User,
-    batch::PATIENCE,
     dodo::{
         api::{Api, Credentials, budget::Purpose},
         owner_keys::OwnerKeys,
     },
-    gate::Gate,
     http,
     ingest::{Ingest, import::Import},
+    limits::{batch::LONGEST_WAIT, fair_queue::FairQueue},
     settings::Settings,
     store::{Store, accounts::Access},
 };
@@ -52,7 +51,7 @@ pub struct Shop {
     owner_keys: OwnerKeys,
     rates: DefaultKeyedRateLimiter<(&'static str, String)>,
     /// One request of a user at a time, so that a double click does nothing twice.
-    gate: Gate,
+    queue: FairQueue,
 }
 
 /// One request of one user, with its own limits on waiting for the database and for Dodo.
@@ -78,7 +77,7 @@ impl Shop {
             returns_to_loopback: settings.returns_to_loopback,
             owner_keys: settings.owner_keys.clone(),
             rates: RateLimiter::keyed(RATE),
-            gate: Gate::new(AT_ONCE, 1),
+            queue: FairQueue::new(AT_ONCE, 1),
         }))
     }
 
@@ -89,8 +88,8 @@ impl Shop {
         (action, purpose): (&'static str, Purpose),
         work: impl FnOnce(Visit) -> Work,
     ) -> Result<T> {
-        let pass = self.gate.enter(&user.id).await?;
-        let store = self.store.within(PATIENCE);
+        let pass = self.queue.enter(&user.id).await?;
+        let store = self.store.within(LONGEST_WAIT);
         let dodo = Api::new(self.http.clone(), self.credentials.clone(), purpose).counted_by(store.clone());
         let ingest = Ingest::new(store.clone(), &self.owner_keys);
         let visit = Visit { shop: self, email: user.email.clone(), user, action, store, ingest, dodo };

@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 use super::{Result, Visit, rules::Step, subscription::named_or};
 use crate::{
     dodo::api::subscriptions::{Plan, Subscription},
-    dropped,
     store::standing::Owned,
+    telemetry::ignored_fields,
 };
 
 const MAX_DISCOUNT_CODES: usize = 20;
@@ -66,7 +66,7 @@ impl Visit {
             // An empty list would remove the subscription's discounts.
             0 => {}
             1..=MAX_DISCOUNT_CODES => request["discount_codes"] = json!(discount_codes),
-            _ => dropped::report(self.action, ["discount_codes"]),
+            _ => ignored_fields::report(self.action, ["discount_codes"]),
         }
         if matches!(step, Step::Downgrade) {
             // The only mode that Dodo schedules.

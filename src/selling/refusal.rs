@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{batch::Unserved, dodo::api::ApiError, ingest::import::ImportError, store::StoreError};
+use crate::{dodo::api::ApiError, ingest::import::ImportError, limits::batch::Unserved, store::StoreError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {

@@ -14,7 +14,6 @@ use values::Parsed;
 
 use crate::{
     auth::TokenRules,
-    changes::notices::Receiver,
     dodo::{self, owner_keys::OwnerKeys},
     http::join,
     schema::SchemaName,
@@ -31,13 +30,21 @@ pub struct Settings {
     pub app_url: Option<Url>,
     /// Whether checkout may also return to any origin on loopback. Only `dev` sets it.
     pub returns_to_loopback: bool,
-    pub app_webhook: Option<Receiver>,
+    pub app_webhook: Option<AppWebhook>,
     /// Empty allows any.
     pub cors_origins: Vec<String>,
     pub address: SocketAddr,
     pub metrics_port: Option<u16>,
     pub json_logs: bool,
     pub log_filter: Targets,
+}
+
+/// The app's endpoint for notices.
+#[derive(Clone)]
+pub struct AppWebhook {
+    pub url: Url,
+    /// Each one signs, so that they can be rotated.
+    pub secrets: Vec<dodo::signature::Secret>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -137,7 +144,7 @@ impl Settings {
                 }),
                 app_url,
                 returns_to_loopback: false,
-                app_webhook: notice_url.zip(notice_secrets).map(|(url, secrets)| Receiver { url, secrets }),
+                app_webhook: notice_url.zip(notice_secrets).map(|(url, secrets)| AppWebhook { url, secrets }),
                 cors_origins,
                 address: SocketAddr::new(host, port),
                 metrics_port,

@@ -32,7 +32,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use crate::{dodo::json, metrics::METRICS, patience::Patience, settings::Settings};
+use crate::{dodo::json, limits::time_limit::TimeLimit, settings::Settings, telemetry::metrics::METRICS};
 
 /// Short enough that a hung call still leaves time for a second try within a delivery.
 const SERVING_TIMEOUT: Duration = Duration::from_secs(4);
@@ -50,7 +50,7 @@ pub struct Store {
     rest: Arc<Postgrest>,
     http: reqwest::Client,
     timeout: Duration,
-    patience: Option<Patience>,
+    time_limit: Option<TimeLimit>,
     pub activity: Arc<activity::Activity>,
 }
 
@@ -64,7 +64,7 @@ impl Store {
         if !key.starts_with("sb_") {
             rest = rest.insert_header("authorization", format!("Bearer {key}"));
         }
-        Self { rest: Arc::new(rest), http, timeout: SERVING_TIMEOUT, patience: None, activity: Arc::default() }
+        Self { rest: Arc::new(rest), http, timeout: SERVING_TIMEOUT, time_limit: None, activity: Arc::default() }
     }
 
     /// For a command, where nobody is about to give up and queries can be long.
@@ -74,7 +74,7 @@ impl Store {
 
     /// For one piece of work, whose calls together may take this long.
     pub fn within(&self, limit: Duration) -> Self {
-        Self { patience: Some(Patience::of(limit)), ..self.clone() }
+        Self { time_limit: Some(TimeLimit::of(limit)), ..self.clone() }
     }
 
     async fn fetch<T: DeserializeOwned>(&self, query: Builder) -> Result<T> {
@@ -145,8 +145,8 @@ impl Store {
             tries += usize::from(!error.is_lock_timeout());
             error.fault == Fault::Transient && tries <= RETRIES && Instant::now() < give_up_at
         });
-        match &self.patience {
-            Some(patience) => patience.wait(attempts).await.unwrap_or_else(|| Err(StoreError::out_of_time())),
+        match &self.time_limit {
+            Some(time_limit) => time_limit.wait(attempts).await.unwrap_or_else(|| Err(StoreError::out_of_time())),
             None => attempts.await,
         }
     }

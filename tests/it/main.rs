@@ -20,6 +20,7 @@ mod grants;
 mod healing;
 mod history;
 mod issuers;
+mod layout;
 mod limits;
 mod linking;
 mod monitoring;

@@ -22,10 +22,10 @@ use tokio::time::{Instant, sleep};
 use url::Url;
 
 use super::json;
-use crate::{http, patience::Patience};
+use crate::{http, limits::time_limit::TimeLimit};
 
 /// For all the calls of one request together.
-const PATIENCE: Duration = Duration::from_secs(12);
+const TIME_FOR_ALL_CALLS: Duration = Duration::from_secs(12);
 /// A user sits out the limit for a second this many times, but not the limit for a minute.
 const SHORT_WAITS: u32 = 3;
 const SHORT_WAIT: Duration = Duration::from_millis(1200);
@@ -45,7 +45,7 @@ pub struct Api {
     purpose: Purpose,
     budget: Option<Box<dyn Budget>>,
     reserved: AtomicU32,
-    patience: Patience,
+    time_limit: TimeLimit,
 }
 
 /// A reply, and a moment no later than the one at which Dodo read it.
@@ -56,7 +56,14 @@ pub struct Fetched<T> {
 
 impl Api {
     pub fn new(http: reqwest::Client, credentials: Credentials, purpose: Purpose) -> Self {
-        Self { http, credentials, purpose, budget: None, reserved: AtomicU32::new(0), patience: Patience::of(PATIENCE) }
+        Self {
+            http,
+            credentials,
+            purpose,
+            budget: None,
+            reserved: AtomicU32::new(0),
+            time_limit: TimeLimit::of(TIME_FOR_ALL_CALLS),
+        }
     }
 
     pub fn counted_by(self, budget: impl Budget + 'static) -> Self {
@@ -105,7 +112,7 @@ impl Api {
             let attempt = send_once(finish(request), &method, path[0]);
             if self.purpose != Purpose::Bulk {
                 let too_slow = || Err(ApiError::Unreachable("it did not answer in time".into()));
-                return self.patience.wait(attempt).await.unwrap_or_else(too_slow);
+                return self.time_limit.wait(attempt).await.unwrap_or_else(too_slow);
             }
             let backoff = Duration::from_millis(500) * 2_u32.pow(retries);
             let wait = match attempt.await {

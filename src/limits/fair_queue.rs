@@ -8,13 +8,13 @@ use std::{
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::batch::Unserved;
+use super::batch::Unserved;
 
 const PLACES: usize = 512;
 const PLACES_A_USER: usize = 64;
-const LONGEST_WAIT: Duration = Duration::from_secs(5);
+const LONGEST_IN_QUEUE: Duration = Duration::from_secs(5);
 
-pub struct Gate {
+pub struct FairQueue {
     places: Arc<Semaphore>,
     lanes: Arc<Semaphore>,
     lanes_a_user: usize,
@@ -27,7 +27,7 @@ pub struct Pass {
     _permits: [OwnedSemaphorePermit; 3],
 }
 
-impl Gate {
+impl FairQueue {
     pub fn new(lanes: usize, lanes_a_user: usize) -> Self {
         let semaphore = |permits| Arc::new(Semaphore::new(permits));
         Self { places: semaphore(PLACES), lanes: semaphore(lanes), lanes_a_user, users: Mutex::default() }
@@ -40,7 +40,7 @@ impl Gate {
         let wait = async {
             Some([place, own_lanes.acquire_owned().await.ok()?, self.lanes.clone().acquire_owned().await.ok()?])
         };
-        let permits = tokio::time::timeout(LONGEST_WAIT, wait).await.ok().flatten();
+        let permits = tokio::time::timeout(LONGEST_IN_QUEUE, wait).await.ok().flatten();
         permits.map(|_permits| Pass { _permits }).ok_or(Unserved::Overloaded)
     }
 
@@ -63,9 +63,9 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_greedy_user_is_turned_away_at_once_and_holds_nobody_up() {
-        let (gate, start) = (Gate::new(2, 1), Instant::now());
+        let (queue, start) = (FairQueue::new(2, 1), Instant::now());
         let request = async |user| {
-            let pass = gate.enter(user).await;
+            let pass = queue.enter(user).await;
             let waited = start.elapsed();
             sleep(Duration::from_millis(10)).await;
             (pass.is_ok(), waited)

@@ -11,10 +11,10 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 
-use crate::metrics::METRICS;
+use crate::telemetry::metrics::METRICS;
 
 /// How long a caller waits. Dodo gives up after 15 s, and we promise an answer within 10.
-pub const PATIENCE: Duration = Duration::from_secs(8);
+pub const LONGEST_WAIT: Duration = Duration::from_secs(8);
 
 pub struct Limits<In> {
     /// Labels the batch-size metric.
@@ -88,7 +88,7 @@ impl<In: Send + 'static, Out: Send + 'static> Batcher<In, Out> {
         if 1 + self.queue.max_capacity() - self.queue.capacity() >= self.overlap_at {
             self.crowded.notify_one();
         }
-        timeout(PATIENCE, output).await.ok().and_then(Result::ok).ok_or(Unserved::TimedOut)
+        timeout(LONGEST_WAIT, output).await.ok().and_then(Result::ok).ok_or(Unserved::TimedOut)
     }
 }
 
@@ -134,7 +134,7 @@ async fn dispatch<In, Out: Send + 'static, Work>(
         let outputs = work(inputs);
         in_flight.spawn(async move {
             // Past this, every caller has given up, and the lane is better spent on new ones.
-            let outputs = timeout(PATIENCE, outputs).await.unwrap_or_default();
+            let outputs = timeout(LONGEST_WAIT, outputs).await.unwrap_or_default();
             for (reply, output) in replies.into_iter().zip(outputs) {
                 let _ = reply.send(output);
             }

@@ -1,12 +1,10 @@
 //! Tells the app what has changed. The database decides what that is, and this keeps asking it.
 
-pub mod notices;
-
 use std::{sync::Arc, time::Duration};
 
-use notices::Sender;
 use tokio::time::{sleep, timeout};
 
+use super::notices::{self, Sender};
 use crate::store::{Store, changes::Recorded};
 
 /// The longest that a write from elsewhere, such as an edit of `plans`, goes unnoticed.

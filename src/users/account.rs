@@ -11,10 +11,12 @@ use serde_json::value::RawValue;
 
 use crate::{
     auth::User,
-    batch::{Batcher, Limits, PATIENCE, Unserved},
-    gate::Gate,
-    metrics::METRICS,
+    limits::{
+        batch::{Batcher, LONGEST_WAIT, Limits, Unserved},
+        fair_queue::FairQueue,
+    },
     store::{self, Store, StoreError, accounts::Access, isolate::isolate, ledger::Usage},
+    telemetry::metrics::METRICS,
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -29,7 +31,7 @@ pub struct Accounts {
     access: Batcher<Arc<User>, store::Result<Vec<Arc<Access>>>>,
     usage: Batcher<Arc<User>, store::Result<Vec<Usage>>>,
     /// Pages of history cannot share a query.
-    history: Gate,
+    history: FairQueue,
     store: Store,
     catalog: Batcher<(), store::Result<Arc<RawValue>>>,
     readiness: Batcher<(), store::Result<()>>,
@@ -58,7 +60,7 @@ impl Accounts {
                 let store = meter_reader.clone();
                 for_each(users, move |ids| store.clone().usage(ids), |row| &row.user_id)
             }),
-            history: Gate::new(4, 2),
+            history: FairQueue::new(4, 2),
             store: store.clone(),
             // These two need no token, so sharing also caps what a stranger can ask of the database.
             catalog: shared(
@@ -88,7 +90,7 @@ impl Accounts {
         query: impl AsyncFnOnce(&Store) -> store::Result<T>,
     ) -> Result<T, Unavailable> {
         let _pass = self.history.enter(&user.id).await?;
-        Ok(query(&self.store.within(PATIENCE)).await?)
+        Ok(query(&self.store.within(LONGEST_WAIT)).await?)
     }
 
     pub async fn catalog<T: DeserializeOwned>(&self) -> Result<T, Unavailable> {

@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout_at};
 
 /// Clones share the limit. Calls that overlap use it up once.
 #[derive(Clone)]
-pub struct Patience(Arc<Mutex<Clock>>);
+pub struct TimeLimit(Arc<Mutex<Clock>>);
 
 struct Clock {
     left: Duration,
@@ -19,7 +19,7 @@ struct Clock {
     since: Instant,
 }
 
-impl Patience {
+impl TimeLimit {
     pub fn of(limit: Duration) -> Self {
         Self(Arc::new(Mutex::new(Clock { left: limit, waiting: 0, since: Instant::now() })))
     }
@@ -43,7 +43,7 @@ impl Patience {
     }
 }
 
-struct Waiting<'a>(&'a Patience);
+struct Waiting<'a>(&'a TimeLimit);
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
@@ -63,11 +63,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn only_waiting_counts_and_overlapping_calls_count_once() {
-        let (patience, seconds) = (Patience::of(Duration::from_secs(8)), |n| sleep(Duration::from_secs(n)));
-        assert_eq!(tokio::join!(patience.wait(seconds(3)), patience.wait(seconds(3))), (Some(()), Some(())));
+        let (time_limit, seconds) = (TimeLimit::of(Duration::from_secs(8)), |n| sleep(Duration::from_secs(n)));
+        assert_eq!(tokio::join!(time_limit.wait(seconds(3)), time_limit.wait(seconds(3))), (Some(()), Some(())));
         seconds(60).await;
-        assert_eq!(patience.wait(seconds(4)).await, Some(()));
-        assert_eq!(patience.wait(seconds(2)).await, None);
-        assert_eq!(patience.wait(async {}).await, None);
+        assert_eq!(time_limit.wait(seconds(4)).await, Some(()));
+        assert_eq!(time_limit.wait(seconds(2)).await, None);
+        assert_eq!(time_limit.wait(async {}).await, None);
     }
 }

@@ -8,16 +8,16 @@ use tokio::{
     task::JoinSet,
     time::{sleep, timeout},
 };
-use url::Url;
 
 use crate::{
-    dodo::signature::{Secret, signed},
+    dodo::signature::signed,
     http,
-    metrics::METRICS,
+    settings::AppWebhook,
     store::{
         Store,
         changes::{Notice, Outcome},
     },
+    telemetry::metrics::METRICS,
 };
 
 const AT_ONCE: usize = 64;
@@ -30,23 +30,15 @@ const GATHER_FOR: Duration = Duration::from_millis(10);
 const LOOK_EVERY: Duration = Duration::from_secs(5);
 const COUNT_EVERY: Duration = Duration::from_secs(10);
 
-/// The app's endpoint.
-#[derive(Clone)]
-pub struct Receiver {
-    pub url: Url,
-    /// Each one signs, so that they can be rotated.
-    pub secrets: Vec<Secret>,
-}
-
 pub struct Sender {
     http: reqwest::Client,
-    receiver: Receiver,
+    receiver: AppWebhook,
     /// Says that there are new notices.
     pub recorded: Notify,
 }
 
 impl Sender {
-    pub fn new(receiver: Receiver) -> anyhow::Result<Arc<Self>> {
+    pub fn new(receiver: AppWebhook) -> anyhow::Result<Arc<Self>> {
         Ok(Arc::new(Self { http: http::client(&receiver.url)?, receiver, recorded: Notify::new() }))
     }
 

@@ -1,5 +1,8 @@
 //! What `serve` does by itself. Work is claimed in the database, so instances never double it.
 
+pub mod notices;
+pub mod reviews;
+
 use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
     time::Duration,
@@ -9,13 +12,13 @@ use tokio::time::sleep;
 
 use crate::{
     dodo::{Object, api::Api},
-    erasure,
     ingest::{
         Ingest,
         import::{Change, Import, ImportError},
         prices,
     },
     store::{self, Store, catalog::Sold, erasures::Erasure},
+    users::erasure,
 };
 
 const SWEEP_EVERY: Duration = Duration::from_secs(15);

@@ -1,0 +1,5 @@
+//! Reading a user's account, finding a user, and erasing one.
+
+pub mod account;
+pub mod erasure;
+pub mod lookup;
