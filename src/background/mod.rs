@@ -70,6 +70,14 @@ async fn retry_events(ingest: &Ingest) -> store::Result<()> {
 
 async fn refetch(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
     let import = Import::new(ingest, dodo);
+    let mut answered = None;
+    while let Some(doubt) = ingest.store.claim_doubt(answered.as_ref()).await? {
+        match import.one(doubt.object(), &doubt.id).await {
+            Err(ImportError::Store(error)) => return Err(error),
+            Err(ImportError::Dodo(error)) if error.may_pass() => break,
+            _ => answered = Some(doubt),
+        }
+    }
     let claimed = ingest.store.claim_refetches(REFETCHES_A_SWEEP).await?;
     for (done, subscription_id) in claimed.iter().enumerate() {
         match import.one(Object::Subscription, subscription_id).await {

@@ -49,4 +49,14 @@ create table dodo_internal.subscription_states (
   primary key (subscription_id, starts_at, event_at, event_tiebreak)
 );
 
+-- Payments, refunds and disputes keep no states, so a doubt about one is noted as it comes up. `source` is its table.
+create table dodo_internal.doubts (
+  source text,
+  id text,
+  due_at timestamptz not null,
+  primary key (source, id)
+);
+
+create index doubts_by_due_time on dodo_internal.doubts (due_at);
+
 notify pgrst, 'reload schema';

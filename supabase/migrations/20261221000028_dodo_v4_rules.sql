@@ -184,6 +184,13 @@ call dodo_internal.lock_all('public.active_grants, public.subscription_access, p
   public.refunds, public.disputes, public.billing_changes, dodo_internal.reviews', 'access exclusive');
 drop procedure dodo_internal.lock_all;
 
+-- Of a subscription or a payment whose first charge has neither succeeded nor failed.
+create function dodo_internal.is_unsettled(status text) returns boolean
+language sql immutable set search_path = ''
+return status in ('pending', 'processing') or starts_with(status, 'requires_');
+
+grant execute on function dodo_internal.is_unsettled to service_role;
+
 -- Whether two states say different things, whenever each was seen.
 create function dodo_internal.states_differ(a dodo_internal.subscription_states, b dodo_internal.subscription_states) returns boolean
 language plpgsql immutable set search_path = '' as $$
@@ -331,17 +338,24 @@ select distinct on (user_id) * from public.active_grants
 order by user_id, rank desc, (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
          created_at desc nulls last, subscription_id, tier;
 
--- Whether only Dodo can tell how a subscription stands, because its newest state disagrees with a
--- webhook of the same instant.
-create function dodo_internal.is_in_doubt(states dodo_internal.subscription_states[]) returns boolean
-language plpgsql stable set search_path = '' as $$
-declare
-  newest dodo_internal.subscription_states := states[cardinality(states)];
+-- An import that shows a purchase as unsettled gets no time of its own, so it beats no later stage.
+create function dodo_internal.undate_import() returns trigger
+language plpgsql set search_path = '' as $$
 begin
-  return exists (
-    select from unnest(states) s
-    where event_at = newest.event_at and event_tiebreak <> '' and 'pending' not in (status, newest.status) and dodo_internal.states_differ(s, newest));
+  if tg_op = 'INSERT' then
+    new.event_at := 'epoch';
+  elsif new.event_at = 'epoch' and dodo_internal.is_unsettled(old.status) then
+    new.event_at := old.event_at;
+    new.event_tiebreak := old.event_tiebreak;
+  end if;
+  return new;
 end $$;
+
+create trigger dodo_import before insert or update on public.subscriptions for each row
+  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();
+
+create trigger dodo_import before insert or update on public.payments for each row
+  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();
 
 -- An import between two states that say the same adds nothing, and each `sync` would leave one.
 create function dodo_internal.keep_state(older dodo_internal.subscription_states, newest dodo_internal.subscription_states) returns boolean
@@ -622,6 +636,110 @@ begin
   from told t order by t.source <> 'payments', t.happened_at, t.id;
 end $$;
 
+create function dodo_internal.may_lag(imported_at timestamptz, webhook_at timestamptz) returns boolean
+language sql stable set search_path = ''
+return imported_at > webhook_at and imported_at <= webhook_at + interval '30 seconds';
+
+-- How long after an import the second answer is trusted.
+create function dodo_internal.api_catches_up_in() returns interval
+language sql immutable set search_path = ''
+return interval '3 seconds';
+
+-- Whether a subscription's newest state disagrees with one of its last webhooks, and is of the same
+-- instant or an import that may lag. `pending` comes before all else, and so raises no doubt.
+create function dodo_internal.is_in_doubt(states dodo_internal.subscription_states[]) returns boolean
+language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan as $$
+declare
+  newest dodo_internal.subscription_states := states[cardinality(states)];
+  webhook_at timestamptz;
+  imported_at timestamptz;
+begin
+  if newest.event_tiebreak <> '' then
+    webhook_at := newest.event_at;
+  else
+    webhook_at := (select max(event_at) from unnest(states) where event_tiebreak <> '');
+    imported_at := (select min(event_at) from unnest(states) where event_at > webhook_at);
+    if (dodo_internal.may_lag(imported_at, webhook_at) and newest.event_at < imported_at + dodo_internal.api_catches_up_in()) is not true then
+      return false;
+    end if;
+  end if;
+  return exists (
+    select from unnest(states) s
+    where event_at = webhook_at and event_tiebreak <> '' and 'pending' not in (status, newest.status) and dodo_internal.states_differ(s, newest));
+end $$;
+
+-- The argument is the table's key.
+create function dodo_internal.note_doubt() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  insert into dodo_internal.doubts select tg_table_name, to_jsonb(new) ->> tg_argv[0], now() + dodo_internal.api_catches_up_in()
+  where new.event_tiebreak = '' and old.event_tiebreak <> '' and dodo_internal.may_lag(new.event_at, old.event_at)
+     or old.event_tiebreak = '' and new.event_tiebreak <> '' and dodo_internal.may_lag(old.event_at, new.event_at)
+  on conflict do nothing;
+  return new;
+end $$;
+
+-- Their name sorts before the triggers that drop an outdated write.
+create trigger dodo_doubt before update on public.payments for each row
+  when (new.status <> old.status and not dodo_internal.is_unsettled(case when new.event_tiebreak = '' then old.status else new.status end))
+  execute function dodo_internal.note_doubt('payment_id');
+
+create trigger dodo_doubt before update on public.refunds for each row
+  when (new.status <> old.status) execute function dodo_internal.note_doubt('refund_id');
+
+create trigger dodo_doubt before update on public.disputes for each row
+  when (new.dispute_status <> old.dispute_status) execute function dodo_internal.note_doubt('dispute_id');
+
+-- Forgets the doubt that Dodo has answered, if any, and leases the next that is due. Both are `{source, id}`.
+create function public.billing_claim_doubt(answered jsonb) returns json
+language sql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+  delete from dodo_internal.doubts where source = answered ->> 'source' and id = answered ->> 'id';
+  update dodo_internal.doubts set due_at = now() + interval '1 minute'
+  where ctid = (select ctid from dodo_internal.doubts where due_at <= now() order by due_at limit 1 for update skip locked)
+  returning json_build_object('source', source, 'id', id);
+$$;
+
+revoke all on function public.billing_claim_doubt from public, anon, authenticated;
+
+grant execute on function public.billing_claim_doubt to service_role;
+
+-- When to ask about each subscription that is overdue, in doubt or on hold. None is asked about twice in an hour.
+create view dodo_internal.refetches as
+select subscription_id, greatest(wanted_at, refetched_at + interval '1 hour') as due_at, is_hold from (
+  select subscription_id, null::timestamptz, false, refetched_at from public.subscriptions
+  where subscription_id = any (array(table dodo_internal.overdue_subscriptions))
+  union all
+  select subscription_id, event_at + dodo_internal.api_catches_up_in(), false, refetched_at from public.subscriptions where is_tied
+  union all
+  -- Once its grace is over. Also one that Dodo did not know, which may have been the fault of the key.
+  select subscription_id, (
+    select least(case when a.grants_access then a.access_ends_at else now() end, s.on_hold_since + b.on_hold_grace)
+    from public.subscription_access a, public.billing_settings b where a.subscription_id = s.subscription_id and b.id
+  ), true, refetched_at from public.subscriptions s
+  where status = 'on_hold' and coalesce(hold_refetch_at, on_hold_since) <= now() and not is_erased
+) wanted (subscription_id, wanted_at, is_hold, refetched_at)
+where wanted_at is not null or not is_hold;
+
+-- Takes those that are due, holds last. Dodo never ends a hold by itself, so the wait for one is half
+-- of its age: a hold of 10 days is asked about again in 5.
+create or replace function public.billing_claim_refetches(how_many integer) returns text[]
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  due text[] := array(select subscription_id from dodo_internal.refetches where due_at <= now() order by is_hold, due_at limit how_many);
+begin
+  -- Apart, so that a call with nothing to do never waits for the lock.
+  if due <> '{}' then
+    with claimed as (
+      update public.subscriptions
+      set refetched_at = now(), hold_refetch_at = case when status = 'on_hold' then
+        now() + (now() - greatest(on_hold_since, now() - interval '60 days')) / 2 end
+      where subscription_id = any (due) and refetched_at <= now() - interval '1 hour' returning subscription_id)
+    select array(select subscription_id from claimed) into due;
+  end if;
+  return due;
+end $$;
+
 -- Dodo does not know this subscription, as after test mode. It says the same of every one to a key
 -- of the wrong mode, so this ends access only where nothing was paid for 30 days past a cycle.
 create or replace function public.billing_mark_unknown(subscription text) returns void
@@ -654,6 +772,25 @@ cross join lateral (
 where a.status = 'active' and a.grants_access and a.on_demand is not true and coalesce(a.trial_ends_at <= now(), true)
 group by a.currency;
 
+-- What we keep in the API's schema: `open` tables, which anyone may read, `private` tables and
+-- views, and each `function` that is for service_role alone.
+create or replace function dodo_internal.own_names(kind text) returns text[]
+language sql immutable set search_path = ''
+return case kind
+  when 'open' then array['tiers', 'plans', 'allowances', 'packs']
+  when 'private' then array[
+    'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
+    'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants', 'billing_accounts', 'billing_changes',
+    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
+  when 'function' then array[
+    'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
+    'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
+    'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
+    'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
+    'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
+    'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_doubt']
+end;
+
 -- A change that the service depends on raises this.
 create or replace function public.billing_schema_version() returns integer
 language sql stable set search_path = ''
@@ -670,6 +807,9 @@ drop function dodo_internal.billed_period;
 -- The webhook of a card check was stored whole. One of these may have undone a chargeback.
 update public.payments p set is_update_payment_method = true, charge_type = p.webhook_data #>> '{data,charge_type}'
 where p.total_amount > 0 and p.webhook_data #> '{data,is_update_payment_method}' = 'true';
+
+-- An import of `pending` could beat the webhooks of a purchase. This has Dodo asked again.
+update public.subscriptions set is_tied = true where status = 'pending' and event_tiebreak = '' and earlier_periods is not null;
 
 -- These have access again, so a write has their accounts reviewed.
 update public.subscriptions set hold_cause = hold_cause where hold_cause = 'change';

@@ -45,6 +45,7 @@ mod shop;
 mod show;
 mod simulator;
 mod spec;
+mod stale_imports;
 #[path = "../support/mod.rs"]
 mod support;
 mod switching;

@@ -13,4 +13,10 @@ return case kind
   when 'charged back' then array['dispute_lost', 'dispute_accepted', 'dispute_expired']
 end;
 
+-- Of a subscription or a payment whose first charge has neither succeeded nor failed.
+create function dodo_internal.is_unsettled(status text) returns boolean
+language sql immutable set search_path = ''
+return status in ('pending', 'processing') or starts_with(status, 'requires_');
+
 grant execute on function dodo_internal.statuses to service_role;
+grant execute on function dodo_internal.is_unsettled to service_role;

@@ -1,4 +1,4 @@
--- Dodo's API tells less than its webhooks do.
+-- Dodo's API tells less than its webhooks do, and can lag behind them.
 
 -- When an import overtook a webhook and agrees with it, takes what only the webhook carries,
 -- such as a payment's tax.
@@ -19,14 +19,20 @@ returns timestamptz language sql stable set search_path = ''
 return case when merged.status = 'past_due' and (merged.next_billing_date <> stored.next_billing_date) is not true
   then merged.past_due_ends_at end;
 
--- Whether only Dodo can tell how a subscription stands, because its newest state disagrees with a
--- webhook of the same instant.
-create function dodo_internal.is_in_doubt(states dodo_internal.subscription_states[]) returns boolean
-language plpgsql stable set search_path = '' as $$
-declare
-  newest dodo_internal.subscription_states := states[cardinality(states)];
+-- An import that shows a purchase as unsettled gets no time of its own, so it beats no later stage.
+create function dodo_internal.undate_import() returns trigger
+language plpgsql set search_path = '' as $$
 begin
-  return exists (
-    select from unnest(states) s
-    where event_at = newest.event_at and event_tiebreak <> '' and 'pending' not in (status, newest.status) and dodo_internal.states_differ(s, newest));
+  if tg_op = 'INSERT' then
+    new.event_at := 'epoch';
+  elsif new.event_at = 'epoch' and dodo_internal.is_unsettled(old.status) then
+    new.event_at := old.event_at;
+    new.event_tiebreak := old.event_tiebreak;
+  end if;
+  return new;
 end $$;
+
+create trigger dodo_import before insert or update on public.subscriptions for each row
+  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();
+create trigger dodo_import before insert or update on public.payments for each row
+  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();

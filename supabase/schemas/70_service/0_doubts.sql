@@ -1,0 +1,75 @@
+-- Dodo's API can lag behind its webhooks. An import that disagrees with a webhook from just before it
+-- is stored as any other, and then Dodo is asked again.
+
+create function dodo_internal.may_lag(imported_at timestamptz, webhook_at timestamptz) returns boolean
+language sql stable set search_path = ''
+return imported_at > webhook_at and imported_at <= webhook_at + interval '30 seconds';
+
+-- How long after an import the second answer is trusted.
+create function dodo_internal.api_catches_up_in() returns interval
+language sql immutable set search_path = ''
+return interval '3 seconds';
+
+-- Whether a subscription's newest state disagrees with one of its last webhooks, and is of the same
+-- instant or an import that may lag. `pending` comes before all else, and so raises no doubt.
+create function dodo_internal.is_in_doubt(states dodo_internal.subscription_states[]) returns boolean
+language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan as $$
+declare
+  newest dodo_internal.subscription_states := states[cardinality(states)];
+  webhook_at timestamptz;
+  imported_at timestamptz;
+begin
+  if newest.event_tiebreak <> '' then
+    webhook_at := newest.event_at;
+  else
+    webhook_at := (select max(event_at) from unnest(states) where event_tiebreak <> '');
+    imported_at := (select min(event_at) from unnest(states) where event_at > webhook_at);
+    if (dodo_internal.may_lag(imported_at, webhook_at) and newest.event_at < imported_at + dodo_internal.api_catches_up_in()) is not true then
+      return false;
+    end if;
+  end if;
+  return exists (
+    select from unnest(states) s
+    where event_at = webhook_at and event_tiebreak <> '' and 'pending' not in (status, newest.status) and dodo_internal.states_differ(s, newest));
+end $$;
+
+-- Payments, refunds and disputes keep no states, so a doubt about one is noted as it comes up. `source` is its table.
+create table dodo_internal.doubts (
+  source text,
+  id text,
+  due_at timestamptz not null,
+  primary key (source, id)
+);
+create index doubts_by_due_time on dodo_internal.doubts (due_at);
+
+-- The argument is the table's key.
+create function dodo_internal.note_doubt() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  insert into dodo_internal.doubts select tg_table_name, to_jsonb(new) ->> tg_argv[0], now() + dodo_internal.api_catches_up_in()
+  where new.event_tiebreak = '' and old.event_tiebreak <> '' and dodo_internal.may_lag(new.event_at, old.event_at)
+     or old.event_tiebreak = '' and new.event_tiebreak <> '' and dodo_internal.may_lag(old.event_at, new.event_at)
+  on conflict do nothing;
+  return new;
+end $$;
+
+-- Their name sorts before the triggers that drop an outdated write.
+create trigger dodo_doubt before update on public.payments for each row
+  when (new.status <> old.status and not dodo_internal.is_unsettled(case when new.event_tiebreak = '' then old.status else new.status end))
+  execute function dodo_internal.note_doubt('payment_id');
+create trigger dodo_doubt before update on public.refunds for each row
+  when (new.status <> old.status) execute function dodo_internal.note_doubt('refund_id');
+create trigger dodo_doubt before update on public.disputes for each row
+  when (new.dispute_status <> old.dispute_status) execute function dodo_internal.note_doubt('dispute_id');
+
+-- Forgets the doubt that Dodo has answered, if any, and leases the next that is due. Both are `{source, id}`.
+create function public.billing_claim_doubt(answered jsonb) returns json
+language sql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+  delete from dodo_internal.doubts where source = answered ->> 'source' and id = answered ->> 'id';
+  update dodo_internal.doubts set due_at = now() + interval '1 minute'
+  where ctid = (select ctid from dodo_internal.doubts where due_at <= now() order by due_at limit 1 for update skip locked)
+  returning json_build_object('source', source, 'id', id);
+$$;
+
+revoke all on function public.billing_claim_doubt from public, anon, authenticated;
+grant execute on function public.billing_claim_doubt to service_role;
