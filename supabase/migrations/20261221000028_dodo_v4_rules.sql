@@ -114,22 +114,25 @@ end $$;
 -- The states that the rules need, oldest first: those of the first two periods, for the trial, and of
 -- the last six periods or 90 days. So an old daily plan costs no more than a young one.
 create function dodo_internal.states_before(newest dodo_internal.subscription_states) returns dodo_internal.subscription_states[]
-language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan as $$
+language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan
+-- So that `distinct` follows the key, and stops early.
+set enable_seqscan = off set enable_hashagg = off set enable_sort = off set jit = off as $$
 begin
   return array(
-    with starts as not materialized (
-      select distinct starts_at from dodo_internal.subscription_states
-      where subscription_id = newest.subscription_id and status = 'active' and starts_at < newest.starts_at
-    ), needed as (
-      select s from dodo_internal.subscription_states s where subscription_id = newest.subscription_id and starts_at >= least(
-        coalesce((table starts order by 1 desc offset 4 limit 1), '-infinity'), newest.starts_at - interval '2160 hours')
-      union
-      select s from dodo_internal.subscription_states s
-      where subscription_id = newest.subscription_id and starts_at <= (table starts order by 1 offset 1 limit 1))
-    select s from needed
+    with own as not materialized (
+      select * from dodo_internal.subscription_states where subscription_id = newest.subscription_id
+    ), starts as not materialized (
+      select starts_at from own where status = 'active' and starts_at < newest.starts_at
+    ), recent (since) as (
+      select least(coalesce((select distinct * from starts order by 1 desc offset 4 limit 1), '-infinity'), newest.starts_at - interval '2160 hours')
+    )
+    select (s.*)::dodo_internal.subscription_states from (
+      select * from own where starts_at >= (table recent)
+      union all
+      select * from own where starts_at <= least((table recent) - interval '1 microsecond', (select distinct * from starts order by 1 offset 1 limit 1))) s
     -- A replay, or an edit of the dates, stands in for the stored copy.
-    where ((s).event_at, (s).event_tiebreak, (s).status) <> (newest.event_at, newest.event_tiebreak, newest.status)
-    order by (s).event_at, (s).event_tiebreak);
+    where (event_at, event_tiebreak, status) <> (newest.event_at, newest.event_tiebreak, newest.status)
+    order by event_at, event_tiebreak);
 end $$;
 
 -- Version 3 kept these states in columns of the row. It did not keep an earlier period's product, except before a hold.
@@ -184,12 +187,21 @@ call dodo_internal.lock_all('public.active_grants, public.subscription_access, p
   public.refunds, public.disputes, public.billing_changes, dodo_internal.reviews', 'access exclusive');
 drop procedure dodo_internal.lock_all;
 
+drop function dodo_internal.subscription_news;
+drop function dodo_internal.money_news;
+drop function dodo_internal.review;
+drop index public.dodo_subscriptions_by_due_date;
+
 -- Of a subscription or a payment whose first charge has neither succeeded nor failed.
 create function dodo_internal.is_unsettled(status text) returns boolean
 language sql immutable set search_path = ''
 return status in ('pending', 'processing') or starts_with(status, 'requires_');
 
 grant execute on function dodo_internal.is_unsettled to service_role;
+
+-- Only the search for overdue renewals names `on_demand`. If `status = 'active'` were enough to use
+-- this, Postgres would read all of it to find one user's rows, until the table is first analyzed.
+create index billing_subscriptions_by_due_date on public.subscriptions (next_billing_date) where status = 'active' and on_demand is not true;
 
 -- Whether two states say different things, whenever each was seen.
 create function dodo_internal.states_differ(a dodo_internal.subscription_states, b dodo_internal.subscription_states) returns boolean
@@ -608,22 +620,74 @@ begin
   return null;
 end $$;
 
--- `since` keeps a payment quiet that found its owner only days later.
-create or replace function dodo_internal.money_news(who text, since timestamptz) returns setof jsonb
+-- What a notice shows as `before` and `after`.
+create type dodo_internal.account as (tier text, active boolean, needs_payment boolean, will_renew boolean, access_ends_at timestamptz);
+
+-- Turns how each write left a subscription into what began or ended.
+create function dodo_internal.subscription_news(noted dodo_internal.reviews[]) returns table (who text, item jsonb)
 language plpgsql set search_path = '' as $$
 begin
   return query
-  with told as (
-    update dodo_internal.money_moves m set is_announced = true from public.payments p
-    where p.user_id = $1 and m.payment_id = p.payment_id and not m.is_announced and m.happened_at > $2
-      and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*)
-      -- With no unmapped_tier, other apps sell from the same Dodo account.
-      and ((select unmapped_tier is not null from public.billing_settings b where b.id)
-        or exists (select from public.subscription_access a where a.user_id = $1 and (a.subscription_id = p.subscription_id or p.subscription_ids ? a.subscription_id))
-        or exists (select from dodo_internal.sold_products s where p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', s.product_id))))
-    returning m.source, m.id, m.happened_at, p.payment_id, p.subscription_id, p.total_amount, p.currency
+  with seen as (
+    select r.user_id, r.id, r.subscription_id, told.*, coalesce(
+      lag(told.holds) over (partition by r.user_id, r.subscription_id, told.began order by r.id),
+      (select true from dodo_internal.announced a where a.subscription_id = r.subscription_id and a.type = told.began), false) as held
+    from unnest(noted) r, lateral (
+      values (r.is_failing, 'payment.needed', 'payment.recovered'), (r.is_cancelling, 'cancel.scheduled', 'cancel.withdrawn')
+    ) told (holds, began, ended)
+    where told.holds is not null and r.subscription_id is not null
+  ), changed as (
+    select s.*, s.id = max(s.id) over (partition by s.subscription_id, s.began) as is_last from seen s
+    -- Not one that has changed hands since, and not another app's.
+    where case when s.holds <> s.held then s.user_id = (select a.user_id from public.subscription_access a where a.subscription_id = s.subscription_id) end
+  ), begun as (
+    insert into dodo_internal.announced select subscription_id, began from changed where is_last and holds on conflict do nothing
+  ), finished as (
+    delete from dodo_internal.announced where ctid = any (array(
+      select (select a.ctid from dodo_internal.announced a where a.subscription_id = c.subscription_id and a.type = c.began)
+      from changed c where is_last and not holds))
   )
-  select jsonb_build_object('payment_id', t.payment_id, 'subscription_id', t.subscription_id) || case t.source
+  select user_id, jsonb_build_object('type', case when holds then began else ended end, 'subscription_id', subscription_id)
+  from changed order by id, began desc;
+end $$;
+
+create function dodo_internal.trial_news(noted dodo_internal.reviews[]) returns table (who text, item jsonb)
+language plpgsql set search_path = '' as $$
+begin
+  return query
+  with ending as (
+    select * from dodo_internal.ending_trials where user_id = any (array(select user_id from unnest(noted)))
+  ), told as (
+    insert into dodo_internal.announced select subscription_id, 'trial.ending' from ending on conflict do nothing returning subscription_id
+  )
+  select user_id, jsonb_build_object('type', 'trial.ending', 'subscription_id', subscription_id, 'trial_ends_at', trial_ends_at)
+  from ending where subscription_id = any (array(table told));
+end $$;
+
+create function dodo_internal.money_news(noted dodo_internal.reviews[]) returns table (who text, item jsonb)
+language plpgsql set search_path = '' as $$
+begin
+  return query
+  with moved as (
+    select asked.user_id, owned.* from (select user_id, coalesce(min(noted_at), now()) from unnest(noted) group by 1) asked (user_id, noted_at)
+    cross join lateral (
+      select m.*, p.subscription_id, p.total_amount, p.currency from public.payments p
+      -- `offset 0` keeps each of these a lookup by index, whatever Postgres believes of the tables' sizes.
+      cross join lateral (select ctid as place, * from dodo_internal.money_moves where payment_id = p.payment_id and not is_announced offset 0) m
+      where p.user_id = asked.user_id and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*)
+        -- A payment may find its owner only days later.
+        and m.happened_at > asked.noted_at - interval '72 hours'
+        -- With no unmapped_tier, other apps sell from the same Dodo account.
+        and ((select unmapped_tier is not null from public.billing_settings b where b.id)
+          or exists (select from public.subscription_access a
+            where a.user_id = p.user_id and (a.subscription_id = p.subscription_id or p.subscription_ids ? a.subscription_id))
+          or exists (select from dodo_internal.sold_products s where p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', s.product_id))))
+      offset 0
+    ) owned
+  ), told as (
+    update dodo_internal.money_moves set is_announced = true where ctid = any (array(select place from moved))
+  )
+  select t.user_id, jsonb_build_object('payment_id', t.payment_id, 'subscription_id', t.subscription_id) || case t.source
     when 'payments' then jsonb_build_object('type', 'payment.succeeded', 'amount', t.total_amount, 'currency', t.currency)
     when 'refunds' then (
       select jsonb_build_object('type', 'payment.reversed', 'refund_id', t.id, 'currency', coalesce(r.currency, t.currency),
@@ -633,7 +697,134 @@ begin
       select jsonb_build_object('type', 'payment.reversed', 'dispute_id', t.id, 'amount', coalesce(d.amount, t.total_amount),
         'currency', coalesce(case when d.amount is not null then d.currency end, t.currency))
       from public.disputes d where d.dispute_id = t.id) end
-  from told t order by t.source <> 'payments', t.happened_at, t.id;
+  from moved t order by t.source <> 'payments', t.happened_at, t.id;
+end $$;
+
+-- Reviews some users together, all or nothing. The app's triggers run inside this, and expect the usual search path.
+create function dodo_internal.review(user_ids text[], is_sending boolean) returns setof public.billing_changes
+language plpgsql set search_path from current as $$
+declare
+  noted dodo_internal.reviews[];
+begin
+  -- First, so that a write which the accounts below miss still has its row afterwards.
+  with taken as (delete from dodo_internal.reviews r where user_id = any (user_ids) returning r)
+  select array_agg(r) into noted from taken;
+
+  return query
+  with asked as (
+    select user_id, bool_or(not is_low_priority and due_at <= now()) as is_urgent from unnest(noted) group by 1
+  ), news as (
+    select who as user_id, array_agg(item order by part, ordinality) as items from (
+      select 1, * from dodo_internal.subscription_news(noted) with ordinality
+      union all select 2, * from dodo_internal.trial_news(noted) with ordinality
+      union all select 3, * from dodo_internal.money_news(noted) with ordinality
+    ) listed (part) where item is not null group by 1
+  ), fresh as (
+    -- Postgres never runs a full join as a nested loop, which would compare each user with every other.
+    select n.*, asked.is_urgent, news.items, stored.tier is not null as has_account,
+      row(n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)::dodo_internal.account as after,
+      row(coalesce(stored.tier, (select free_tier from public.billing_settings where id)), stored.active is true, stored.needs_payment is true,
+        stored.will_renew is true, stored.access_ends_at)::dodo_internal.account as before
+    from dodo_internal.accounts_now(user_ids) n full join asked using (user_id) full join news using (user_id)
+    left join lateral (select * from public.billing_accounts a where a.user_id = n.user_id limit 1) stored on true
+  ), written as (
+    insert into public.billing_accounts (user_id, tier, active, needs_payment, will_renew, access_ends_at)
+    select user_id, (after).* from fresh where case when has_account then before is distinct from after else has_had_something end
+    on conflict (user_id) do update set (tier, active, needs_payment, will_renew, access_ends_at, updated_at)
+      = (excluded.tier, excluded.active, excluded.needs_payment, excluded.will_renew, excluded.access_ends_at, now())
+  ), booked as (
+    insert into dodo_internal.reviews (user_id, due_at, noted_at) select user_id, due_at, null from fresh where due_at is not null
+  ), changes as (
+    select user_id, is_urgent, place, item || jsonb_build_object('user_id', user_id, 'before', before, 'after', after) as item
+    from fresh, unnest(case when (before).tier <> (after).tier then array['{"type": "tier.changed"}'::jsonb] end || items)
+      with ordinality listed (item, place)
+  ), hurried as (
+    -- The new notices wait behind these.
+    update public.billing_changes set is_low_priority = false
+    where user_id = any (array(select user_id from changes where is_urgent and is_sending))
+      and next_attempt_at is not null and is_low_priority and attempts = 0
+  )
+  insert into public.billing_changes (user_id, type, data, next_attempt_at, is_low_priority)
+  select user_id, item ->> 'type', item - 'type', case when is_sending then now() end, is_urgent is not true
+  from changes order by place returning *;
+end $$;
+
+-- Null if no review is asked for.
+create function dodo_internal.next_review_at() returns timestamptz
+language plpgsql stable set search_path = '' as $$
+begin
+  return least(
+    (select due_at from dodo_internal.reviews where not is_low_priority order by due_at limit 1),
+    (select due_at from dodo_internal.reviews where is_low_priority order by due_at limit 1),
+    (select now() from dodo_internal.full_reviews order by id limit 1));
+end $$;
+
+-- One step. It returns the changes, the users whose review failed, and the seconds until there is more to do.
+-- `is_sending` says whether the service has somewhere to send notices.
+create or replace function public.billing_review(is_sending boolean) returns json
+language plpgsql security definer set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off
+set timezone = 'UTC' set lock_timeout = '250ms' as $$
+declare
+  most constant integer := 500;
+  ends_at constant timestamptz := clock_timestamp() + interval '500 milliseconds';
+  due text[];
+  -- A small group first, since a trigger of the app's may be slow.
+  size integer := 20;
+  done integer := 0;
+  -- Up to this one they go alone, since the review of their group failed.
+  last_alone integer := 0;
+  members text[];
+  began_at timestamptz;
+  changes json[] := '{}';
+  failed text[] := '{}';
+begin
+  -- One step at a time keeps each user's changes in order.
+  if not pg_try_advisory_xact_lock(hashtextextended('dodo_internal.reviews', 0)) then
+    return json_build_object('changes', changes, 'failed', failed, 'wait', 0.3);
+  elsif not exists (select from public.billing_settings where id) then
+    return json_build_object('changes', changes, 'failed', failed, 'wait', 3600);
+  end if;
+  -- Or the app's deferred constraint would fail the step for everyone.
+  set constraints all immediate;
+  due := array(select user_id from dodo_internal.reviews where not is_low_priority and due_at <= now() order by due_at limit most);
+  -- In steps of their own, so that a retry that hangs keeps no fresh change from being committed.
+  if due = '{}' then
+    due := array(select user_id from dodo_internal.reviews where is_low_priority and due_at <= now() order by due_at limit most);
+    if cardinality(due) < most then
+      call dodo_internal.continue_full_review();
+    end if;
+  end if;
+  due := array(select id from unnest(due) with ordinality listed (id, place) group by id order by min(place));
+
+  -- Each attempt takes a subtransaction, and Postgres slows down past 64.
+  for attempt in 1..60 loop
+    exit when done >= cardinality(due) or done > 0 and clock_timestamp() > ends_at;
+    members := due[done + 1 : done + case when done < last_alone then 1 else size end];
+    began_at := clock_timestamp();
+    begin
+      changes := changes || array(
+        select json_build_object('id', id, 'user_id', user_id, 'type', type, 'tier', data #> '{after,tier}') from dodo_internal.review(members, is_sending));
+      done := done + cardinality(members);
+      -- As many as fit in the time that is left, at that pace.
+      size := least(most, 1 + cardinality(members) * greatest(date_part('epoch', ends_at - clock_timestamp()), 0)
+        / greatest(date_part('epoch', clock_timestamp() - began_at), 0.001));
+    exception when others or query_canceled or assert_failure then
+      if cardinality(members) > 1 then
+        last_alone := done + cardinality(members);
+        continue;
+      end if;
+      -- The wait grows from 5 seconds to an hour, with how long it has been failing and how long it took.
+      update dodo_internal.reviews
+      set error_message = left(sqlerrm, 500), is_low_priority = true, failing_since = coalesce(failing_since, now()),
+          due_at = clock_timestamp() + least(interval '1 hour',
+            interval '5 seconds' + (now() - coalesce(failing_since, now())) / 10 + (clock_timestamp() - began_at) * 20)
+      where user_id = members[1];
+      failed := failed || members;
+      done := done + 1;
+    end;
+  end loop;
+
+  return json_build_object('changes', changes, 'failed', failed, 'wait', date_part('epoch', least(dodo_internal.next_review_at(), now() + interval '1 hour') - now()));
 end $$;
 
 create function dodo_internal.may_lag(imported_at timestamptz, webhook_at timestamptz) returns boolean

@@ -203,6 +203,23 @@ async fn a_trigger_of_the_apps_that_fails_or_waits_holds_up_only_its_user() {
 }
 
 #[tokio::test]
+async fn in_a_crowd_a_failing_trigger_holds_up_only_its_users_and_a_slow_one_nobody_for_good() {
+    let db = Database::migrated().await;
+    db.run(
+        "create function picky() returns trigger language plpgsql as $$ begin
+            assert new.user_id::integer % 150 <> 7; perform pg_sleep(0.01) where new.user_id::integer <= 120; return null; end $$;
+        create trigger picky after insert on billing_accounts for each row execute function picky();
+        insert into manual_grants (user_id, tier) select n, 'paid' from generate_series(1, 700) n",
+    )
+    .await;
+    let first_step = db.value("billing_review(false)").await["changes"].as_array().unwrap().len();
+    assert!((1..120).contains(&first_step), "a step ends before the slow ones are through: {first_step}");
+    settled(&db).await;
+    let left = db.column("select distinct user_id::integer from dodo_internal.reviews order by 1").await;
+    assert_eq!((left, db.count("billing_changes").await), (json!([7, 157, 307, 457, 607]), 695));
+}
+
+#[tokio::test]
 async fn another_apps_purchases_are_not_told() {
     let project = Project::start().await;
     project.db.run("update billing_settings set unmapped_tier = null").await;

@@ -86,6 +86,8 @@ call dodo_internal.lock_down('public.subscriptions');
 create index dodo_subscriptions_by_user on public.subscriptions (user_id);
 create index billing_subscriptions_of_departed on public.subscriptions (departed_user_id) where departed_user_id is not null;
 create index dodo_subscriptions_by_customer on public.subscriptions (customer_id);
-create index dodo_subscriptions_by_due_date on public.subscriptions (next_billing_date) where status = 'active';
+-- Only the search for overdue renewals names `on_demand`. If `status = 'active'` were enough to use
+-- this, Postgres would read all of it to find one user's rows, until the table is first analyzed.
+create index billing_subscriptions_by_due_date on public.subscriptions (next_billing_date) where status = 'active' and on_demand is not true;
 create index dodo_subscriptions_in_doubt on public.subscriptions (refetched_at) where status = 'past_due' or is_tied;
 create index billing_holds_to_refetch on public.subscriptions ((coalesce(hold_refetch_at, on_hold_since))) where status = 'on_hold';

@@ -3,22 +3,25 @@
 -- The states that the rules need, oldest first: those of the first two periods, for the trial, and of
 -- the last six periods or 90 days. So an old daily plan costs no more than a young one.
 create function dodo_internal.states_before(newest dodo_internal.subscription_states) returns dodo_internal.subscription_states[]
-language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan as $$
+language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan
+-- So that `distinct` follows the key, and stops early.
+set enable_seqscan = off set enable_hashagg = off set enable_sort = off set jit = off as $$
 begin
   return array(
-    with starts as not materialized (
-      select distinct starts_at from dodo_internal.subscription_states
-      where subscription_id = newest.subscription_id and status = 'active' and starts_at < newest.starts_at
-    ), needed as (
-      select s from dodo_internal.subscription_states s where subscription_id = newest.subscription_id and starts_at >= least(
-        coalesce((table starts order by 1 desc offset 4 limit 1), '-infinity'), newest.starts_at - interval '2160 hours')
-      union
-      select s from dodo_internal.subscription_states s
-      where subscription_id = newest.subscription_id and starts_at <= (table starts order by 1 offset 1 limit 1))
-    select s from needed
+    with own as not materialized (
+      select * from dodo_internal.subscription_states where subscription_id = newest.subscription_id
+    ), starts as not materialized (
+      select starts_at from own where status = 'active' and starts_at < newest.starts_at
+    ), recent (since) as (
+      select least(coalesce((select distinct * from starts order by 1 desc offset 4 limit 1), '-infinity'), newest.starts_at - interval '2160 hours')
+    )
+    select (s.*)::dodo_internal.subscription_states from (
+      select * from own where starts_at >= (table recent)
+      union all
+      select * from own where starts_at <= least((table recent) - interval '1 microsecond', (select distinct * from starts order by 1 offset 1 limit 1))) s
     -- A replay, or an edit of the dates, stands in for the stored copy.
-    where ((s).event_at, (s).event_tiebreak, (s).status) <> (newest.event_at, newest.event_tiebreak, newest.status)
-    order by (s).event_at, (s).event_tiebreak);
+    where (event_at, event_tiebreak, status) <> (newest.event_at, newest.event_tiebreak, newest.status)
+    order by event_at, event_tiebreak);
 end $$;
 
 -- An import between two states that say the same adds nothing, and each `sync` would leave one.
