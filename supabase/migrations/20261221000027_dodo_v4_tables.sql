@@ -30,6 +30,8 @@ alter table public.payments
   add is_update_payment_method boolean,
   add charge_type text;
 
+alter table dodo_internal.reviews add is_news boolean default true;
+
 create table dodo_internal.subscription_states (
   subscription_id text,
   -- The billing period that it showed. The start is in the key, so that old periods can be left

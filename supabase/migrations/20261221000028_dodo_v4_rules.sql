@@ -190,6 +190,7 @@ drop procedure dodo_internal.lock_all;
 drop function dodo_internal.subscription_news;
 drop function dodo_internal.money_news;
 drop function dodo_internal.review;
+drop trigger dodo_note_moved on public.subscriptions;
 drop index public.dodo_subscriptions_by_due_date;
 
 -- Of a subscription or a payment whose first charge has neither succeeded nor failed.
@@ -606,19 +607,126 @@ begin
   return counted;
 end $$;
 
--- A first purchase that is declined is no failure of a payment that was owed.
-create or replace function dodo_internal.note_subscriptions() returns trigger
-language plpgsql security definer set search_path = '' as $$
+-- Whether to tell the app of something that we learn now. A webhook about a purchase is always news,
+-- and an import only within three days. Money has that limit however we learn of it, and must also
+-- have moved after this schema went in, so that no commission is paid twice.
+create function dodo_internal.is_news(happened_at timestamptz, is_import boolean, is_money boolean, learned_at timestamptz default now())
+returns boolean language plpgsql stable set search_path = '' as $$
 begin
-  insert into dodo_internal.reviews (user_id, subscription_id, is_failing, is_cancelling)
-  select s.user_id, case when not s.is_erased then s.subscription_id end,
-    case when s.status = 'active' then false
-         when s.status = any (dodo_internal.statuses('hold')) and s.hold_cause <> 'purchase' then true end,
-    case when s.status = any (dodo_internal.statuses('open')) then s.cancel_at_next_billing_date is true
-         when s.status = 'cancelled' and s.cancel_at_next_billing_date and s.next_billing_date > now() then true end
-  from new_rows s where s.user_id is not null;
+  if not (is_import or is_money) then
+    return true;
+  end if;
+  return coalesce(happened_at > learned_at - interval '72 hours', not is_money)
+    and not (is_money and exists (select from dodo_internal.announcing where happened_at < since and (is_import or not was_database_new)));
+end $$;
+
+create or replace function dodo_internal.note_subscriptions() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  quiet_ids text[];
+begin
+  with seen as (
+    select s.user_id, case when not s.is_erased then s.subscription_id end as subscription_id,
+      -- A first purchase that is declined is no failure of a payment that was owed.
+      case when s.status = 'active' then false when s.status = any (dodo_internal.statuses('hold')) and s.hold_cause <> 'purchase' then true end as is_failing,
+      case when s.status = any (dodo_internal.statuses('open')) then s.cancel_at_next_billing_date is true
+           when s.status = 'cancelled' and s.cancel_at_next_billing_date and s.next_billing_date > now() then true end as is_cancelling,
+      -- If a later import changes anything, `dodo_note_changed` says so.
+      case when s.status = 'pending' then null
+           when s.event_tiebreak <> '' or s.event_at = 'epoch' then true
+           when tg_op = 'INSERT' then dodo_internal.is_news(greatest(s.created_at, s.on_hold_since, s.paused_at, s.cancelled_at), true, false) end as is_news
+    from new_rows s
+  ), noted as (
+    insert into dodo_internal.reviews (user_id, subscription_id, is_failing, is_cancelling, is_news) select * from seen where user_id is not null
+  ), taken_as_told as (
+    insert into dodo_internal.announced
+    select subscription_id, type from seen, lateral (values (is_failing, 'payment.needed'), (is_cancelling, 'cancel.scheduled')) told (holds, type)
+    where holds and not is_news and subscription_id is not null on conflict do nothing
+  )
+  select array_agg(subscription_id) into quiet_ids from seen where not is_news;
+  if quiet_ids is not null then
+    insert into dodo_internal.announced select subscription_id, 'trial.ending' from dodo_internal.ending_trials
+    where subscription_id = any (quiet_ids) on conflict do nothing;
+  end if;
   return null;
 end $$;
+
+create trigger dodo_note_changed after update on public.subscriptions for each row
+  when (old.user_id is distinct from new.user_id or new.event_tiebreak = ''
+    and (old.status, old.product_id, old.next_billing_date, old.cancel_at_next_billing_date, old.is_erased)
+      is distinct from (new.status, new.product_id, new.next_billing_date, new.cancel_at_next_billing_date, new.is_erased))
+  execute function dodo_internal.note_owners();
+
+create trigger dodo_note_changed after update on public.payments for each row
+  when ((old.user_id, old.status) is distinct from (new.user_id, new.status)) execute function dodo_internal.note_owners();
+
+create trigger dodo_note_deleted after delete on public.payments for each row execute function dodo_internal.note_owners();
+
+-- Only a payment with a cart can give a tier by itself.
+create function dodo_internal.note_payment() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  insert into dodo_internal.reviews (user_id, is_news) values (new.user_id, case when tg_op = 'INSERT' and new.product_cart is not null then
+    dodo_internal.is_news(new.created_at, new.event_tiebreak = '' and new.event_at > 'epoch', false) end);
+  return null;
+end $$;
+
+create or replace trigger dodo_note after insert or update on public.payments for each row
+  when (new.user_id is not null) execute function dodo_internal.note_payment();
+
+create or replace function dodo_internal.note_reversal() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  insert into dodo_internal.reviews (user_id, is_news)
+  select user_id, nullif(tg_op <> 'UPDATE' or new.event_tiebreak <> '', false) from public.payments where payment_id in (old.payment_id, new.payment_id) and user_id is not null;
+  return null;
+end $$;
+
+-- Runs for a write that shows money as moved.
+create or replace function dodo_internal.note_money() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  is_import boolean := new.event_tiebreak = '';
+  -- An import is dated to when it was read, so it goes by `created_at`.
+  happened_at timestamptz := case when is_import then new.created_at else new.event_at end;
+  had_moved boolean;
+  own_id text := new.payment_id;
+begin
+  if tg_table_name = 'disputes' then
+    had_moved := old.dispute_status = any (dodo_internal.statuses('charged back'));
+    own_id := new.dispute_id;
+    -- A dispute is lost weeks after it was opened. If we knew it as open, that is now.
+    happened_at := case when not had_moved and new.event_at > old.event_at then new.event_at else happened_at end;
+  else
+    had_moved := old.status = 'succeeded';
+  end if;
+  if tg_table_name = 'refunds' then
+    own_id := new.refund_id;
+  end if;
+  -- After the write, that it has just moved. Before it, that only an import had said so.
+  if coalesce(had_moved, false) = (tg_when = 'BEFORE') and dodo_internal.is_news(happened_at, is_import, true) then
+    insert into dodo_internal.money_moves values (tg_table_name, own_id, new.payment_id, happened_at) on conflict do nothing;
+    if found and tg_when = 'BEFORE' then
+      insert into dodo_internal.reviews (user_id) select p.user_id from public.payments p where p.payment_id = new.payment_id and p.user_id is not null;
+    end if;
+  end if;
+  return new;
+end $$;
+
+-- The webhook says when the money moved, which an import that came first could not. It is usually
+-- outdated by then, so these run before the triggers that drop it.
+create trigger dodo_late_webhook before update on public.payments for each row
+  when (old.event_tiebreak = '' and new.event_tiebreak <> '' and new.status = 'succeeded') execute function dodo_internal.note_money();
+
+create trigger dodo_late_webhook before update on public.refunds for each row
+  when (old.event_tiebreak = '' and new.event_tiebreak <> '' and new.status = 'succeeded') execute function dodo_internal.note_money();
+
+create trigger dodo_late_webhook before update on public.disputes for each row
+  when (old.event_tiebreak = '' and new.event_tiebreak <> '' and new.dispute_status = any (dodo_internal.statuses('charged back')))
+  execute function dodo_internal.note_money();
 
 -- What a notice shows as `before` and `after`.
 create type dodo_internal.account as (tier text, active boolean, needs_payment boolean, will_renew boolean, access_ends_at timestamptz);
@@ -676,7 +784,7 @@ begin
       cross join lateral (select ctid as place, * from dodo_internal.money_moves where payment_id = p.payment_id and not is_announced offset 0) m
       where p.user_id = asked.user_id and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*)
         -- A payment may find its owner only days later.
-        and m.happened_at > asked.noted_at - interval '72 hours'
+        and dodo_internal.is_news(m.happened_at, false, true, asked.noted_at)
         -- With no unmapped_tier, other apps sell from the same Dodo account.
         and ((select unmapped_tier is not null from public.billing_settings b where b.id)
           or exists (select from public.subscription_access a
@@ -712,7 +820,9 @@ begin
 
   return query
   with asked as (
-    select user_id, bool_or(not is_low_priority and due_at <= now()) as is_urgent from unnest(noted) group by 1
+    select user_id, bool_or(not is_low_priority and due_at <= now()) as is_urgent,
+      bool_or(is_news) filter (where noted_at is not null or due_at <= now()) is false as is_quiet
+    from unnest(noted) group by 1
   ), news as (
     select who as user_id, array_agg(item order by part, ordinality) as items from (
       select 1, * from dodo_internal.subscription_news(noted) with ordinality
@@ -721,7 +831,7 @@ begin
     ) listed (part) where item is not null group by 1
   ), fresh as (
     -- Postgres never runs a full join as a nested loop, which would compare each user with every other.
-    select n.*, asked.is_urgent, news.items, stored.tier is not null as has_account,
+    select n.*, asked.is_urgent, asked.is_quiet, news.items, stored.tier is not null as has_account,
       row(n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)::dodo_internal.account as after,
       row(coalesce(stored.tier, (select free_tier from public.billing_settings where id)), stored.active is true, stored.needs_payment is true,
         stored.will_renew is true, stored.access_ends_at)::dodo_internal.account as before
@@ -736,7 +846,7 @@ begin
     insert into dodo_internal.reviews (user_id, due_at, noted_at) select user_id, due_at, null from fresh where due_at is not null
   ), changes as (
     select user_id, is_urgent, place, item || jsonb_build_object('user_id', user_id, 'before', before, 'after', after) as item
-    from fresh, unnest(case when (before).tier <> (after).tier then array['{"type": "tier.changed"}'::jsonb] end || items)
+    from fresh, unnest(case when (before).tier <> (after).tier and is_quiet is not true then array['{"type": "tier.changed"}'::jsonb] end || items)
       with ordinality listed (item, place)
   ), hurried as (
     -- The new notices wait behind these.
@@ -747,6 +857,34 @@ begin
   insert into public.billing_changes (user_id, type, data, next_attempt_at, is_low_priority)
   select user_id, item ->> 'type', item - 'type', case when is_sending then now() end, is_urgent is not true
   from changes order by place returning *;
+end $$;
+
+-- Asks for a review of those of the next accounts that are out of date, or that the clock will change.
+create or replace procedure dodo_internal.continue_full_review()
+language plpgsql set search_path = '' as $$
+declare
+  newest dodo_internal.full_reviews;
+  user_ids text[];
+begin
+  select * into newest from dodo_internal.full_reviews order by id desc limit 1;
+  if not found then
+    return;
+  end if;
+  -- Any other row means an edit that came during this review, so it starts again.
+  delete from dodo_internal.full_reviews where id < newest.id;
+  if found then
+    newest.reached_user_id := '';
+  end if;
+  user_ids := array(select user_id from public.billing_accounts where user_id > newest.reached_user_id order by user_id limit 500);
+  insert into dodo_internal.reviews (user_id, is_low_priority, is_news)
+  select n.user_id, true, null from dodo_internal.accounts_now(user_ids) n join public.billing_accounts a using (user_id)
+  where n.due_at is not null or (n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)
+    is distinct from (a.tier, a.active, a.needs_payment, a.will_renew, a.access_ends_at);
+  if cardinality(user_ids) < 500 then
+    delete from dodo_internal.full_reviews where id = newest.id;
+  else
+    update dodo_internal.full_reviews set reached_user_id = user_ids[500] where id = newest.id;
+  end if;
 end $$;
 
 -- Null if no review is asked for.

@@ -145,6 +145,70 @@ async fn recent_money_is_told_once_to_whoever_first_owns_it() {
 }
 
 #[tokio::test]
+async fn the_first_import_of_an_old_state_writes_the_account_and_tells_nothing() {
+    let (project, dodo) = Project::with_dodo().await;
+    let old = |name, who| Event::subscription(name, who).by(who);
+    let year_ago = json!({"created_at": at(-400 * DAY), "cancelled_at": at(-300 * DAY)});
+    let leaving = json!({"cancel_at_next_billing_date": true});
+    dodo.knows([
+        old("on_hold", "held").with(year_ago.clone()).billed(-365 * DAY, -335 * DAY),
+        Event::subscription("on_hold", "unlinked"),
+        old("cancelled", "left").with(year_ago).with(leaving.clone()),
+        old("active", "paying"),
+        Event::payment("succeeded", "paying").with(json!({"created_at": at(-DAY)})),
+        old("active", "trying").with(json!({"trial_period_days": 41})).billed(-40 * DAY, DAY),
+        Event::purchase("pdt_pro", "lifetime").by("lifetime"),
+        old("active", "new").with(json!({"created_at": at(-DAY)})),
+        old("on_hold", "just_held").billed(-DAY, 29 * DAY),
+    ]);
+    // Both before any review, and once more after it.
+    let reviews = project.gateway.hold(Fault::HeldBefore, |call| call.route.ends_with("billing_review"));
+    project.command(&["sync"]).await.ok();
+    project.command(&["sync"]).await.ok();
+    reviews.open();
+    settled(&project.db).await;
+    project.command(&["sync"]).await.ok();
+    project.db.link("unlinked", "cus_unlinked").await;
+    for who in ["held", "unlinked", "left", "paying", "trying", "lifetime"] {
+        assert_eq!(told(&project, who).await, json!([]), "{who}");
+    }
+    assert_eq!(project.db.count("billing_accounts where tier = 'pro'").await, 6);
+    assert_eq!(project.db.count("billing_accounts where needs_payment").await, 3);
+    assert_eq!(told(&project, "new").await, json!(["tier.changed"]));
+    assert_eq!(told(&project, "just_held").await, json!(["tier.changed", "payment.needed"]));
+
+    // What changes from here on is news, however old it looks.
+    dodo.knows([old("active", "held"), old("expired", "trying")]);
+    project.command(&["sync"]).await.ok();
+    project.apply([old("active", "late").at(-30 * DAY), old("updated", "paying").at(HOUR).with(leaving)]).await;
+    assert_eq!(told(&project, "held").await, json!(["tier.changed", "payment.recovered"]));
+    assert_eq!(told(&project, "paying").await, json!(["cancel.scheduled"]));
+    for who in ["trying", "late"] {
+        assert_eq!(told(&project, who).await, json!(["tier.changed"]), "{who}");
+    }
+}
+
+#[tokio::test]
+async fn a_reversal_that_sync_sees_before_its_webhook_is_told_once() {
+    let (project, dodo) = Project::with_dodo().await;
+    let weeks_old = |event: Event| event.with(json!({"created_at": at(-20 * DAY)}));
+    let users = ["known", "unknown", "refunded", "no_webhook"];
+    project.apply(users.map(|who| Event::purchase("pdt_pack", who).by(who).at(-30 * DAY))).await;
+    project.apply(["known", "no_webhook"].map(|who| weeks_old(Event::dispute("opened", who)).at(-20 * DAY))).await;
+    let reversals = users.map(|who| {
+        weeks_old(if who == "refunded" { Event::refund("succeeded", who) } else { Event::dispute("lost", who) })
+    });
+    dodo.knows(reversals.clone());
+    project.command(&["sync"]).await.ok();
+    settled(&project.db).await;
+    project.apply(reversals[..3].to_vec()).await;
+    project.replay_all().await;
+    for who in users {
+        assert_eq!(told(&project, who).await, json!(["payment.reversed"]), "{who}");
+    }
+}
+
+#[tokio::test]
 async fn a_card_check_is_no_payment_but_the_dues_paid_beside_it_are() {
     let (project, dodo) = Project::with_dodo().await;
     let new_card = |who, charge_type: Option<&str>| {

@@ -53,6 +53,8 @@ create table dodo_internal.reviews (
   is_cancelling boolean,
   failing_since timestamptz,
   error_message text,
+  -- False for the first import of an old purchase. It keeps a change of tier quiet, unless another row says true.
+  is_news boolean default true,
   primary key (user_id, id)
 );
 create index reviews_by_due_time on dodo_internal.reviews (is_low_priority, due_at);

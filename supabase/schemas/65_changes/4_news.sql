@@ -58,7 +58,7 @@ begin
       cross join lateral (select ctid as place, * from dodo_internal.money_moves where payment_id = p.payment_id and not is_announced offset 0) m
       where p.user_id = asked.user_id and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*)
         -- A payment may find its owner only days later.
-        and m.happened_at > asked.noted_at - interval '72 hours'
+        and dodo_internal.is_news(m.happened_at, false, true, asked.noted_at)
         -- With no unmapped_tier, other apps sell from the same Dodo account.
         and ((select unmapped_tier is not null from public.billing_settings b where b.id)
           or exists (select from public.subscription_access a

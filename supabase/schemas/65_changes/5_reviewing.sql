@@ -12,7 +12,9 @@ begin
 
   return query
   with asked as (
-    select user_id, bool_or(not is_low_priority and due_at <= now()) as is_urgent from unnest(noted) group by 1
+    select user_id, bool_or(not is_low_priority and due_at <= now()) as is_urgent,
+      bool_or(is_news) filter (where noted_at is not null or due_at <= now()) is false as is_quiet
+    from unnest(noted) group by 1
   ), news as (
     select who as user_id, array_agg(item order by part, ordinality) as items from (
       select 1, * from dodo_internal.subscription_news(noted) with ordinality
@@ -21,7 +23,7 @@ begin
     ) listed (part) where item is not null group by 1
   ), fresh as (
     -- Postgres never runs a full join as a nested loop, which would compare each user with every other.
-    select n.*, asked.is_urgent, news.items, stored.tier is not null as has_account,
+    select n.*, asked.is_urgent, asked.is_quiet, news.items, stored.tier is not null as has_account,
       row(n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)::dodo_internal.account as after,
       row(coalesce(stored.tier, (select free_tier from public.billing_settings where id)), stored.active is true, stored.needs_payment is true,
         stored.will_renew is true, stored.access_ends_at)::dodo_internal.account as before
@@ -36,7 +38,7 @@ begin
     insert into dodo_internal.reviews (user_id, due_at, noted_at) select user_id, due_at, null from fresh where due_at is not null
   ), changes as (
     select user_id, is_urgent, place, item || jsonb_build_object('user_id', user_id, 'before', before, 'after', after) as item
-    from fresh, unnest(case when (before).tier <> (after).tier then array['{"type": "tier.changed"}'::jsonb] end || items)
+    from fresh, unnest(case when (before).tier <> (after).tier and is_quiet is not true then array['{"type": "tier.changed"}'::jsonb] end || items)
       with ordinality listed (item, place)
   ), hurried as (
     -- The new notices wait behind these.
@@ -66,8 +68,8 @@ begin
     newest.reached_user_id := '';
   end if;
   user_ids := array(select user_id from public.billing_accounts where user_id > newest.reached_user_id order by user_id limit 500);
-  insert into dodo_internal.reviews (user_id, is_low_priority)
-  select n.user_id, true from dodo_internal.accounts_now(user_ids) n join public.billing_accounts a using (user_id)
+  insert into dodo_internal.reviews (user_id, is_low_priority, is_news)
+  select n.user_id, true, null from dodo_internal.accounts_now(user_ids) n join public.billing_accounts a using (user_id)
   where n.due_at is not null or (n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)
     is distinct from (a.tier, a.active, a.needs_payment, a.will_renew, a.access_ends_at);
   if cardinality(user_ids) < 500 then
