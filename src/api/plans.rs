@@ -11,7 +11,8 @@ pub struct PlansApi;
 impl PlansApi {
     /// What is for sale
     ///
-    /// It never calls Dodo. Prices are about a minute old at most, and stay while Dodo is down.
+    /// It never waits for Dodo. It gives the prices that were last fetched, and has them fetched again if they
+    /// are over a minute old.
     #[oai(path = "/plans", method = "get", operation_id = "listPlans")]
     async fn plans(&self, state: State<'_>) -> Result<Json<Plans>, Down> {
         Ok(Json(state.accounts.catalog().await?))

@@ -1,4 +1,4 @@
-//! Runs the API, the metrics and the upkeep until a signal says to stop.
+//! Runs the API, the metrics and the background work until a signal says to stop.
 
 use std::{net::SocketAddr, sync::Arc};
 
@@ -13,7 +13,7 @@ use tokio::{
 
 use super::connections;
 use crate::{
-    background::{self, notices::Sender, reviews},
+    background::{self, notices::Sender},
     dodo::api::{Api, budget::Purpose},
     http,
     ingest::Ingest,
@@ -71,9 +71,9 @@ pub async fn run(
         Some(port) => Some(serve_metrics(SocketAddr::new(settings.address.ip(), port), &mut tasks)?),
         None => None,
     };
-    tasks.spawn(reviews::run(store.clone(), settings.app_webhook.clone().map(Sender::new).transpose()?));
+    let sender = settings.app_webhook.clone().map(Sender::new).transpose()?;
     let dodo = settings.dodo.clone().map(|credentials| Api::new(http, credentials, Purpose::Bulk).counted_by(store));
-    tasks.spawn(background::run(ingest, dodo));
+    tasks.spawn(background::run(ingest, dodo, sender, settings.idle_sweep));
 
     if settings.webhook_secrets.is_empty() {
         tracing::warn!("DODO_PAYMENTS_WEBHOOK_KEY is not set, so webhooks are answered 503");

@@ -51,6 +51,7 @@ const DELIBERATE: &[&str] = &[
     "DODO_PAYMENTS_ENVIRONMENT",
     "DODO_PAYMENTS_BASE_URL",
     "DODO_CALLS_A_MINUTE",
+    "IDLE_SWEEP_SECONDS",
 ];
 
 #[derive(clap::Args)]
@@ -68,8 +69,8 @@ pub struct Args {
 
 /// `source` is the environment and `.env` together.
 pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings)) -> anyhow::Result<()> {
-    let loopback = Source::from_iter([("HOST", Ipv4Addr::LOCALHOST.to_string())]);
-    let chosen = source.clone().only(HARMLESS).or(Source::environment().only(DELIBERATE)).or(loopback);
+    let defaults = Source::from_iter([("HOST", "127.0.0.1"), ("IDLE_SWEEP_SECONDS", "2")]);
+    let chosen = source.clone().only(HARMLESS).or(Source::environment().only(DELIBERATE)).or(defaults);
     let is_simulated = chosen.get("DODO_PAYMENTS_API_KEY").is_none();
     ensure!(is_simulated || args.products.is_none(), "--products is for the simulator; unset DODO_PAYMENTS_API_KEY");
     let products = args.products.as_deref().map(products::read).transpose()?.unwrap_or_default();

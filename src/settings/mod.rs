@@ -3,7 +3,10 @@
 mod source;
 mod values;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    time::Duration,
+};
 
 use secrecy::SecretString;
 pub use source::Source;
@@ -31,6 +34,8 @@ pub struct Settings {
     /// Whether checkout may also return to any origin on loopback. Only `dev` sets it.
     pub returns_to_loopback: bool,
     pub app_webhook: Option<AppWebhook>,
+    /// The longest that a write from elsewhere goes unnoticed.
+    pub idle_sweep: Duration,
     /// Empty allows any.
     pub cors_origins: Vec<String>,
     pub address: SocketAddr,
@@ -105,6 +110,7 @@ impl Settings {
                 "APP_WEBHOOK_URL needs it; `echo whsec_$(openssl rand -base64 32)` makes one",
             );
         }
+        let idle_sweep = read.get("IDLE_SWEEP_SECONDS", values::sweep_seconds).unwrap_or(Duration::from_secs(30));
         let cors_origins = read.get("CORS_ORIGINS", values::origins).unwrap_or_default();
         let host = read.get("HOST", values::host).unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         let port = read.get("PORT", values::port).unwrap_or(8080);
@@ -145,6 +151,7 @@ impl Settings {
                 app_url,
                 returns_to_loopback: false,
                 app_webhook: notice_url.zip(notice_secrets).map(|(url, secrets)| AppWebhook { url, secrets }),
+                idle_sweep,
                 cors_origins,
                 address: SocketAddr::new(host, port),
                 metrics_port,
@@ -227,6 +234,7 @@ mod tests {
             ("DODO_PAYMENTS_API_KEY", "hunter2\nhunter2"),
             ("DODO_PAYMENTS_ENVIRONMENT", "sandbox"),
             ("SUPABASE_SCHEMA", "a;b"),
+            ("IDLE_SWEEP_SECONDS", "0"),
             ("CORS_ORIGINS", "https://*.example.com"),
             ("PORT", "80000"),
         ];

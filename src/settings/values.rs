@@ -1,6 +1,9 @@
 //! Parsers for single values. An error finishes the sentence "NAME …" and never repeats the value.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    time::Duration,
+};
 
 use secrecy::SecretString;
 use tracing_subscriber::filter::Targets;
@@ -106,6 +109,11 @@ pub fn port(value: &str) -> Parsed<u16> {
 pub fn calls(value: &str) -> Parsed<u32> {
     let calls = value.parse().ok().filter(|calls| (10..=100_000).contains(calls));
     calls.ok_or_else(|| "must be a whole number from 10 to 100000, such as 240".into())
+}
+
+pub fn sweep_seconds(value: &str) -> Parsed<Duration> {
+    let seconds = value.parse().ok().filter(|seconds| (1..=3600).contains(seconds));
+    seconds.map(Duration::from_secs).ok_or_else(|| "must be a whole number from 1 to 3600, such as 30".into())
 }
 
 pub fn is_json_format(value: &str) -> Parsed<bool> {

@@ -1,9 +1,9 @@
 //! Queries about what is for sale.
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned, de::IgnoredAny};
-use serde_json::json;
+use serde_json::{json, value::RawValue};
 
-use super::{Result, Store, upsert::Upsert};
+use super::{Result, Store, due_work::Job, parse, upsert::Upsert};
 
 /// A row of `products`.
 #[derive(Default, Serialize)]
@@ -44,6 +44,19 @@ impl Store {
     /// The parts of `billing_catalog()` that `T` names.
     pub async fn catalog<T: DeserializeOwned>(&self) -> Result<T> {
         self.call("billing_catalog", json!({})).await
+    }
+
+    /// The whole catalog, for a request. It gets the known prices, and has stale ones fetched for the next.
+    pub async fn catalog_to_show(&self) -> Result<Box<RawValue>> {
+        let catalog: Box<RawValue> = self.catalog().await?;
+        self.want_prices_if(parse::<Sold>(catalog.get().as_bytes())?.is_stale);
+        Ok(catalog)
+    }
+
+    pub(super) fn want_prices_if(&self, are_stale: bool) {
+        if are_stale {
+            self.activity.wake(Job::Prices);
+        }
     }
 
     pub async fn sells_one_time_products(&self) -> Result<bool> {

@@ -46,12 +46,6 @@ pub struct Outcome {
     pub error: Option<String>,
 }
 
-#[derive(Deserialize)]
-pub struct Unsent {
-    pub waiting: i64,
-    pub given_up: i64,
-}
-
 impl Store {
     pub async fn review_accounts(&self, is_sending: bool) -> Result<Review> {
         self.call("billing_review", json!({"is_sending": is_sending})).await
@@ -60,9 +54,5 @@ impl Store {
     /// Records the outcomes, and leases notices that are due. No other instance gets them.
     pub async fn claim_notices(&self, outcomes: &[Outcome], how_many: usize) -> Result<Claim> {
         self.call("billing_claim_notices", json!({"outcomes": outcomes, "how_many": how_many})).await
-    }
-
-    pub async fn count_notices(&self) -> Result<Unsent> {
-        self.call("billing_count_notices", json!({})).await
     }
 }

@@ -91,7 +91,7 @@ impl StoreError {
     }
 
     /// And not from a gateway, which looks at no row.
-    pub(super) fn is_from_database(&self) -> bool {
+    pub fn is_from_database(&self) -> bool {
         !self.code.starts_with("HTTP ")
     }
 

@@ -78,6 +78,9 @@ impl Store {
             returning: Some("id,webhook_id,created_at"),
         };
         let written = self.upsert::<Logged>(&upsert, &rows).await;
+        if rows.iter().any(|row| !row.processed) {
+            self.activity.work_changed.notify_one();
+        }
 
         let mut logged: HashMap<_, _> = written.returned.into_iter().map(|row| (row.webhook_id.clone(), row)).collect();
         attempts

@@ -77,7 +77,10 @@ impl Store {
 
     /// Links the user unless their link is no longer `old`. Returns the customer that they end up with.
     pub async fn replace_customer(&self, user_id: &str, old: Option<&str>, new: &str) -> Result<String> {
-        self.call("billing_replace_customer", json!({"buyer": user_id, "old_id": old, "new_id": new})).await
+        let linked =
+            self.call("billing_replace_customer", json!({"buyer": user_id, "old_id": old, "new_id": new})).await;
+        self.activity.note_write(1);
+        linked
     }
 
     fn links(&self) -> postgrest::Builder {

@@ -22,6 +22,7 @@ pub struct Standing {
     pub processing: Vec<Processing>,
     /// What is sold, lowest rank first, and what they subscribe to.
     pub products: Vec<Ware>,
+    has_stale_prices: bool,
 }
 
 /// One of the user's subscriptions.
@@ -91,6 +92,8 @@ pub struct Ware {
 
 impl Store {
     pub async fn standing(&self, user_id: &str) -> Result<Standing> {
-        self.call("billing_standing", json!({"who": user_id})).await
+        let standing: Standing = self.call("billing_standing", json!({"who": user_id})).await?;
+        self.want_prices_if(standing.has_stale_prices);
+        Ok(standing)
     }
 }

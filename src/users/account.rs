@@ -63,11 +63,7 @@ impl Accounts {
             history: FairQueue::new(4, 2),
             store: store.clone(),
             // These two need no token, so sharing also caps what a stranger can ask of the database.
-            catalog: shared(
-                "plans",
-                store,
-                |store| async move { store.catalog::<Box<RawValue>>().await.map(Arc::from) },
-            ),
+            catalog: shared("plans", store, |store| async move { store.catalog_to_show().await.map(Arc::from) }),
             readiness: shared("readiness", store, |store| async move { store.check_ready().await }),
         }
     }

@@ -965,6 +965,62 @@ begin
   return json_build_object('changes', changes, 'failed', failed, 'wait', date_part('epoch', least(dodo_internal.next_review_at(), now() + interval '1 hour') - now()));
 end $$;
 
+create view dodo_internal.sendable_notices as
+select id, next_attempt_at, is_low_priority from public.billing_changes c
+where next_attempt_at is not null and id = (
+  select id from public.billing_changes oldest where oldest.user_id = c.user_id and oldest.next_attempt_at is not null order by oldest.id limit 1);
+
+-- Records how the last attempts went, then leases up to `how_many` more. `outcomes` has an `id` for
+-- each, and an `error` unless it was taken. It also returns the seconds until the next is due.
+create or replace function public.billing_claim_notices(outcomes jsonb, how_many integer) returns json
+language plpgsql security definer set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off
+set timezone = 'UTC' as $$
+declare
+  sent_to text[];
+  outcome record;
+  retried public.billing_changes;
+  is_low boolean;
+  notices json[] := '{}';
+begin
+  -- One caller at a time, so that no notice is leased twice.
+  perform pg_advisory_xact_lock(hashtextextended('dodo_internal.notices', 0));
+  with sent as (
+    update public.billing_changes set sent_at = now(), next_attempt_at = null, error_message = null
+    where id = any (array(select id from jsonb_to_recordset(outcomes) o (id bigint, error text) where error is null)) returning user_id
+  )
+  select array_agg(user_id) into sent_to from sent;
+  -- Those that were put off behind one, which the operator then sent early.
+  update public.billing_changes set next_attempt_at = now() where user_id = any (sent_to) and next_attempt_at > now() and attempts = 0;
+
+  for outcome in select * from jsonb_to_recordset(outcomes) o (id bigint, error text) where error is not null loop
+    update public.billing_changes
+    set error_message = outcome.error, is_low_priority = true, next_attempt_at = case when retry_until > now() then
+      now() + least(interval '5 seconds' * 2 ^ least(attempts - 1, 16), interval '6 hours') end
+    where id = outcome.id and next_attempt_at is not null returning * into retried;
+    -- Those behind it need not be looked at until then.
+    update public.billing_changes set next_attempt_at = retried.next_attempt_at where id = any (array(
+      select id from public.billing_changes
+      where user_id = retried.user_id and id > retried.id and next_attempt_at < retried.next_attempt_at for update skip locked));
+  end loop;
+
+  foreach is_low in array array[false, true] loop
+    with leased as (
+      -- The lease outlasts the service's wait for a reply.
+      update public.billing_changes set attempts = attempts + 1, next_attempt_at = now() + interval '20 seconds'
+      where id = any (array(
+        select id from dodo_internal.sendable_notices where is_low_priority = is_low and next_attempt_at <= now()
+        -- Some of the service's places stay free for fresh notices, however many retries hang.
+        order by next_attempt_at limit greatest(how_many - cardinality(notices) - case when is_low then 16 else 0 end, 0) for update skip locked))
+      returning id, type, data, created_at
+    )
+    select notices || array_agg(to_json(leased.*)) into notices from leased;
+  end loop;
+
+  return json_build_object('notices', notices, 'wait', date_part('epoch', least(now() + interval '1 hour', (
+    select min((select min(next_attempt_at) from public.billing_changes where is_low_priority = low and next_attempt_at > now()))
+    from unnest(array[false, true]) low)) - now()));
+end $$;
+
 create function dodo_internal.may_lag(imported_at timestamptz, webhook_at timestamptz) returns boolean
 language sql stable set search_path = ''
 return imported_at > webhook_at and imported_at <= webhook_at + interval '30 seconds';
@@ -1082,6 +1138,109 @@ begin
         and not dodo_internal.is_card_check(p.*) and p.created_at + (s.next_billing_date - s.previous_billing_date) >= now() - interval '30 days');
 end $$;
 
+-- Each product that the app sells, with what is known of its price.
+create or replace view dodo_internal.sold_products as
+select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_build_object(
+  'product_id', sold.product_id, 'name', p.name, 'price', p.price, 'currency', p.currency, 'interval', p."interval",
+  'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days, 'trial_amount', p.trial_amount,
+  'discount_bps', p.discount_bps, 'tax_inclusive', p.tax_inclusive, 'pay_what_you_want', p.pay_what_you_want,
+  'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country) as shown,
+  coalesce(p.fetched_at < now() - interval '1 minute', true) as is_stale
+from (select product_id from public.plans union select product_id from public.packs) sold
+left join public.products p using (product_id);
+
+create or replace function public.billing_catalog() returns json
+language sql stable security definer set search_path = '' set jit = off
+return json_build_object(
+  'tiers', array(
+    select json_build_object(
+      'name', t.name, 'rank', t.rank, 'features', t.features,
+      'product_ids', array(select product_id from public.plans where tier = t.name order by product_id collate "C"),
+      'products', array(
+        select shown from public.plans join dodo_internal.sold_products using (product_id)
+        where tier = t.name and status is distinct from 'archived' order by price, product_id collate "C"),
+      'allowances', array(
+        select json_build_object('meter', meter, 'amount', amount, 'period', period) from public.allowances
+        where tier = t.name order by meter))
+    from public.tiers t order by t.rank, t.name),
+  'packs', array(
+    select shown || jsonb_build_object('meter', meter, 'amount', amount, 'valid_for_seconds', extract(epoch from valid_for)::bigint)
+    from public.packs join dodo_internal.sold_products using (product_id)
+    -- A renewal has no cart, so a recurring product would grant nothing.
+    where status is distinct from 'archived' and is_recurring is not true order by price, product_id collate "C", meter),
+  -- For the service: what to fetch, and whether it is time to.
+  'sold', array(select product_id from dodo_internal.sold_products order by product_id),
+  'pack_ids', array(select distinct product_id from public.packs),
+  'has_one_time', exists (select from dodo_internal.sold_products where not is_recurring) or exists (select from public.packs),
+  'is_stale', exists (select from dodo_internal.sold_products where is_stale));
+
+create or replace function public.billing_standing(who text) returns json
+language plpgsql stable security definer
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  return json_build_object(
+    'is_erased', exists (select from public.erasures where user_id = who),
+    'has_departed', exists (select from dodo_internal.departures where user_id = who)
+      and not exists (select from public.users where supabase_user_id = who),
+    'customer_id', (select nullif(dodo_customer_id, '') from public.users where supabase_user_id = who),
+    'shown_id', (select a.subscription ->> 'subscription_id' from public.billing_access(array[who]) a),
+    'subscriptions', array(
+      select to_jsonb(a.*) || jsonb_build_object('change_refused_at', s.change_refused_at, 'was_just_cancelled',
+        (s.cancel_asked_at > now() - interval '1 minute' and (a.cancel_at_next_billing_date or not a.is_open)) is true)
+      from public.subscription_access a join public.subscriptions s using (subscription_id)
+      where a.user_id = who order by a.created_at desc nulls last, a.subscription_id),
+    'for_life', array(
+      select json_build_object('tier', g.tier, 'rank', g.rank) from public.active_grants g where g.user_id = who and g.source = 'lifetime'),
+    -- Some cards take two days. An abandoned checkout or 3-D Secure has another status.
+    'processing', array(
+      select json_build_object('product_ids', h.product_ids, 'subscription_ids', array(
+        select named.id from unnest(p.subscription_id || array(select jsonb_path_query(p.subscription_ids, '$[*]') #>> '{}')) named (id)
+        -- Not another app's.
+        where named.id is not null and (exists (select from public.subscription_access a where a.subscription_id = named.id)
+          or not exists (select from public.subscriptions s where s.subscription_id = named.id))))
+      from public.payments p join public.payment_history h using (payment_id)
+      where p.user_id = who and p.status = 'processing' and coalesce(p.created_at, p.event_at) > now() - interval '72 hours'),
+    'has_stale_prices', exists (select from dodo_internal.sold_products where is_stale),
+    'products', array(
+      select json_build_object(
+        'product_id', known.product_id, 'status', p.status, 'is_recurring', p.is_recurring, 'currency', p.currency,
+        'price', round(p.price * (1 - coalesce(p.discount_bps, 0) / 10000.0))::bigint, 'trial_period_days', p.trial_period_days,
+        'plan', case when t.name is not null then json_build_object('tier', t.name, 'rank', t.rank) end,
+        'is_pack', exists (select from public.packs k where k.product_id = known.product_id))
+      from (select product_id from dodo_internal.sold_products union select product_id from public.subscriptions where user_id = who) known
+      left join public.products p using (product_id)
+      left join public.plans l using (product_id)
+      left join public.tiers t on t.name = l.tier
+      order by t.rank, p.price, known.product_id collate "C"));
+end $$;
+
+-- `due_in` has the seconds until each kind of background work is due, 0 if it is due now. It leaves
+-- out what is not due within a day. An event is tried `max_attempts` times at most.
+create function public.billing_due_work(max_attempts integer) returns json
+language plpgsql stable security definer
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  return json_build_object('unsent_notices', public.billing_count_notices(), 'due_in', (
+    select coalesce(json_object_agg(job, date_part('epoch', greatest(due_at, now()) - now())), '{}') from (values
+      ('reviews', (select dodo_internal.next_review_at() from public.billing_settings where id)),
+      ('notices', least(
+        (select next_attempt_at from dodo_internal.sendable_notices where is_low_priority order by 1 limit 1),
+        (select next_attempt_at from dodo_internal.sendable_notices where not is_low_priority order by 1 limit 1))),
+      ('events', (select next_attempt_at from public.webhook_events where not processed and attempts < max_attempts order by 1 limit 1)),
+      ('refetches', (select min(r.due_at) from dodo_internal.refetches r)),
+      ('doubts', (select min(d.due_at) from dodo_internal.doubts d)),
+      ('erasures', (select min(next_attempt_at) from public.erasures where completed_at is null)),
+      -- A price that is only stale waits for a request that needs it.
+      ('prices', (select now() from dodo_internal.sold_products where fetched_at is null limit 1))
+    ) jobs (job, due_at) where due_at < now() + interval '1 day'));
+end $$;
+
+revoke all on function public.billing_due_work from public, anon, authenticated;
+
+grant execute on function public.billing_due_work to service_role;
+
 -- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
 create or replace view public.monthly_recurring_revenue with (security_invoker) as
 select a.currency, count(*) as subscriptions,
@@ -1117,7 +1276,7 @@ return case kind
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
     'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
-    'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_doubt']
+    'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_doubt', 'billing_due_work']
 end;
 
 -- A change that the service depends on raises this.

@@ -1,4 +1,4 @@
-//! What `serve` repairs by itself. Each instance sweeps as it starts, which these tests use.
+//! What `serve` repairs by itself. Each instance asks what is due as it starts, which these tests use.
 
 use crate::prelude::*;
 

@@ -54,7 +54,7 @@ async fn serve_and_sync_fetch_prices_which_outlast_an_outage() {
     dodo.recover();
     dodo.put("products", product("pdt_pro", "Pro", 2500, Some("Month")));
     project.db.run("update products set fetched_at = now() - interval '2 minutes'").await;
-    until("a sweep finds the new price", async || products(&project, 2).await[0]["price"] == 2500).await;
+    until("a request has the new price fetched", async || products(&project, 2).await[0]["price"] == 2500).await;
 }
 
 #[tokio::test]

@@ -66,6 +66,7 @@ impl Project {
             ("SUPABASE_SECRET_KEY", SECRET_KEY.into()),
             ("SUPABASE_JWT_SECRET", JWT_SECRET.into()),
             ("DODO_PAYMENTS_WEBHOOK_KEY", SECRET.into()),
+            ("IDLE_SWEEP_SECONDS", "2".into()),
         ];
         settings.extend_from_slice(more);
         Self { service: Service::start(&["serve"], &settings).await, gateway, postgrest, db, key, settings, _dir: dir }

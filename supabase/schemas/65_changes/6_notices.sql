@@ -1,5 +1,10 @@
 -- The outbox. Only a user's oldest waiting notice can be claimed, which keeps theirs in order.
 
+create view dodo_internal.sendable_notices as
+select id, next_attempt_at, is_low_priority from public.billing_changes c
+where next_attempt_at is not null and id = (
+  select id from public.billing_changes oldest where oldest.user_id = c.user_id and oldest.next_attempt_at is not null order by oldest.id limit 1);
+
 -- Records how the last attempts went, then leases up to `how_many` more. `outcomes` has an `id` for
 -- each, and an `error` unless it was taken. It also returns the seconds until the next is due.
 create function public.billing_claim_notices(outcomes jsonb, how_many integer) returns json
@@ -38,10 +43,7 @@ begin
       -- The lease outlasts the service's wait for a reply.
       update public.billing_changes set attempts = attempts + 1, next_attempt_at = now() + interval '20 seconds'
       where id = any (array(
-        select id from public.billing_changes c
-        where is_low_priority = is_low and next_attempt_at <= now() and id = (
-          select id from public.billing_changes oldest
-          where oldest.user_id = c.user_id and oldest.next_attempt_at is not null order by oldest.id limit 1)
+        select id from dodo_internal.sendable_notices where is_low_priority = is_low and next_attempt_at <= now()
         -- Some of the service's places stay free for fresh notices, however many retries hang.
         order by next_attempt_at limit greatest(how_many - cardinality(notices) - case when is_low then 16 else 0 end, 0) for update skip locked))
       returning id, type, data, created_at

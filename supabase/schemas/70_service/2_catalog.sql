@@ -7,7 +7,8 @@ select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_b
   'product_id', sold.product_id, 'name', p.name, 'price', p.price, 'currency', p.currency, 'interval', p."interval",
   'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days, 'trial_amount', p.trial_amount,
   'discount_bps', p.discount_bps, 'tax_inclusive', p.tax_inclusive, 'pay_what_you_want', p.pay_what_you_want,
-  'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country) as shown
+  'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country) as shown,
+  coalesce(p.fetched_at < now() - interval '1 minute', true) as is_stale
 from (select product_id from public.plans union select product_id from public.packs) sold
 left join public.products p using (product_id);
 
@@ -34,7 +35,7 @@ return json_build_object(
   'sold', array(select product_id from dodo_internal.sold_products order by product_id),
   'pack_ids', array(select distinct product_id from public.packs),
   'has_one_time', exists (select from dodo_internal.sold_products where not is_recurring) or exists (select from public.packs),
-  'is_stale', exists (select from dodo_internal.sold_products where fetched_at is null or fetched_at < now() - interval '1 minute'));
+  'is_stale', exists (select from dodo_internal.sold_products where is_stale));
 
 revoke all on function public.billing_catalog from public, anon, authenticated;
 grant execute on function public.billing_catalog to service_role;

@@ -27,6 +27,7 @@ begin
           or not exists (select from public.subscriptions s where s.subscription_id = named.id))))
       from public.payments p join public.payment_history h using (payment_id)
       where p.user_id = who and p.status = 'processing' and coalesce(p.created_at, p.event_at) > now() - interval '72 hours'),
+    'has_stale_prices', exists (select from dodo_internal.sold_products where is_stale),
     'products', array(
       select json_build_object(
         'product_id', known.product_id, 'status', p.status, 'is_recurring', p.is_recurring, 'currency', p.currency,
