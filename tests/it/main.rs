@@ -39,6 +39,7 @@ mod random_offers;
 mod random_purchases;
 mod recipes;
 mod reversals;
+mod rows_read;
 mod scheduling;
 mod schema;
 mod security;
