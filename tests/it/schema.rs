@@ -57,6 +57,35 @@ async fn the_list_of_our_names_is_complete() {
     assert_eq!(db.column(listed).await, db.column(present).await);
 }
 
+/// The updates and deletes in `sql` that have no `where` of their own.
+fn lacking_where(sql: &str) -> Vec<String> {
+    let code = sql.lines().map(|line| line.split("--").next().unwrap()).join(" ").to_lowercase();
+    let spaced = code.replace('(', " ( ").replace(')', " ) ").replace(';', " ; ");
+    let words = Vec::from_iter(spaced.split_whitespace().map(|word| word.trim_start_matches('\'')));
+    let is_write = |place: &usize| {
+        matches!(words[*place..], ["delete", "from", ..] | ["update", _, "set", ..] | ["update", _, _, "set", ..])
+    };
+    let has_where = |start: &usize| {
+        let depths = words[*start..].iter().scan(0, |depth, word| {
+            *depth += i32::from(*word == "(") - i32::from(*word == ")");
+            (*depth >= 0 && *word != ";").then_some((*depth, *word))
+        });
+        depths.into_iter().contains(&(0, "where"))
+    };
+    let lacking = (0..words.len()).filter(is_write).filter(|start| !has_where(start));
+    lacking.map(|start| words[start..].iter().take(3).join(" ")).collect()
+}
+
+/// Hosted Supabase refuses one without, even inside a function.
+#[tokio::test]
+async fn every_update_and_delete_in_our_functions_has_a_where() {
+    let careless =
+        "with a as (delete from t returning 1) update u x set n = (select 1 where true); update v set n = 1 where id";
+    assert_eq!(lacking_where(careless), ["delete from t", "update u x"]);
+    let bodies = "select string_agg(pg_get_functiondef(oid), ';') from pg_proc where pronamespace::regnamespace::text in ('public', 'dodo_internal')";
+    assert_eq!(lacking_where(Database::migrated().await.value(bodies).await.as_str().unwrap()), [""; 0]);
+}
+
 #[tokio::test]
 async fn the_schema_passes_the_advisors_rules() {
     assert_eq!(Database::migrated().await.column(include_str!("fixtures/lints.sql")).await, json!([]));

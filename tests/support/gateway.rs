@@ -142,6 +142,10 @@ async fn answer(
 
     let Ok(body) = request.take_body().into_string().await else { return lost() };
     let query = request.uri().query().unwrap_or_default().to_owned();
+    let has_filter = query.split('&').any(|pair| !pair.is_empty() && !pair.starts_with("select="));
+    if matches!(request.method().as_str(), "PATCH" | "DELETE") && !has_filter {
+        return reply(400, r#"{"code":"21000","message":"hosted Supabase refuses an update or delete with no where"}"#);
+    }
     let call = Call { route: format!("{} {path}", request.method()), query, body };
     let fault = {
         let mut state = state.lock().unwrap();
