@@ -3,6 +3,8 @@
 use std::{error::Error, time::Duration};
 
 use anyhow::Context;
+use chrono::{DateTime, Utc};
+use reqwest::header::{HeaderMap, RETRY_AFTER};
 use url::{Host, Url};
 
 /// `main_peer` on loopback means a local stack, which a proxy from the environment could not reach.
@@ -34,6 +36,15 @@ pub fn root_cause(error: reqwest::Error) -> String {
         cause = deeper;
     }
     cause.to_string()
+}
+
+/// The wait that a reply asks for, as seconds or as a date.
+pub fn retry_after(headers: &HeaderMap, now: DateTime<Utc>) -> Option<Duration> {
+    let text = headers.get(RETRY_AFTER)?.to_str().ok()?;
+    match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => (DateTime::parse_from_rfc2822(text).ok()?.to_utc() - now).to_std().ok(),
+    }
 }
 
 /// Appends a path of ours, whether or not `base` ends in a slash.

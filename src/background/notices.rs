@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use chrono::Utc;
 use serde_json::json;
 use tokio::{
     sync::Mutex,
@@ -23,7 +24,7 @@ use crate::{
 
 const AT_ONCE: usize = 64;
 /// Shorter than a notice's lease in the database.
-const REPLY_WITHIN: Duration = Duration::from_secs(10);
+const REPLY_WITHIN: Duration = Duration::from_secs(15);
 const SMALL_REPLY_BYTES: u64 = 4096;
 /// So that replies which come together share a call to the database.
 const GATHER_FOR: Duration = Duration::from_millis(10);
@@ -70,25 +71,29 @@ impl Sender {
 
 impl App {
     async fn attempt(self: Arc<Self>, notice: Notice) -> Outcome {
-        let error = self.post(&notice).await.err();
+        let (error, wait) = match self.post(&notice).await {
+            Ok(reply) => {
+                let (status, wait) = (reply.status(), http::retry_after(reply.headers(), Utc::now()));
+                // Reading a small body keeps the connection for the next.
+                if reply.content_length().is_some_and(|length| length <= SMALL_REPLY_BYTES) {
+                    let _ = reply.bytes().await;
+                }
+                ((!status.is_success()).then(|| format!("it answered {status}")), wait)
+            }
+            Err(error) => (Some(http::root_cause(error)), None),
+        };
         METRICS.notice(if error.is_some() { "failed" } else { "sent" });
         if let Some(cause) = &error {
             tracing::warn!(id = notice.id, cause, "the app did not take a notice");
         }
-        Outcome { id: notice.id, error }
+        Outcome { id: notice.id, error, retry_after: wait.map(|wait| wait.as_secs_f64()) }
     }
 
-    async fn post(&self, Notice { id, r#type, data, created_at }: &Notice) -> Result<(), String> {
+    async fn post(&self, Notice { id, r#type, data, created_at }: &Notice) -> reqwest::Result<reqwest::Response> {
         // With its time, since a restored database gives out the same ids again.
         let id = format!("chg_{id}_{}", created_at.timestamp());
         let body = json!({"type": r#type, "timestamp": created_at, "data": data}).to_string();
         let request = self.http.post(self.endpoint.url.clone()).timeout(REPLY_WITHIN);
-        let reply = signed(request, &self.endpoint.secrets, &id, body).send().await.map_err(http::root_cause)?;
-        let status = reply.status();
-        // Only the status counts. Reading a small body keeps the connection for the next.
-        if reply.content_length().is_some_and(|length| length <= SMALL_REPLY_BYTES) {
-            let _ = reply.bytes().await;
-        }
-        if status.is_success() { Ok(()) } else { Err(format!("it answered {status}")) }
+        signed(request, &self.endpoint.secrets, &id, body).send().await
     }
 }

@@ -44,6 +44,8 @@ pub struct Notice {
 pub struct Outcome {
     pub id: i64,
     pub error: Option<String>,
+    /// The seconds that the app asked us to wait.
+    pub retry_after: Option<f64>,
 }
 
 impl Store {

@@ -45,6 +45,24 @@ async fn a_failing_notice_keeps_its_id_and_its_place_and_holds_up_no_other_user(
 }
 
 #[tokio::test]
+async fn the_app_may_take_twelve_seconds_or_name_a_wait_of_up_to_a_day() {
+    let app = App::start(|notice| match notice["data"]["user_id"].as_str().unwrap() {
+        "slow" => Answer::Slow(12),
+        "hour" => Answer::Later("3600"),
+        _ => Answer::Later("Fri, 31 Dec 9999 23:59:59 GMT"),
+    })
+    .await;
+    let project = Project::with(&app.settings()).await;
+    project.apply(["slow", "hour", "never"].map(|who| Event::subscription("active", who).by(who))).await;
+    until("the slow one is sent", async || project.db.count("billing_changes where sent_at is not null").await == 1)
+        .await;
+    let waits = "select json_object_agg(user_id, ceil(date_part('epoch', next_attempt_at - now()) / 3600 / 1.2)) from billing_changes";
+    let waits = project.db.value(waits).await;
+    assert!(waits["hour"] == 1 && (20..=24).contains(&waits["never"].as_i64().unwrap()), "{waits}");
+    assert_eq!(app.state().calls.len(), 3);
+}
+
+#[tokio::test]
 async fn turning_it_on_sends_no_history_and_a_killed_instance_loses_nothing() {
     let (project, app) = (Project::start().await, App::start(|_| Answer::Never).await);
     project.apply(purchase("before")).await;
@@ -75,11 +93,17 @@ async fn retries_run_from_five_seconds_to_six_hours_apart_and_new_notices_pass_b
         db.column("select json_array_elements(billing_claim_notices('[]', 64) -> 'notices') -> 'id'").await,
         json!([1])
     );
-    for (attempts, wait) in [(1, "00:00:05"), (4, "00:00:40"), (40, "06:00:00")] {
+    for (attempts, least) in [(1, 5.0), (4, 40.0), (40, 21_600.0)] {
         let fail = r#"select billing_claim_notices('[{"id": 2, "error": "no"}]', 0)"#;
-        db.run(&format!("begin; update billing_changes set attempts = {attempts} where id = 2; {fail}")).await;
-        assert_eq!(db.value("select next_attempt_at - now() from billing_changes where id = 2").await, wait);
-        db.run("commit").await;
+        let mut waits = Vec::new();
+        for _ in 0..2 {
+            db.run(&format!("begin; update billing_changes set attempts = {attempts} where id = 2; {fail}")).await;
+            let wait =
+                db.value("select date_part('epoch', next_attempt_at - now()) from billing_changes where id = 2").await;
+            waits.push(wait.as_f64().unwrap());
+            db.run("commit").await;
+        }
+        assert!(waits[0] != waits[1] && waits.iter().all(|wait| (least..=least * 1.2).contains(wait)), "{waits:?}");
     }
 }
 

@@ -12,6 +12,10 @@ const SECRET: &str = "whsec_dGhlLWFwcHMtb3duLXNlY3JldA==";
 #[derive(Clone, Copy, PartialEq)]
 pub enum Answer {
     Status(u16),
+    /// A 429 with this `Retry-After`.
+    Later(&'static str),
+    /// A 200 after this many seconds.
+    Slow(u64),
     Never,
     /// A 200 whose body does not end.
     Endless,
@@ -61,12 +65,19 @@ async fn answer(state: Arc<Mutex<State>>, mut request: Request) -> Response {
     let answer = {
         let (mut state, body) = (state.lock().unwrap(), serde_json::from_slice(&bytes).unwrap());
         let answer = (state.rule)(&body);
-        state.calls.push((id.into(), body, matches!(answer, Answer::Status(200) | Answer::Endless)));
+        state.calls.push((id.into(), body, matches!(answer, Answer::Status(200) | Answer::Slow(_) | Answer::Endless)));
         answer
     };
     match answer {
         Answer::Status(status) => {
             Response::builder().status(StatusCode::from_u16(status).unwrap()).header("location", "/notices").finish()
+        }
+        Answer::Later(wait) => {
+            Response::builder().status(StatusCode::TOO_MANY_REQUESTS).header("retry-after", wait).finish()
+        }
+        Answer::Slow(seconds) => {
+            tokio::time::sleep(std::time::Duration::from_secs(seconds)).await;
+            StatusCode::OK.into()
         }
         Answer::Never => std::future::pending().await,
         Answer::Endless => Body::from_async_read(tokio::io::repeat(b'x')).into(),

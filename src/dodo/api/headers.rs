@@ -5,6 +5,8 @@ use std::time::Duration;
 use chrono::{DateTime, TimeDelta, Utc};
 use reqwest::header::HeaderMap;
 
+use crate::http;
+
 /// When a call that `took` this long was made, by Dodo's clock. By ours, if it ran ahead, an import
 /// would beat webhooks that are really newer, and if it ran behind, lose to older ones.
 pub fn by_dodos_clock(asked_at: DateTime<Utc>, took: Duration, headers: &HeaderMap) -> DateTime<Utc> {
@@ -15,17 +17,18 @@ pub fn by_dodos_clock(asked_at: DateTime<Utc>, took: Duration, headers: &HeaderM
 
 /// Dodo does not document the unit of `X-RateLimit-Reset`, so its size decides.
 pub fn retry_after(headers: &HeaderMap, now: DateTime<Utc>) -> Option<Duration> {
-    let number = |name| headers.get(name)?.to_str().ok()?.parse::<f64>().ok();
-    let now = now.timestamp_millis() as f64 / 1e3;
-    let seconds = number("retry-after").or_else(|| {
-        number("x-ratelimit-reset").map(|reset| match reset {
+    let until_reset = || {
+        let reset: f64 = headers.get("x-ratelimit-reset")?.to_str().ok()?.parse().ok()?;
+        let now = now.timestamp_millis() as f64 / 1e3;
+        let seconds = match reset {
             1e12.. => reset / 1e3 - now,
             1e9.. => reset - now,
             120.0.. => reset / 1e3,
             _ => reset,
-        })
-    })?;
-    Duration::try_from_secs_f64(seconds).ok().filter(|wait| !wait.is_zero())
+        };
+        Duration::try_from_secs_f64(seconds).ok()
+    };
+    http::retry_after(headers, now).or_else(until_reset).filter(|wait| !wait.is_zero())
 }
 
 #[cfg(test)]
@@ -42,7 +45,9 @@ mod tests {
         for reset in ["7", "7000", "1800000007", "1800000007000"] {
             assert_eq!(retry_after(&header("x-ratelimit-reset", reset), now), Some(Duration::from_secs(7)), "{reset}");
         }
-        assert_eq!(retry_after(&header("retry-after", "2"), now), Some(Duration::from_secs(2)));
+        for wait in ["2", "Fri, 15 Jan 2027 08:00:02 GMT"] {
+            assert_eq!(retry_after(&header("retry-after", wait), now), Some(Duration::from_secs(2)), "{wait}");
+        }
         assert_eq!(retry_after(&header("retry-after", "NaN"), now), None);
     }
 

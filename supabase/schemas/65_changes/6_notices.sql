@@ -6,7 +6,8 @@ where next_attempt_at is not null and id = (
   select id from public.billing_changes oldest where oldest.user_id = c.user_id and oldest.next_attempt_at is not null order by oldest.id limit 1);
 
 -- Records how the last attempts went, then leases up to `how_many` more. `outcomes` has an `id` for
--- each, and an `error` unless it was taken. It also returns the seconds until the next is due.
+-- each, an `error` unless it was taken, and the seconds of a `retry_after` if the app named any. It also
+-- returns the seconds until the next is due.
 create function public.billing_claim_notices(outcomes jsonb, how_many integer) returns json
 language plpgsql security definer set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off
 set timezone = 'UTC' as $$
@@ -27,10 +28,12 @@ begin
   -- Those that were put off behind one, which the operator then sent early.
   update public.billing_changes set next_attempt_at = now() where user_id = any (sent_to) and next_attempt_at > now() and attempts = 0;
 
-  for outcome in select * from jsonb_to_recordset(outcomes) o (id bigint, error text) where error is not null loop
+  for outcome in select * from jsonb_to_recordset(outcomes) o (id bigint, error text, retry_after float8) where error is not null loop
     update public.billing_changes
     set error_message = outcome.error, is_low_priority = true, next_attempt_at = case when retry_until > now() then
-      now() + least(interval '5 seconds' * 2 ^ least(attempts - 1, 16), interval '6 hours') end
+      -- Up to a fifth more at random, so that notices which failed together do not come back together.
+      now() + (1 + random() / 5) * greatest(
+        least(interval '5 seconds' * 2 ^ least(attempts - 1, 16), interval '6 hours'), least(coalesce(outcome.retry_after, 0), 86400) * interval '1 second') end
     where id = outcome.id and next_attempt_at is not null returning * into retried;
     -- Those behind it need not be looked at until then.
     update public.billing_changes set next_attempt_at = retried.next_attempt_at where id = any (array(
@@ -41,7 +44,7 @@ begin
   foreach is_low in array array[false, true] loop
     with leased as (
       -- The lease outlasts the service's wait for a reply.
-      update public.billing_changes set attempts = attempts + 1, next_attempt_at = now() + interval '20 seconds'
+      update public.billing_changes set attempts = attempts + 1, next_attempt_at = now() + interval '30 seconds'
       where id = any (array(
         select id from dodo_internal.sendable_notices where is_low_priority = is_low and next_attempt_at <= now()
         -- Some of the service's places stay free for fresh notices, however many retries hang.
