@@ -14,9 +14,11 @@ select 'cus_' || id, id || '@example.com', 'Buyer ' || id, paid_at from buyers;
 
 insert into subscriptions (
   subscription_id, user_id, customer_id, customer_email, status, product_id, quantity, currency, recurring_pre_tax_amount,
-  payment_period_interval, payment_frequency_count, billing, created_at, previous_billing_date, next_billing_date, event_at)
+  payment_period_interval, payment_frequency_count, billing, created_at, previous_billing_date, next_billing_date, event_at,
+  paid_periods, paid_period_kinds, paid_period_products)
 select 'sub_' || id, id, 'cus_' || id, id || '@example.com', 'active', 'pdt_pro', 1, 'EUR', 1500,
-       'Month', 1, '{"country": "FR", "city": "Lyon"}', paid_at, paid_at, paid_at + interval '1 month', paid_at
+       'Month', 1, '{"country": "FR", "city": "Lyon"}', paid_at, paid_at, paid_at + interval '1 month', paid_at,
+       array[tstzrange(paid_at, paid_at + interval '1 month', '[]')], '{first}', '{pdt_pro}'
 from buyers;
 
 insert into payments (payment_id, user_id, customer_id, subscription_id, status, total_amount, currency, created_at, event_at)

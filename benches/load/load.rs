@@ -24,11 +24,25 @@ pub async fn measure(
     connections: usize,
     request: impl Fn() -> reqwest::Result<Request>,
 ) -> anyhow::Result<Measured> {
-    let mut rounds = Vec::new();
+    Ok(measure_to_the_end(http, count, connections, request, async || Ok(())).await?.0)
+}
+
+/// Also gives the rate with the time counted in that `finish` takes after each round.
+pub async fn measure_to_the_end(
+    http: &Client,
+    count: usize,
+    connections: usize,
+    request: impl Fn() -> reqwest::Result<Request>,
+    finish: impl AsyncFn() -> anyhow::Result<()>,
+) -> anyhow::Result<(Measured, f64)> {
+    let (mut rounds, mut rates) = (Vec::new(), Vec::new());
     for _ in 0..=ROUNDS {
-        rounds.push(round(http, count, connections, &request).await?);
+        let (answered, answered_at) = (round(http, count, connections, &request).await?, Instant::now());
+        finish().await?;
+        rates.push(count as f64 / (count as f64 / answered.per_second + answered_at.elapsed().as_secs_f64()));
+        rounds.push(answered);
     }
-    Ok(summary(&rounds))
+    Ok((summary(&rounds), quantile(&mut rates[1..], 0.5)))
 }
 
 /// Two kinds of request take turns, so that the machine's moods hit both. Also gives the median ratio of their rates.

@@ -12,7 +12,7 @@ use anyhow::{Context, ensure};
 use chrono::Utc;
 use clap::Parser;
 use comfy_table::{Table, presets};
-use load::{Measured, measure};
+use load::{Measured, measure, measure_to_the_end};
 use reqwest::{Client, Request};
 use serde_json::json;
 use stored::Stored;
@@ -132,6 +132,7 @@ async fn dev_stack(mut sizes: Vec<i32>) -> anyhow::Result<Table> {
     let mut table = table([
         "Stored subscriptions",
         "First purchases/s (p99 ms)",
+        "The same until every account is written",
         "Renewals/s (p99 ms)",
         "Reads/s (p99 ms)",
         "Lone delivery, ms",
@@ -165,21 +166,22 @@ async fn dev_stack(mut sizes: Vec<i32>) -> anyhow::Result<Table> {
         let reads = measure(http, READS, CONNECTIONS, read).await?;
         let lone_read = measure(http, LONE_REQUESTS, 1, read).await?;
         let before = stored.bytes().await?;
-        let purchases = measure(http, DELIVERIES, CONNECTIONS, || receiver.first_purchase()).await?;
-        stored.until_reviewed().await?;
+        let reviewed = async || stored.until_reviewed().await;
+        let (purchases, with_accounts) =
+            measure_to_the_end(http, DELIVERIES, CONNECTIONS, || receiver.first_purchase(), reviewed).await?;
         let after = stored.bytes().await?;
         let [logged, in_all] = [0, 1].map(|part| (after[part] - before[part]) / purchases.sent as i64);
-        let renewals = measure(http, DELIVERIES, CONNECTIONS, renewal).await?;
-        stored.until_reviewed().await?;
-        let (review, key) =
-            (format!("{}/rpc/billing_review", setting("POSTGREST_URL")), setting("SUPABASE_SECRET_KEY"));
-        let sweep = || http.post(&review).bearer_auth(&key).json(&json!({"is_sending": false})).build();
+        let (renewals, _) = measure_to_the_end(http, DELIVERIES, CONNECTIONS, renewal, reviewed).await?;
+        let (due_work, key) =
+            (format!("{}/rpc/billing_due_work", setting("POSTGREST_URL")), setting("SUPABASE_SECRET_KEY"));
+        let sweep = || http.post(&due_work).bearer_auth(&key).json(&json!({"max_attempts": 20})).build();
         let idle_sweep = measure(http, LONE_REQUESTS, 1, sweep).await?;
         let lone_delivery = measure(http, LONE_REQUESTS, 1, || receiver.first_purchase()).await?;
         stored.confirm(purchases.sent + lone_delivery.sent, renewals.sent).await?;
 
         let figures = [
             rate(&purchases),
+            format!("{with_accounts:.0}"),
             rate(&renewals),
             rate(&reads),
             time(&lone_delivery),

@@ -39,10 +39,10 @@ impl Stored {
         Ok(self.db.query_one(query, &[]).await?.get(0))
     }
 
-    /// Waits until the service has caught up on accounts, which would disturb the next figure.
+    /// Waits until the service has caught up on accounts.
     pub async fn until_reviewed(&self) -> anyhow::Result<()> {
-        while self.number("select count(*) from dodo_internal.reviews where due_at <= now()").await? > 0 {
-            tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        while self.number("select count(*) where dodo_internal.next_review_at() <= now()").await? > 0 {
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
         }
         Ok(())
     }
