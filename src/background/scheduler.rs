@@ -41,6 +41,7 @@ impl<'a> Scheduler<'a> {
             let next = Instant::now() + wait;
             if timeout_at(next, self.store.activity.work_changed.notified()).await.is_ok() {
                 sleep_until(next.min(Instant::now() + ASK_AFTER)).await;
+                self.store.activity.make_way().await;
             }
         }
     }

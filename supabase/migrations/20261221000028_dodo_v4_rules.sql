@@ -24,9 +24,9 @@ create function dodo_internal.trial_end(periods dodo_internal.paid_period[], cre
 returns timestamptz language plpgsql stable set search_path = '' as $$
 declare
   oldest dodo_internal.paid_period := periods[cardinality(periods)];
-  ends_at timestamptz := created_at + least(greatest(trial_days, oldest.trial_period_days, 0), 100000) * interval '24 hours';
+  ends_at timestamptz := created_at + least(trial_days, 100000) * interval '24 hours';
 begin
-  if (ends_at > created_at) is not true then
+  if created_at is null then
     return null;
   elsif lower(oldest.span) <= created_at + interval '1 minute'
     or lower(oldest.span) < ends_at and upper(oldest.span) between ends_at - interval '1 hour' and ends_at + interval '1 hour'
@@ -37,16 +37,17 @@ begin
   return least(ends_at, case when oldest.charged_at is not null then lower(oldest.span) end);
 end $$;
 
--- `periods` come newest first. A hold is an unbroken run of `past_due` and `on_hold`, and a cancel keeps it.
+-- The three lists are of its paid periods, newest first. A hold is an unbroken run of `past_due` and `on_hold`, and a cancel keeps it.
 -- `hold_cause` is the charge that failed: a renewal, a change (in a period that was paid for), the
 -- first purchase, or a comeback (from a pause, say).
 create function dodo_internal.read_history(states dodo_internal.subscription_states[], created_at timestamptz,
-  out periods dodo_internal.paid_period[], out held_since timestamptz, out hold_cause text, out trial_ends_at timestamptz)
+  out spans tstzrange[], out kinds text[], out products text[], out held_since timestamptz, out hold_cause text, out trial_ends_at timestamptz)
 language plpgsql stable set search_path = '' as $$
 declare
   hold constant text[] := dodo_internal.statuses('hold');
   state dodo_internal.subscription_states;
   previous dodo_internal.subscription_states;
+  periods dodo_internal.paid_period[];
   latest dodo_internal.paid_period;
   before_last_charge dodo_internal.paid_period[];
   active_product_id text;
@@ -108,7 +109,14 @@ begin
       else tstzrange(least(state.starts_at, held_since), least(state.ends_at, held_since), '[]') end,
       'renewal', coalesce(active_product_id, state.product_id), state.quantity, null, null)::dodo_internal.paid_period];
   end if;
-  trial_ends_at := dodo_internal.trial_end(periods, created_at, state.trial_period_days);
+  foreach latest in array coalesce(periods, '{}') loop
+    spans := spans || latest.span;
+    kinds := kinds || latest.kind;
+    products := products || latest.product_id;
+  end loop;
+  if greatest(state.trial_period_days, latest.trial_period_days) > 0 then
+    trial_ends_at := dodo_internal.trial_end(periods, created_at, greatest(state.trial_period_days, latest.trial_period_days));
+  end if;
 end $$;
 
 -- The states that the rules need, oldest first: those of the first two periods, for the trial, and of
@@ -173,10 +181,9 @@ begin
     execute format('alter table public.subscriptions disable trigger %I', trigger_name);
   end loop;
   update public.subscriptions s set (hold_cause, paid_periods, paid_period_kinds, paid_period_products) = (
-    select h.hold_cause, listed.*
+    select h.hold_cause, h.spans, h.kinds, h.products
     from dodo_internal.state_of(s.*) own,
-      dodo_internal.read_history(dodo_internal.states_before(own.*) || (own.*)::dodo_internal.subscription_states, s.created_at) h,
-      lateral (select array_agg(p.span), array_agg(p.kind), array_agg(p.product_id) from unnest(h.periods) p) listed)
+      dodo_internal.read_history(dodo_internal.states_before(own.*) || (own.*)::dodo_internal.subscription_states, s.created_at) h)
   where true;
   foreach trigger_name in array triggers loop
     execute format('alter table public.subscriptions enable trigger %I', trigger_name);
@@ -351,24 +358,19 @@ select distinct on (user_id) * from public.active_grants
 order by user_id, rank desc, (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
          created_at desc nulls last, subscription_id, tier;
 
--- An import that shows a purchase as unsettled gets no time of its own, so it beats no later stage.
-create function dodo_internal.undate_import() returns trigger
-language plpgsql set search_path = '' as $$
+-- A delivery is applied before it is logged, so each of its rows names it, and is dropped if that id
+-- was processed. The column only carries the id this far: stored, it would depend on the order of arrival.
+create or replace function dodo_internal.skip_processed() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
 begin
-  if tg_op = 'INSERT' then
-    new.event_at := 'epoch';
-  elsif new.event_at = 'epoch' and dodo_internal.is_unsettled(old.status) then
-    new.event_at := old.event_at;
-    new.event_tiebreak := old.event_tiebreak;
+  perform from public.webhook_events where webhook_id = new.delivery_id and processed;
+  if found then
+    return null;
   end if;
+  new.delivery_id := null;
   return new;
 end $$;
-
-create trigger dodo_import before insert or update on public.subscriptions for each row
-  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();
-
-create trigger dodo_import before insert or update on public.payments for each row
-  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();
 
 -- An import between two states that say the same adds nothing, and each `sync` would leave one.
 create function dodo_internal.keep_state(older dodo_internal.subscription_states, newest dodo_internal.subscription_states) returns boolean
@@ -404,6 +406,14 @@ begin
     states := dodo_internal.states_before(newest);
     merged.is_tied := dodo_internal.is_in_doubt(states || newest);
     merged.refetched_at := case when merged.is_tied then 'epoch' else merged.refetched_at end;
+  elsif merged.status = 'active' and merged.trial_period_days = 0 and merged.on_hold_since is null
+    and newest.starts_at <= merged.created_at + interval '1 minute'
+  then
+    -- A plain first purchase has one period and nothing to work out. This spares a tenth of its cost.
+    merged.paid_periods := array[tstzrange(newest.starts_at, newest.ends_at, '[]')];
+    merged.paid_period_kinds := '{first}';
+    merged.paid_period_products := array[merged.product_id];
+    return merged;
   end if;
 
   if is_edit then
@@ -416,8 +426,9 @@ begin
     else coalesce(history.held_since, stored.on_hold_since) end;
   merged.hold_refetch_at := case when history.hold_cause is not null then merged.hold_refetch_at end;
   merged.trial_until := history.trial_ends_at;
-  select array_agg(span), array_agg(kind), array_agg(product_id)
-  into merged.paid_periods, merged.paid_period_kinds, merged.paid_period_products from unnest(history.periods);
+  merged.paid_periods := history.spans;
+  merged.paid_period_kinds := history.kinds;
+  merged.paid_period_products := history.products;
   return merged;
 end $$;
 
@@ -626,6 +637,10 @@ language plpgsql security definer set search_path = '' set enable_seqscan = off 
 declare
   quiet_ids text[];
 begin
+  -- An upsert runs this for its inserts and for its updates, and usually has only one kind.
+  if not exists (select from new_rows) then
+    return null;
+  end if;
   with seen as (
     select s.user_id, case when not s.is_erased then s.subscription_id end as subscription_id,
       -- A first purchase that is declined is no failure of a payment that was owed.
@@ -1024,6 +1039,26 @@ begin
     from unnest(array[false, true]) low)) - now()));
 end $$;
 
+-- An import that shows a purchase as unsettled gets no time of its own, so it beats no later stage.
+create function dodo_internal.undate_import() returns trigger
+language plpgsql set search_path = '' as $$
+begin
+  if tg_op = 'INSERT' then
+    new.event_at := 'epoch';
+  elsif new.event_at = 'epoch' and dodo_internal.is_unsettled(old.status) then
+    new.event_at := old.event_at;
+    new.event_tiebreak := old.event_tiebreak;
+  end if;
+  return new;
+end $$;
+
+create trigger dodo_import before insert or update on public.subscriptions for each row
+  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();
+
+create trigger dodo_import before insert or update on public.payments for each row
+  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();
+
+-- Any other import that disagrees with a webhook from just before it is stored, and then Dodo is asked again.
 create function dodo_internal.may_lag(imported_at timestamptz, webhook_at timestamptz) returns boolean
 language sql stable set search_path = ''
 return imported_at > webhook_at and imported_at <= webhook_at + interval '30 seconds';

@@ -57,7 +57,8 @@ create function dodo_internal.skip_processed() returns trigger
 language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
 begin
-  if (select processed from public.webhook_events where webhook_id = new.delivery_id) then
+  perform from public.webhook_events where webhook_id = new.delivery_id and processed;
+  if found then
     return null;
   end if;
   new.delivery_id := null;

@@ -1,4 +1,4 @@
--- Dodo's API tells less than its webhooks do, and can lag behind them.
+-- Dodo's API tells less than its webhooks do.
 
 -- When an import overtook a webhook and agrees with it, takes what only the webhook carries,
 -- such as a payment's tax.
@@ -18,21 +18,3 @@ create function dodo_internal.deadline_after_import(merged public.subscriptions,
 returns timestamptz language sql stable set search_path = ''
 return case when merged.status = 'past_due' and (merged.next_billing_date <> stored.next_billing_date) is not true
   then merged.past_due_ends_at end;
-
--- An import that shows a purchase as unsettled gets no time of its own, so it beats no later stage.
-create function dodo_internal.undate_import() returns trigger
-language plpgsql set search_path = '' as $$
-begin
-  if tg_op = 'INSERT' then
-    new.event_at := 'epoch';
-  elsif new.event_at = 'epoch' and dodo_internal.is_unsettled(old.status) then
-    new.event_at := old.event_at;
-    new.event_tiebreak := old.event_tiebreak;
-  end if;
-  return new;
-end $$;
-
-create trigger dodo_import before insert or update on public.subscriptions for each row
-  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();
-create trigger dodo_import before insert or update on public.payments for each row
-  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();

@@ -10,9 +10,9 @@ create function dodo_internal.trial_end(periods dodo_internal.paid_period[], cre
 returns timestamptz language plpgsql stable set search_path = '' as $$
 declare
   oldest dodo_internal.paid_period := periods[cardinality(periods)];
-  ends_at timestamptz := created_at + least(greatest(trial_days, oldest.trial_period_days, 0), 100000) * interval '24 hours';
+  ends_at timestamptz := created_at + least(trial_days, 100000) * interval '24 hours';
 begin
-  if (ends_at > created_at) is not true then
+  if created_at is null then
     return null;
   elsif lower(oldest.span) <= created_at + interval '1 minute'
     or lower(oldest.span) < ends_at and upper(oldest.span) between ends_at - interval '1 hour' and ends_at + interval '1 hour'
@@ -23,16 +23,17 @@ begin
   return least(ends_at, case when oldest.charged_at is not null then lower(oldest.span) end);
 end $$;
 
--- `periods` come newest first. A hold is an unbroken run of `past_due` and `on_hold`, and a cancel keeps it.
+-- The three lists are of its paid periods, newest first. A hold is an unbroken run of `past_due` and `on_hold`, and a cancel keeps it.
 -- `hold_cause` is the charge that failed: a renewal, a change (in a period that was paid for), the
 -- first purchase, or a comeback (from a pause, say).
 create function dodo_internal.read_history(states dodo_internal.subscription_states[], created_at timestamptz,
-  out periods dodo_internal.paid_period[], out held_since timestamptz, out hold_cause text, out trial_ends_at timestamptz)
+  out spans tstzrange[], out kinds text[], out products text[], out held_since timestamptz, out hold_cause text, out trial_ends_at timestamptz)
 language plpgsql stable set search_path = '' as $$
 declare
   hold constant text[] := dodo_internal.statuses('hold');
   state dodo_internal.subscription_states;
   previous dodo_internal.subscription_states;
+  periods dodo_internal.paid_period[];
   latest dodo_internal.paid_period;
   before_last_charge dodo_internal.paid_period[];
   active_product_id text;
@@ -94,5 +95,12 @@ begin
       else tstzrange(least(state.starts_at, held_since), least(state.ends_at, held_since), '[]') end,
       'renewal', coalesce(active_product_id, state.product_id), state.quantity, null, null)::dodo_internal.paid_period];
   end if;
-  trial_ends_at := dodo_internal.trial_end(periods, created_at, state.trial_period_days);
+  foreach latest in array coalesce(periods, '{}') loop
+    spans := spans || latest.span;
+    kinds := kinds || latest.kind;
+    products := products || latest.product_id;
+  end loop;
+  if greatest(state.trial_period_days, latest.trial_period_days) > 0 then
+    trial_ends_at := dodo_internal.trial_end(periods, created_at, greatest(state.trial_period_days, latest.trial_period_days));
+  end if;
 end $$;

@@ -19,6 +19,10 @@ language plpgsql security definer set search_path = '' set enable_seqscan = off 
 declare
   quiet_ids text[];
 begin
+  -- An upsert runs this for its inserts and for its updates, and usually has only one kind.
+  if not exists (select from new_rows) then
+    return null;
+  end if;
   with seen as (
     select s.user_id, case when not s.is_erased then s.subscription_id end as subscription_id,
       -- A first purchase that is declined is no failure of a payment that was owed.

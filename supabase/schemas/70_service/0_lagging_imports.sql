@@ -1,6 +1,24 @@
--- Dodo's API can lag behind its webhooks. An import that disagrees with a webhook from just before it
--- is stored as any other, and then Dodo is asked again.
+-- Dodo's API can lag behind its webhooks, so an import may be older than its time says.
 
+-- An import that shows a purchase as unsettled gets no time of its own, so it beats no later stage.
+create function dodo_internal.undate_import() returns trigger
+language plpgsql set search_path = '' as $$
+begin
+  if tg_op = 'INSERT' then
+    new.event_at := 'epoch';
+  elsif new.event_at = 'epoch' and dodo_internal.is_unsettled(old.status) then
+    new.event_at := old.event_at;
+    new.event_tiebreak := old.event_tiebreak;
+  end if;
+  return new;
+end $$;
+
+create trigger dodo_import before insert or update on public.subscriptions for each row
+  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();
+create trigger dodo_import before insert or update on public.payments for each row
+  when (new.event_tiebreak = '' and dodo_internal.is_unsettled(new.status)) execute function dodo_internal.undate_import();
+
+-- Any other import that disagrees with a webhook from just before it is stored, and then Dodo is asked again.
 create function dodo_internal.may_lag(imported_at timestamptz, webhook_at timestamptz) returns boolean
 language sql stable set search_path = ''
 return imported_at > webhook_at and imported_at <= webhook_at + interval '30 seconds';
