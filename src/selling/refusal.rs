@@ -69,8 +69,11 @@ impl From<Rule> for Refusal {
 
 impl From<ApiError> for Refusal {
     fn from(error: ApiError) -> Self {
-        let ApiError::Refused { code: Some(code), .. } = &error else { return Self::Dodo(error) };
+        let ApiError::Refused { code: Some(code), status } = &error else { return Self::Dodo(error) };
         Self::Rule(match code.as_str() {
+            // Two buyers raced for a code's last use. The code may well be good.
+            "DISCOUNT_CONCURRENT_REDEMPTION" => return Self::Dodo(ApiError::Busy { wait: None }),
+            _ if status.is_server_error() => return Self::Dodo(error),
             "PENDING_PLAN_CHANGE_EXISTS" => CHANGE_PENDING,
             "SCHEDULED_PLAN_CHANGE_EXISTS" => CHANGE_SCHEDULED,
             "PLAN_CHANGE_NOT_ALLOWED_FOR_SCHEDULED_CANCELLATION" => CANCEL_SCHEDULED,

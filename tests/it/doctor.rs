@@ -75,6 +75,10 @@ async fn wrong_settings_keys_and_schemas_are_errors() {
     ] {
         assert_eq!(examine(&project, &[(name, value)]).await, (1, format!("error {finding}")), "{name}");
     }
+    // As PostgREST 13 and later refuse an expired key.
+    project.gateway.fail(|_| Some(Fault::Answer(401, r#"{"code": "PGRST303", "message": "JWT expired"}"#)));
+    assert_eq!(examine(&project, &[]).await, (1, "error key".into()));
+    project.gateway.recover();
     project.gateway.state().jwks = Some(Vec::new());
     assert_eq!(examine(&project, &[]).await.0, 0);
     assert_eq!(examine(&project, &[("SUPABASE_JWT_SECRET", "".into())]).await, (1, "error jwks".into()));

@@ -66,3 +66,15 @@ async fn a_business_that_is_not_live_is_not_blamed_on_the_key() {
         assert!(said.contains("MERCHANT_NOT_LIVE") && !said.contains("lacks"), "{said}");
     }
 }
+
+#[tokio::test]
+async fn a_blocked_customer_is_not_blamed_on_the_key_and_a_busy_code_is_not_called_invalid() {
+    let (project, dodo) = Project::with_dodo().await;
+    let order = json!({"product_id": "pdt_pro", "discount_codes": ["BUSY"]});
+    assert_eq!(project.post("/me/checkout", "a", order.clone()).await.error(), (503, "dodo_busy"));
+    dodo.simulator.change(|world| world.quirks.barred_as = Some("CUSTOMER_BLOCKED".into()));
+    assert_eq!(
+        project.post("/me/checkout", "a", order).await.message(),
+        "Dodo answered 403 Forbidden (CUSTOMER_BLOCKED)"
+    );
+}

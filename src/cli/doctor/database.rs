@@ -223,7 +223,7 @@ fn explain(error: &StoreError) -> Finding {
             ("schema", "Apply the migrations with `supabase db push --remote`, and check SUPABASE_SCHEMA")
         }
         "42501" => ("grants", GRANT),
-        "HTTP 401" | "HTTP 403" | "PGRST301" | "PGRST302" => {
+        "HTTP 401" | "HTTP 403" | "PGRST301" | "PGRST302" | "PGRST303" => {
             ("key", "Copy a current secret key of this project into SUPABASE_SECRET_KEY")
         }
         "HTTP 402" | "HTTP 540" => ("postgrest", "The project is paused or over its quota; see Supabase's dashboard"),

@@ -42,6 +42,12 @@ impl ApiError {
             StatusCode::FORBIDDEN if let Some(code) = code.as_ref().filter(|code| is_about_the_business(code)) => {
                 Self::Barred(code.clone())
             }
+            // Dodo does not document the code for a customer whom you have blocked.
+            StatusCode::FORBIDDEN
+                if code.as_ref().is_some_and(|code| code.contains("BLOCK") || code.contains("CUSTOMER")) =>
+            {
+                Self::Refused { status, code }
+            }
             // An older read-only key gets 401 to a write.
             _ if status == StatusCode::FORBIDDEN || status == StatusCode::UNAUTHORIZED && is_write => {
                 let access = if is_write { "write" } else { "read" };

@@ -45,6 +45,7 @@ pub(super) fn discounted(amount: i64, codes: &Value) -> Answer<i64> {
     items(codes).iter().try_fold(amount, |amount, code| match DISCOUNTS.iter().find(|(known, ..)| code == known) {
         Some((_, percent, _)) => Ok(amount.saturating_mul(*percent) / 100),
         None if code == "USED" => refuse(422, "DISCOUNT_CODE_USAGE_LIMIT_EXCEEDED", "the code is used up"),
-        None => refuse(422, "INVALID_DISCOUNT_CODE", "the simulator knows the codes HALF, FREE, ONCE and USED"),
+        None if code == "BUSY" => refuse(503, "DISCOUNT_CONCURRENT_REDEMPTION", "another buyer is redeeming the code"),
+        None => refuse(422, "INVALID_DISCOUNT_CODE", "the simulator knows the codes HALF, FREE, ONCE, USED and BUSY"),
     })
 }
