@@ -37,14 +37,15 @@ const PLAN: &[Rule] = &[
     BAD_QUANTITY,
     TOO_SMALL,
     BAD_DISCOUNT,
+    NOTHING_TO_DISCOUNT,
     OLD_DISCOUNT,
 ];
 
 errors!(CancelError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, &[NO_SUBSCRIPTION]);
-errors!(ResumeError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER);
+errors!(ResumeError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, &[ALREADY_OWNED]);
 errors!(PreviewError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, PLAN);
 errors!(ChangeError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, PLAN, &[DECLINED]);
-errors!(CardError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, &[BAD_RETURN_URL]);
+errors!(CardError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, &[ALREADY_OWNED, BAD_RETURN_URL]);
 
 pub struct ManageApi;
 
@@ -69,6 +70,8 @@ impl ManageApi {
     }
 
     /// Undo a scheduled cancel
+    ///
+    /// It is refused if the user has that tier, or a better one, for life.
     #[oai(path = "/resume", method = "post", operation_id = "resumeSubscription", transform = "small_body")]
     async fn resume(
         &self,

@@ -10,9 +10,9 @@ use super::{
     codes::{DATABASE, IN_PERSON, TOKEN, code, errors},
     error::ApiError,
     json::Json,
-    replies::{Account, PaymentPage, SubscriptionPage},
+    replies::{Account, PaymentPage, Subscription, SubscriptionPage},
 };
-use crate::auth::User;
+use crate::{auth::User, selling::offers};
 
 errors!(pub ReadError: TOKEN, DATABASE);
 errors!(PageError: TOKEN, IN_PERSON, DATABASE, &[code(400, "bad_request", "`limit` or `offset` is out of range")]);
@@ -55,6 +55,8 @@ impl MeApi {
     }
 
     /// The user's subscriptions, newest first
+    ///
+    /// Each has the `actions` that the service would carry out.
     #[oai(path = "/me/subscriptions", method = "get", operation_id = "listSubscriptions")]
     async fn subscriptions(
         &self,
@@ -65,11 +67,17 @@ impl MeApi {
     ) -> Result<Json<SubscriptionPage>, PageError> {
         let user = user.in_person()?;
         let (offset, limit) = (offset.0 as usize, limit.0 as usize);
-        let rows = state
+        let (rows, standing) = state
             .accounts
-            .history(&user, async |store| store.subscriptions_of(&user.id, offset, limit + 1).await)
+            .history(&user, async |store| {
+                tokio::try_join!(store.subscriptions_of(&user.id, offset, limit + 1), store.standing(&user.id))
+            })
             .await?;
-        let (items, next_offset) = page(rows, offset, limit);
+        let (mut items, next_offset) = page::<_, Subscription>(rows, offset, limit);
+        for item in &mut items {
+            let actions = standing.subscription(&item.subscription_id).map(|owned| offers::actions(&standing, owned));
+            item.actions = Some(actions.into_iter().flatten().map(String::from).collect());
+        }
         Ok(Json(SubscriptionPage { items, next_offset }))
     }
 

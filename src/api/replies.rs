@@ -27,7 +27,7 @@ pub struct Account {
 #[derive(Object, Serialize)]
 #[oai(example)]
 pub struct Subscription {
-    subscription_id: String,
+    pub subscription_id: String,
     /// As Dodo has it, such as `active`, `past_due`, `on_hold`, `paused` or `cancelled`. Dodo adds new ones.
     status: String,
     product_id: String,
@@ -54,7 +54,9 @@ pub struct Subscription {
     cancelled_at: Option<DateTime<Utc>>,
     /// Active, with no cancellation scheduled, not in its term's last cycle, and not a trial without a card.
     will_renew: bool,
-    /// False for a trial that began without a card. Null if Dodo has not said.
+    /// It is charged when your app asks Dodo to, so do not show `next_billing_date`.
+    on_demand: bool,
+    /// False if it began without a card, as a trial or a free plan can. Null if Dodo has not said.
     #[oai(nullable)]
     has_payment_method: Option<bool>,
     /// A charge failed: offer a new payment method.
@@ -68,6 +70,10 @@ pub struct Subscription {
     /// A change of plan that waits for the billing date.
     #[oai(nullable)]
     scheduled_change: Option<ScheduledChange>,
+    /// What the user can do about it: `keep` (change), `fix_payment` or `update_card` (payment-method), `unpause` or
+    /// `portal` (the portal), `resume` and `cancel`. Only `/me/subscriptions` fills it; elsewhere it is null.
+    #[oai(nullable)]
+    pub actions: Option<Vec<String>>,
 }
 
 #[derive(Object, Serialize, Deserialize)]
@@ -140,6 +146,8 @@ impl From<stored::Access> for Account {
 impl From<stored::Subscription> for Subscription {
     fn from(row: stored::Subscription) -> Self {
         Self {
+            actions: None,
+            on_demand: row.on_demand == Some(true),
             will_renew: row.will_renew,
             has_payment_method: row.has_payment_method,
             needs_payment: row.needs_payment,

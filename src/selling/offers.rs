@@ -1,4 +1,4 @@
-//! For each product on sale, the one thing that a user can do about it. It asks the rules that the
+//! What a user can do about each product on sale, and about each of their subscriptions. It asks the rules that the
 //! routes ask, so no route refuses what is offered.
 
 use super::{refusal::*, rules::Step};
@@ -32,12 +32,29 @@ pub fn list(standing: &Standing, is_anonymous: bool) -> impl Iterator<Item = Off
     })
 }
 
+/// The buttons of a subscription, in the order to show them.
+pub fn actions(standing: &Standing, owned: &Owned) -> Vec<&'static str> {
+    let own_plan = Plan { product_id: owned.product_id.clone(), quantity: owned.quantity.unwrap_or(1) };
+    let is_ending = owned.status == "active" && owned.cancel_at_next_billing_date;
+    let may_unpause = owned.status == "paused" && standing.may_unpause(owned).is_ok();
+    let actions = [
+        ("keep", owned.scheduled_plan.is_some() && standing.may_change(owned, &own_plan).is_ok()),
+        (
+            if owned.needs_card() && !is_ending { "fix_payment" } else { "update_card" },
+            standing.may_replace_card(owned).is_ok(),
+        ),
+        (if may_unpause { "unpause" } else { "portal" }, standing.check_linked(owned).is_ok()),
+        ("resume", is_ending && standing.may_resume(owned).is_ok()),
+        ("cancel", !is_ending),
+    ];
+    actions.into_iter().filter(|(_, is_allowed)| owned.is_open && *is_allowed).map(|(action, _)| action).collect()
+}
+
 fn about(standing: &Standing, owned: &Owned, product: &Ware) -> &'static str {
     let wanted = Plan { product_id: product.product_id.clone(), quantity: owned.quantity.unwrap_or(1) };
-    let is_linked = standing.check_linked(owned).is_ok();
     match owned.check_in_order() {
-        Err(CANCEL_SCHEDULED) if is_linked => "resume",
-        Err(PAUSED) if is_linked => "unpause",
+        Err(CANCEL_SCHEDULED) if standing.may_resume(owned).is_ok() => "resume",
+        Err(PAUSED) if standing.may_unpause(owned).is_ok() => "unpause",
         Err(rule) => way_past(rule),
         Ok(()) if owned.product_id == product.product_id && owned.scheduled_plan.is_none() => "current",
         Ok(()) => standing.may_change(owned, &wanted).map_or_else(way_past, Step::action),

@@ -44,6 +44,7 @@ impl Visit {
         let wanted = Plan { product_id: wish.product_id, quantity: wish.quantity.unwrap_or(current.quantity) };
         let step = standing.may_change(&owned, &wanted)?;
         step.check_expected(wish.expected_action.as_deref())?;
+        step.check_codes(!wish.discount_codes.is_empty(), wish.expected_action.as_deref())?;
         Ok(Change { current, wanted, step, discount_codes: wish.discount_codes, refused_at: owned.change_refused_at })
     }
 

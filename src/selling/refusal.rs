@@ -39,7 +39,7 @@ rules! {
     NO_SUBSCRIPTION = 404 "no_subscription" "the user has no such subscription";
     ALREADY_OWNED = 409 "already_owned" "the user already has this product, or its tier or a higher one for life";
     ON_HOLD = 409 "subscription_on_hold" "a payment of the user's subscription failed; offer a new payment method";
-    NO_CARD = 409 "payment_method_required" "the user's trial has no card; offer a new payment method";
+    NO_CARD = 409 "payment_method_required" "the user's subscription has no card; offer a new payment method";
     PAYMENT_PENDING = 409 "payment_pending" "an earlier payment has not settled, which can take two days; try later";
     PAUSED = 409 "subscription_paused" "the user's subscription is paused; offer the portal, to resume it";
     REVERSED = 409 "payment_reversed" "a payment of the user's subscription was charged back or refunded; offer to cancel it, then a checkout";
@@ -52,6 +52,7 @@ rules! {
     DECLINED = 409 "payment_declined" "the charge failed, and the old plan goes on; offer a new payment method";
     UNCHANGEABLE = 409 "change_not_supported" "Dodo changes no plan of this kind, such as an on-demand one";
     BAD_DISCOUNT = 409 "invalid_discount_code" "Dodo does not know a discount code, or it is used up or does not apply";
+    NOTHING_TO_DISCOUNT = 409 "discount_needs_change" "discount codes apply only with a change of plan, and this plan is already the user's or scheduled";
     OLD_DISCOUNT = 409 "discount_code_expired" "a discount code has expired";
     UNKNOWN_PRODUCT = 422 "unknown_product" "product_id is not among those that are sold";
     BAD_QUANTITY = 422 "invalid_quantity" "Dodo does not sell this product in that quantity; a usage-based one takes only 1";

@@ -34,6 +34,13 @@ impl Step {
         }
     }
 
+    /// Dodo takes codes only with a change. A repeat of one, which finds its work done, says what it expected.
+    pub fn check_codes(self, has_codes: bool, expected_action: Option<&str>) -> Ruling<()> {
+        let is_change =
+            matches!(self, Self::Upgrade | Self::Downgrade) || matches!(expected_action, Some("upgrade" | "downgrade"));
+        if has_codes && !is_change { Err(NOTHING_TO_DISCOUNT) } else { Ok(()) }
+    }
+
     /// A stale page's "keep" may have become an upgrade, which charges. A repeat finds its work done, and passes.
     pub fn check_expected(self, action: Option<&str>) -> Ruling<()> {
         let is_new_plan = matches!(self, Self::Upgrade | Self::Downgrade);
@@ -104,14 +111,33 @@ impl Standing {
         if self.customer_id.as_ref() == Some(&owned.customer_id) { Ok(()) } else { Err(NO_CUSTOMER) }
     }
 
+    /// For what would have a subscription charge again. It is refused if the user has its tier for life.
+    pub fn check_needed(&self, owned: &Owned) -> Ruling<()> {
+        let granted = Tier { name: owned.tier.clone(), rank: owned.rank };
+        let billed = self.product(&owned.product_id).and_then(|product| product.plan.as_ref());
+        self.check_not_owned(&granted).or_else(|_| self.check_not_owned(billed.unwrap_or(&granted)))
+    }
+
     /// Any owner may put their own card where none pays.
     pub fn may_replace_card(&self, owned: &Owned) -> Ruling<()> {
-        if owned.needs_card() { Ok(()) } else { self.check_linked(owned) }
+        if owned.needs_card() { self.check_needed(owned) } else { self.check_linked(owned) }
+    }
+
+    pub fn may_resume(&self, owned: &Owned) -> Ruling<()> {
+        self.check_linked(owned)?;
+        if owned.cancel_at_next_billing_date { self.check_needed(owned) } else { Ok(()) }
+    }
+
+    /// The portal's own rules then apply.
+    pub fn may_unpause(&self, owned: &Owned) -> Ruling<()> {
+        self.check_linked(owned).and(self.check_needed(owned))
     }
 
     /// The subscription that a wish for this product is about: one of its tier if there is one.
     pub fn subject(&self, product: &Ware) -> Option<&Owned> {
-        self.subscriptions.iter().rev().filter(|owned| owned.is_live()).max_by_key(|owned| {
+        // One that must first be revived, and may not be, leads nowhere.
+        let is_of_use = |owned: &&Owned| owned.is_live() && owned.check_in_order().or(self.check_needed(owned)).is_ok();
+        self.subscriptions.iter().rev().filter(is_of_use).max_by_key(|owned| {
             let is_of_tier = self.is_of_tier(owned, product);
             let is_shown = self.shown_id.as_ref() == Some(&owned.subscription_id);
             let has_product = owned.product_id == product.product_id;
@@ -127,7 +153,7 @@ impl Standing {
             return Err(ERASED);
         }
         let product = self.product(product_id).filter(|product| product.is_sold()).ok_or(UNKNOWN_PRODUCT)?;
-        let Some(tier) = product.plan.as_ref().filter(|_| !product.is_sold_as_pack()) else { return Ok(None) };
+        let Some(tier) = &product.plan else { return Ok(None) };
         self.check_not_owned(tier)?;
         if product.recurring_tier().is_some()
             && let Some(owned) = self.subject(product).filter(|owned| self.is_of_tier(owned, product))
@@ -171,7 +197,9 @@ impl Standing {
         } else if self.processing.iter().any(|payment| payment.subscription_ids.contains(&owned.subscription_id)) {
             return Err(CHANGE_PENDING);
         }
-        if let Some(tier) = product.plan.as_ref().filter(|_| wanted.product_id != owned.product_id) {
+        if wanted.product_id == owned.product_id {
+            self.check_needed(owned)?;
+        } else if let Some(tier) = &product.plan {
             self.check_not_owned(tier)?;
             let has_another = self.subject(product).is_some_and(|other| self.is_of_tier(other, product));
             if has_another && !self.is_of_tier(owned, product) {
@@ -182,7 +210,12 @@ impl Standing {
         }
         let rank = product.plan.as_ref().map_or(owned.rank, |tier| tier.rank);
         let is_upgrade = rank > owned.rank || rank == owned.rank && self.costs_more(product, wanted.quantity, owned);
-        Ok(if is_upgrade { Step::Upgrade } else { Step::Downgrade })
+        match is_upgrade {
+            // A price of zero can start a subscription with no card.
+            true if owned.has_payment_method == Some(false) => Err(NO_CARD),
+            true => Ok(Step::Upgrade),
+            false => Ok(Step::Downgrade),
+        }
     }
 
     pub fn check_not_owned(&self, tier: &Tier) -> Ruling<()> {
@@ -214,9 +247,13 @@ impl Standing {
     /// The paid days that a cancelled subscription has left, so that none is paid twice. A second trial has none.
     fn trial_days(&self, tier: &Tier, quantity: i32) -> Option<i64> {
         let now = Utc::now();
-        let began = |owned: &&Owned| owned.tier == tier.name && !matches!(owned.status.as_str(), "pending" | "failed");
-        let earlier = || self.subscriptions.iter().filter(began);
-        let paid = earlier().filter(|owned| owned.grants_access && owned.trial_ends_at.is_none_or(|end| end <= now));
+        let begun = || self.subscriptions.iter().filter(|owned| !matches!(owned.status.as_str(), "pending" | "failed"));
+        let paid = begun().filter(|owned| {
+            owned.tier == tier.name && owned.grants_access && owned.trial_ends_at.is_none_or(|end| end <= now)
+        });
+        let has_tried = |owned: &Owned| {
+            owned.tried_tiers.contains(&tier.name) || owned.trial_ends_at.is_some() && owned.tier == tier.name
+        };
         let days_left = |owned: &Owned| {
             // 20 days of one seat pay for 10 days of two.
             let share = (f64::from(owned.quantity.unwrap_or(1)) / f64::from(quantity)).min(1.0);
@@ -225,7 +262,7 @@ impl Standing {
         };
         match paid.filter_map(days_left).max() {
             Some(days) => Some(days.clamp(0, LONGEST_TRIAL_DAYS)),
-            None => earlier().any(|owned| owned.trial_ends_at.is_some()).then_some(0),
+            None => begun().any(has_tried).then_some(0),
         }
     }
 

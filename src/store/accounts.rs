@@ -45,6 +45,7 @@ pub struct Subscription {
     pub needs_payment: bool,
     pub will_renew: bool,
     pub has_payment_method: Option<bool>,
+    pub on_demand: Option<bool>,
 }
 
 /// A row of `payment_history`.

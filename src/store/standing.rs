@@ -41,7 +41,9 @@ pub struct Owned {
     pub grants_access: bool,
     pub will_renew: bool,
     pub needs_payment: bool,
+    /// It is a trial that will end without a card.
     pub lacks_card: bool,
+    pub has_payment_method: Option<bool>,
     pub cancel_at_next_billing_date: bool,
     pub on_demand: Option<bool>,
     /// What has left its period unpaid.
@@ -52,6 +54,8 @@ pub struct Owned {
     pub access_ends_at: Option<DateTime<Utc>>,
     #[serde(deserialize_with = "time")]
     pub trial_ends_at: Option<DateTime<Utc>>,
+    /// Each that it was on during its trial.
+    pub tried_tiers: Vec<String>,
     /// Within a minute, by a request that named no subscription.
     pub was_just_cancelled: bool,
     pub change_refused_at: Option<String>,

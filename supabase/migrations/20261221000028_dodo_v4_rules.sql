@@ -358,6 +358,31 @@ select distinct on (user_id) * from public.active_grants
 order by user_id, rank desc, (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
          created_at desc nulls last, subscription_id, tier;
 
+-- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
+create or replace function public.billing_access(user_ids text[])
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
+language plpgsql stable
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+begin
+  return query
+  select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
+  from unnest(user_ids) asked (id)
+  left join lateral (
+    select row_to_json(fields) as subscription
+    from public.subscription_access s, lateral (
+      select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
+             s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
+             s.previous_billing_date, s.next_billing_date, s.cancel_at_next_billing_date, s.cancelled_at,
+             s.access_ends_at, s.trial_ends_at, s.scheduled_change, s.needs_payment, s.will_renew, s.has_payment_method, s.on_demand
+    ) fields
+    where s.user_id = asked.id and (s.grants_access or s.is_open)
+    order by s.grants_access desc, s.rank desc, s.is_running desc, s.will_renew desc, s.created_at desc nulls last, s.subscription_id
+    limit 1
+  ) shown on true
+  left join lateral (select g.tier from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
+  join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
+end $$;
+
 -- A delivery is applied before it is logged, so each of its rows names it, and is dropped if that id
 -- was processed. The column only carries the id this far: stored, it would depend on the order of arrival.
 create or replace function dodo_internal.skip_processed() returns trigger
@@ -1225,7 +1250,14 @@ begin
     'shown_id', (select a.subscription ->> 'subscription_id' from public.billing_access(array[who]) a),
     'subscriptions', array(
       select to_jsonb(a.*) || jsonb_build_object('change_refused_at', s.change_refused_at, 'was_just_cancelled',
-        (s.cancel_asked_at > now() - interval '1 minute' and (a.cancel_at_next_billing_date or not a.is_open)) is true)
+        (s.cancel_asked_at > now() - interval '1 minute' and (a.cancel_at_next_billing_date or not a.is_open)) is true,
+        'tried_tiers', array(
+          select l.tier from public.plans l where a.trial_ends_at is not null and l.product_id = any (array(
+            select state.product_id from dodo_internal.subscription_states state
+            where state.subscription_id = a.subscription_id and state.status = 'active' and state.starts_at < a.trial_ends_at - interval '1 minute'
+            union all
+            select a.paid_period_products[cardinality(a.paid_period_products)]
+            where lower(a.paid_periods[cardinality(a.paid_periods)]) < a.trial_ends_at))))
       from public.subscription_access a join public.subscriptions s using (subscription_id)
       where a.user_id = who order by a.created_at desc nulls last, a.subscription_id),
     'for_life', array(

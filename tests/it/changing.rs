@@ -56,6 +56,19 @@ async fn a_downgrade_waits_for_the_billing_date_and_can_be_withdrawn() {
 }
 
 #[tokio::test]
+async fn a_discount_code_with_no_change_is_refused_unless_the_request_is_a_repeat() {
+    let (project, dodo, _) = subscribed("pdt_pro").await;
+    let with_code = |product, expected: Option<&str>| json!({"product_id": product, "discount_codes": ["HALF"], "expected_action": expected});
+    for route in ["preview", "change"] {
+        assert_eq!(manage(&project, route, with_code("pdt_pro", None)).await.error(), (409, "discount_needs_change"));
+    }
+    for _ in 0..2 {
+        assert_eq!(manage(&project, "change", with_code("pdt_team", Some("upgrade"))).await.ok()["tier"], "team");
+    }
+    assert_eq!(charges(&dodo).len(), 2);
+}
+
+#[tokio::test]
 async fn a_stale_page_is_refused_where_it_would_have_charged() {
     let (project, dodo, id) = subscribed("pdt_team").await;
     let expecting = async |product, action| {

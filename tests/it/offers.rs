@@ -48,7 +48,7 @@ async fn each_state_has_its_actions() {
     let processing = Event::payment("processing", "").with(json!({"created_at": at(-DAY)}));
     let charged_back = [is("active", json!({})), Event::payment("succeeded", ""), Event::dispute("lost", "")];
     // For Pro monthly, yearly and for life, Team, and the pack.
-    let states: [(&[Event], _); 13] = [
+    let states: [(&[Event], _); 14] = [
         (&[], "buy buy buy buy buy"),
         (&[is("active", json!({}))], "current upgrade buy upgrade buy"),
         (&[is("active", json!({"product_id": "pdt_team"}))], "downgrade downgrade buy current buy"),
@@ -57,6 +57,7 @@ async fn each_state_has_its_actions() {
         (&[is("active", json!({"cancel_at_next_billing_date": true}))], "resume resume buy resume buy"),
         (&[is("on_hold", json!({}))], "fix_payment fix_payment buy fix_payment buy"),
         (&[is("active", trial)], "fix_payment fix_payment buy fix_payment buy"),
+        (&[is("active", json!({"has_payment_method": false}))], "current fix_payment buy fix_payment buy"),
         (&[is("paused", json!({}))], "unpause unpause buy unpause buy"),
         (&[Event::purchase("pdt_lifetime", "")], "owned owned owned buy buy"),
         (&[is("pending", json!({})), processing], "wait wait wait buy buy"),
@@ -71,6 +72,75 @@ async fn each_state_has_its_actions() {
         assert_eq!(actions, Vec::from_iter(expected.split(' ')));
     }
     assert_eq!(dodo.count(|call| !call.query.contains_key("page_number")), 0);
+}
+
+#[tokio::test]
+async fn each_subscription_has_its_actions() {
+    let (project, dodo) = shop().await;
+    let is = |status, fields| Event::subscription(status, "").with(fields);
+    let leaving = is("active", json!({"cancel_at_next_billing_date": true}));
+    let (held, for_life) = (is("on_hold", json!({})), Event::purchase("pdt_lifetime", ""));
+    let states: [(&[Event], _); 9] = [
+        (&[is("active", json!({}))], "update_card portal cancel"),
+        (
+            &[is("active", json!({"scheduled_change": {"product_id": "pdt_yearly", "quantity": 1}}))],
+            "keep update_card portal cancel",
+        ),
+        (&[is("paused", json!({}))], "update_card unpause cancel"),
+        (&[is("expired", json!({}))], ""),
+        (&[Event::subscription("active", "giver")], "cancel"),
+        (&[leaving.clone(), for_life.clone()], "update_card portal"),
+        (&[leaving], "update_card portal resume"),
+        (&[held.clone(), for_life], "portal cancel"),
+        (&[held], "fix_payment portal cancel"),
+    ];
+    for (events, expected) in states {
+        project.db.run("delete from subscriptions; delete from payments; delete from webhook_events").await;
+        project.db.link("a", "cus_").await;
+        project.apply(events.iter().map(|event| event.clone().by("a"))).await;
+        let actions = project.get("/me/subscriptions", "a").await.ok()["items"][0]["actions"].take();
+        assert_eq!(actions, json!(Vec::from_iter(expected.split_whitespace())));
+    }
+    assert_eq!(dodo.count(|call| !call.query.contains_key("page_number")), 0);
+}
+
+#[tokio::test]
+async fn a_tier_that_is_owned_for_life_is_never_billed_again() {
+    let (project, dodo) = shop().await;
+    project.db.run("insert into packs values ('pdt_lifetime', 'calls', 50)").await;
+    given(&project, &dodo, "a", [Event::subscription("active", "a"), Event::purchase("pdt_lifetime", "a")]).await;
+    assert_eq!(checkout(&project, "a", "lifetime").await.error(), (409, "already_owned"), "although it is a pack too");
+    let more = json!({"product_id": "pdt_pro", "quantity": 2});
+    assert_eq!(manage(&project, "change", more).await.error(), (409, "already_owned"));
+    manage(&project, "cancel", json!({})).await.ok();
+    assert_eq!(manage(&project, "resume", json!({})).await.error(), (409, "already_owned"));
+    let actions = Vec::from_iter(offers(&project, "a").await.into_iter().map(|mut offer| offer["action"].take()));
+    assert_eq!(actions, ["owned", "owned", "owned", "buy", "buy"]);
+}
+
+#[tokio::test]
+async fn a_trial_that_was_changed_to_another_tier_still_counts_for_its_own() {
+    let (project, dodo) = shop().await;
+    reprice(&dodo, "pdt_team", json!({"trial_period_days": 14}));
+    project.command(&["sync"]).await.ok();
+    for (who, changed) in [("failed", "on_hold"), ("paid", "active")] {
+        let step = |name, plan, day: i64, to: i64| {
+            let trial = json!({"trial_period_days": 14, "created_at": at(-20 * DAY)});
+            Event::subscription(name, who).on(plan).at(day * DAY).billed(day * DAY, to * DAY).with(trial)
+        };
+        let story = [
+            step("active", "team", -20, -6),
+            step(changed, "pro", -10, 20),
+            step("cancelled", "pro", -10, 20).at(-DAY),
+        ];
+        given(&project, &dodo, who, story).await;
+        checkout(&project, who, "team").await.ok();
+        assert_eq!(
+            json!([last_trial(&dodo), offers(&project, who).await[3]["trial_period_days"]]),
+            json!([0, 0]),
+            "{who}"
+        );
+    }
 }
 
 #[tokio::test]

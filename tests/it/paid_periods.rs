@@ -193,7 +193,9 @@ async fn only_a_trial_needs_a_card_to_renew() {
         project.apply([Event::subscription("active", who).by(who).billed(from * DAY, 20 * DAY).with(fields)]).await;
         let subscription = project.account(who).await["subscription"].take();
         assert_eq!([&subscription["will_renew"], &subscription["has_payment_method"]], [will_renew, has_card], "{who}");
-        assert_eq!(project.get("/me/subscriptions", who).await.ok()["items"][0], subscription);
+        let mut listed = project.get("/me/subscriptions", who).await.ok()["items"][0].take();
+        listed["actions"].take();
+        assert_eq!(listed, subscription);
     }
 }
 

@@ -58,7 +58,7 @@ begin
       select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
              s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
              s.previous_billing_date, s.next_billing_date, s.cancel_at_next_billing_date, s.cancelled_at,
-             s.access_ends_at, s.trial_ends_at, s.scheduled_change, s.needs_payment, s.will_renew, s.has_payment_method
+             s.access_ends_at, s.trial_ends_at, s.scheduled_change, s.needs_payment, s.will_renew, s.has_payment_method, s.on_demand
     ) fields
     where s.user_id = asked.id and (s.grants_access or s.is_open)
     order by s.grants_access desc, s.rank desc, s.is_running desc, s.will_renew desc, s.created_at desc nulls last, s.subscription_id

@@ -13,7 +13,14 @@ begin
     'shown_id', (select a.subscription ->> 'subscription_id' from public.billing_access(array[who]) a),
     'subscriptions', array(
       select to_jsonb(a.*) || jsonb_build_object('change_refused_at', s.change_refused_at, 'was_just_cancelled',
-        (s.cancel_asked_at > now() - interval '1 minute' and (a.cancel_at_next_billing_date or not a.is_open)) is true)
+        (s.cancel_asked_at > now() - interval '1 minute' and (a.cancel_at_next_billing_date or not a.is_open)) is true,
+        'tried_tiers', array(
+          select l.tier from public.plans l where a.trial_ends_at is not null and l.product_id = any (array(
+            select state.product_id from dodo_internal.subscription_states state
+            where state.subscription_id = a.subscription_id and state.status = 'active' and state.starts_at < a.trial_ends_at - interval '1 minute'
+            union all
+            select a.paid_period_products[cardinality(a.paid_period_products)]
+            where lower(a.paid_periods[cardinality(a.paid_periods)]) < a.trial_ends_at))))
       from public.subscription_access a join public.subscriptions s using (subscription_id)
       where a.user_id = who order by a.created_at desc nulls last, a.subscription_id),
     'for_life', array(
