@@ -17,7 +17,7 @@ begin
 end $$;
 
 revoke all on procedure dodo_internal.lock_all from public;
-call dodo_internal.lock_all('public.subscriptions, public.payments, dodo_internal.reviews', 'access exclusive');
+call dodo_internal.lock_all('public.subscriptions, public.payments, dodo_internal.reviews, dodo_internal.announced', 'access exclusive');
 
 alter table public.subscriptions
   add paid_periods tstzrange[],
@@ -30,7 +30,8 @@ alter table public.payments
   add is_update_payment_method boolean,
   add charge_type text;
 
-alter table dodo_internal.reviews add is_news boolean default true;
+alter table dodo_internal.reviews add is_news boolean default true, add goes_alone boolean not null default false;
+alter table dodo_internal.announced add was_skipped boolean not null default false;
 
 create table dodo_internal.subscription_states (
   subscription_id text,
@@ -42,7 +43,8 @@ create table dodo_internal.subscription_states (
   event_at timestamptz,
   event_tiebreak text collate "C",
   status text not null,
-  product_id text not null,
+  -- Null where the upgrade from schema version 3 could not tell.
+  product_id text,
   quantity integer not null,
   amount bigint,
   trial_period_days integer,

@@ -17,7 +17,7 @@ end $$;
 -- `kind` is how it began: first, renewal, restart (over an hour early, as after an upgrade) or
 -- recovery (after a hold or a pause). `charged_at` is its start, or its last change of plan.
 create type dodo_internal.paid_period as (
-  span tstzrange, kind text, product_id text, quantity integer, charged_at timestamptz, trial_period_days integer);
+  span tstzrange, kind text, product_id text, quantity integer, amount bigint, charged_at timestamptz, trial_period_days integer);
 
 -- Dodo has no trial status. A trial is the first period, however far its end is moved, until another starts.
 create function dodo_internal.trial_end(periods dodo_internal.paid_period[], created_at timestamptz, trial_days integer)
@@ -51,39 +51,44 @@ declare
   latest dodo_internal.paid_period;
   before_last_charge dodo_internal.paid_period[];
   active_product_id text;
-  has_failed_charge boolean;
+  is_same_plan boolean;
+  may_fail_until timestamptz;
+  has_failed boolean;
+  is_recovering boolean;
 begin
   for place in 1..cardinality(states) loop
     previous := state;
     state := states[place];
     latest := periods[1];
-    if state.status <> all (hold || '{cancelled}') or state.status = any (hold) and previous.status <> all (hold) then
+    is_same_plan := (state.product_id, state.quantity, state.amount) is not distinct from (latest.product_id, latest.quantity, latest.amount);
+    -- Dodo may show a new period or plan as `active` up to three days before its charge fails.
+    may_fail_until := case when latest.charged_at > created_at + interval '1 minute' then
+      latest.charged_at + least(interval '72 hours', (upper(latest.span) - lower(latest.span)) / 2) end;
+    -- An import that shows a hold after its cancel only lags.
+    if state.status <> all (hold || '{cancelled}') or state.status = any (hold) and previous.status = 'cancelled' and state.event_tiebreak <> '' then
       held_since := null;
       hold_cause := null;
     end if;
 
     if state.status = any (hold) and held_since is null then
       -- The API does not say when a hold began. Most begin when a charge falls due.
-      select coalesce(max(due), nullif(state.event_at, 'epoch')) into held_since from unnest(array[state.starts_at, state.ends_at]) due
-      where state.event_tiebreak = '' and due <= state.event_at and due > coalesce(previous.event_at, '-infinity');
-      -- Dodo may show a new period or plan as `active` up to three days before its charge fails.
-      has_failed_charge := latest.charged_at > created_at + interval '1 minute'
-        and held_since < latest.charged_at + least(interval '72 hours', (upper(latest.span) - lower(latest.span)) / 2)
-        and (state.starts_at < lower(latest.span)
-          or (state.starts_at, state.product_id, state.quantity) = (lower(latest.span), latest.product_id, latest.quantity));
-      periods := case when has_failed_charge then before_last_charge else periods end;
-      latest := periods[1];
+      select coalesce(max(greatest(due, previous.event_at)), nullif(state.event_at, 'epoch')) into held_since
+      from unnest(array[state.starts_at, state.ends_at]) due
+      where state.event_tiebreak = '' and due <= state.event_at and due > coalesce(previous.event_at - interval '72 hours', '-infinity');
+      has_failed := held_since < may_fail_until and (is_same_plan or state.starts_at < lower(latest.span));
+      periods := case when has_failed then before_last_charge else periods end;
       hold_cause := coalesce(hold_cause, case
         when previous.status in ('pending', 'failed') then 'purchase'
         when previous.status <> 'active' then 'comeback'
-        when held_since < upper(latest.span) - interval '1 hour' and (has_failed_charge
-          or (state.starts_at, state.product_id, state.quantity) <> (lower(latest.span), latest.product_id, latest.quantity)) then 'change'
+        when held_since < upper(periods[1].span) - interval '1 hour' and periods[1].product_id is not null
+          and (has_failed or not is_same_plan or state.starts_at > lower(latest.span) + interval '1 hour') then 'change'
         else 'renewal' end);
 
     -- The newest state's dates count whatever its status, since the events of a renewal may be lost.
     elsif isfinite(state.starts_at) and (state.status = 'active' or place = cardinality(states) and hold_cause is null) then
-      if (state.starts_at, state.product_id, state.quantity) is distinct from (lower(latest.span), latest.product_id, latest.quantity) then
-        before_last_charge := periods;
+      if not is_same_plan or state.starts_at is distinct from lower(latest.span) then
+        -- A plan and then its dates, in two events, are one charge.
+        before_last_charge := case when is_same_plan and state.starts_at < may_fail_until then before_last_charge else periods end;
         latest.charged_at := case when state.starts_at = lower(latest.span) then state.event_at else state.starts_at end;
       end if;
       -- It replaces any period that starts at the same time or later, as when a trial is extended.
@@ -94,9 +99,10 @@ begin
         when state.starts_at = lower(latest.span) then latest.kind
         when state.starts_at < upper(periods[1].span) - interval '1 hour' then 'restart'
         when periods[1].kind is null and state.starts_at <= created_at + interval '1 minute' then 'first'
-        when previous.status = any (hold || '{paused}') then 'recovery' else 'renewal' end,
-        state.product_id, state.quantity, latest.charged_at, state.trial_period_days)::dodo_internal.paid_period || periods;
+        when is_recovering then 'recovery' else 'renewal' end,
+        state.product_id, state.quantity, state.amount, latest.charged_at, state.trial_period_days)::dodo_internal.paid_period || periods;
     end if;
+    is_recovering := state.status = any (hold || '{paused}') or is_recovering and state.ends_at <= state.event_at;
     active_product_id := case when state.status = 'active' then state.product_id else active_product_id end;
   end loop;
 
@@ -107,7 +113,7 @@ begin
         and held_since < state.starts_at + least(interval '72 hours', (state.ends_at - state.starts_at) / 2)
       then tstzrange(greatest(created_at, state.starts_at - (state.ends_at - state.starts_at)), state.starts_at, '[]')
       else tstzrange(least(state.starts_at, held_since), least(state.ends_at, held_since), '[]') end,
-      'renewal', coalesce(active_product_id, state.product_id), state.quantity, null, null)::dodo_internal.paid_period];
+      'renewal', coalesce(active_product_id, state.product_id), state.quantity, null, null, null)::dodo_internal.paid_period];
   end if;
   foreach latest in array coalesce(periods, '{}') loop
     spans := spans || latest.span;
@@ -138,21 +144,28 @@ begin
       select * from own where starts_at >= (table recent)
       union all
       select * from own where starts_at <= least((table recent) - interval '1 microsecond', (select distinct * from starts order by 1 offset 1 limit 1))) s
-    -- A replay, or an edit of the dates, stands in for the stored copy.
+    -- A replay, or an edit that leaves the status, stands in for the stored copy.
     where (event_at, event_tiebreak, status) <> (newest.event_at, newest.event_tiebreak, newest.status)
     order by event_at, event_tiebreak);
 end $$;
 
--- Version 3 kept these states in columns of the row. It did not keep an earlier period's product, except before a hold.
+-- Version 3 kept these states in columns of the row. Of the earlier periods' products it kept only the one
+-- before a hold. For another period that is still running, the log may tell.
 -- A made-up tiebreak sorts before any real one of its stage, so a replay of the real event counts.
 insert into dodo_internal.subscription_states
-select s.subscription_id, seen.starts_at, seen.ends_at, seen.event_at, seen.tiebreak, seen.status, coalesce(seen.product_id, s.product_id),
+select s.subscription_id, seen.starts_at, seen.ends_at, seen.event_at, seen.tiebreak, seen.status, seen.product_id,
        own.quantity, own.amount, own.trial_period_days, own.is_cancelling, own.scheduled_product_id
 from public.subscriptions s
 cross join dodo_internal.state_of(s.*) own
 cross join lateral (
-  select lower(span), upper(span), seen_at, '5-', 'active', s.before_hold ->> 'product_id'
-  from unnest(s.earlier_periods, s.earlier_periods_seen_at) earlier (span, seen_at) where span is not null
+  select lower(span), upper(span), seen_at, '5-', 'active', case
+    when place = 1 and s.before_hold is not null then s.before_hold ->> 'product_id'
+    when upper(span) > now() then (
+      select min(e.data ->> 'product_id') from dodo_internal.events_about(array[s.customer_id]) e
+      where e.event_type like 'subscription.%' and e.data ->> 'subscription_id' = s.subscription_id and e.data ->> 'status' = 'active'
+        and starts_with(e.data ->> 'previous_billing_date', to_char(lower(earlier.span) at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS'))
+      having count(distinct e.data ->> 'product_id') = 1) end
+  from unnest(s.earlier_periods, s.earlier_periods_seen_at) with ordinality earlier (span, seen_at, place) where span is not null
   union all
   select s.trial_cut_at, null, s.trial_cut_at, '5-', 'active', null
   where s.trial_cut_at < own.starts_at and s.trial_cut_at < all (select lower(span) from unnest(s.earlier_periods) span where lower(span) > s.created_at + interval '1 minute')
@@ -160,11 +173,11 @@ cross join lateral (
   select 'infinity', null, s.off_hold_at, coalesce(s.before_hold ->> 'tiebreak', ''), s.before_hold ->> 'status', s.before_hold ->> 'product_id'
   where s.before_hold ->> 'status' is not null
   union all
-  select own.starts_at, own.ends_at, held_at, '2-', 'on_hold', null
+  select own.starts_at, own.ends_at, held_at, '2-', 'on_hold', s.product_id
   from unnest(coalesce(s.on_hold_times, case when s.hold_found_at is null then array[s.on_hold_since] end)) held_at
   where s.on_hold_since is not null
   union all
-  select own.starts_at, own.ends_at, s.hold_found_at, '', 'on_hold', null
+  select own.starts_at, own.ends_at, s.hold_found_at, '', 'on_hold', s.product_id
 ) seen (starts_at, ends_at, event_at, tiebreak, status, product_id)
 where num_nonnulls(s.earlier_periods, s.trial_cut_at, s.on_hold_since) > 0 and seen.event_at is not null
   -- The row itself is the newest state.
@@ -397,14 +410,15 @@ begin
   return new;
 end $$;
 
--- An import between two states that say the same adds nothing, and each `sync` would leave one.
+-- An import that only repeats the import before it and the state after it adds nothing, and each `sync` would leave one.
 create function dodo_internal.keep_state(older dodo_internal.subscription_states, newest dodo_internal.subscription_states) returns boolean
 language plpgsql set search_path = '' as $$
 begin
   insert into dodo_internal.subscription_states select older.*
-  where older.event_tiebreak <> '' or dodo_internal.states_differ(older, newest) or dodo_internal.states_differ(older, (
-    select s from dodo_internal.subscription_states s where subscription_id = older.subscription_id and starts_at = older.starts_at
-      and event_at < older.event_at order by event_at desc, event_tiebreak desc limit 1))
+  where older.event_tiebreak <> '' or dodo_internal.states_differ(older, newest) or (
+    select event_tiebreak <> '' or dodo_internal.states_differ(older, s) from dodo_internal.subscription_states s
+    where subscription_id = older.subscription_id and starts_at = older.starts_at and event_at < older.event_at
+    order by event_at desc, event_tiebreak desc limit 1) is not false
   on conflict do nothing;
   return found;
 end $$;
@@ -423,7 +437,7 @@ begin
       if not dodo_internal.keep_state(dodo_internal.state_of(incoming), newest) then
         return merged;
       end if;
-    elsif not is_edit or merged.status <> stored.status then
+    elsif not is_edit or (merged.status, merged.product_id) <> (stored.status, stored.product_id) then
       perform dodo_internal.keep_state(dodo_internal.state_of(stored), newest);
     elsif (dodo_internal.state_of(stored), stored.created_at, stored.on_hold_since) is not distinct from (newest, merged.created_at, merged.on_hold_since) then
       return merged;
@@ -681,16 +695,28 @@ begin
     insert into dodo_internal.reviews (user_id, subscription_id, is_failing, is_cancelling, is_news) select * from seen where user_id is not null
   ), taken_as_told as (
     insert into dodo_internal.announced
-    select subscription_id, type from seen, lateral (values (is_failing, 'payment.needed'), (is_cancelling, 'cancel.scheduled')) told (holds, type)
+    select subscription_id, type, true from seen, lateral (values (is_failing, 'payment.needed'), (is_cancelling, 'cancel.scheduled')) told (holds, type)
     where holds and not is_news and subscription_id is not null on conflict do nothing
   )
   select array_agg(subscription_id) into quiet_ids from seen where not is_news;
   if quiet_ids is not null then
-    insert into dodo_internal.announced select subscription_id, 'trial.ending' from dodo_internal.ending_trials
+    insert into dodo_internal.announced select subscription_id, 'trial.ending', true from dodo_internal.ending_trials
     where subscription_id = any (quiet_ids) on conflict do nothing;
   end if;
   return null;
 end $$;
+
+-- An import can only guess when a hold began. Its webhook may show that the hold is news after all.
+create function dodo_internal.note_later_hold() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  delete from dodo_internal.announced
+  where subscription_id = new.subscription_id and type = 'payment.needed' and was_skipped and dodo_internal.is_news(new.on_hold_since, true, false);
+  return null;
+end $$;
+
+create trigger dodo_note_later_hold after update on public.subscriptions for each row
+  when (new.on_hold_since > old.on_hold_since) execute function dodo_internal.note_later_hold();
 
 create trigger dodo_note_changed after update on public.subscriptions for each row
   when (old.user_id is distinct from new.user_id or new.event_tiebreak = ''
@@ -720,7 +746,8 @@ language plpgsql security definer set search_path = '' set enable_seqscan = off 
 #variable_conflict use_variable
 begin
   insert into dodo_internal.reviews (user_id, is_news)
-  select user_id, nullif(tg_op <> 'UPDATE' or new.event_tiebreak <> '', false) from public.payments where payment_id in (old.payment_id, new.payment_id) and user_id is not null;
+  select user_id, case when tg_op <> 'UPDATE' or new.event_tiebreak <> '' then true end
+  from public.payments where payment_id in (old.payment_id, new.payment_id) and user_id is not null;
   return null;
 end $$;
 
@@ -853,25 +880,26 @@ create function dodo_internal.review(user_ids text[], is_sending boolean) return
 language plpgsql set search_path from current as $$
 declare
   noted dodo_internal.reviews[];
+  items jsonb[];
+  urgent_ids text[];
 begin
   -- First, so that a write which the accounts below miss still has its row afterwards.
   with taken as (delete from dodo_internal.reviews r where user_id = any (user_ids) returning r)
   select array_agg(r) into noted from taken;
 
-  return query
   with asked as (
     select user_id, bool_or(not is_low_priority and due_at <= now()) as is_urgent,
       bool_or(is_news) filter (where noted_at is not null or due_at <= now()) is false as is_quiet
     from unnest(noted) group by 1
   ), news as (
-    select who as user_id, array_agg(item order by part, ordinality) as items from (
+    select who as user_id, array_agg(item order by part, ordinality) as told from (
       select 1, * from dodo_internal.subscription_news(noted) with ordinality
       union all select 2, * from dodo_internal.trial_news(noted) with ordinality
       union all select 3, * from dodo_internal.money_news(noted) with ordinality
     ) listed (part) where item is not null group by 1
   ), fresh as (
     -- Postgres never runs a full join as a nested loop, which would compare each user with every other.
-    select n.*, asked.is_urgent, asked.is_quiet, news.items, stored.tier is not null as has_account,
+    select n.*, asked.is_urgent, asked.is_quiet, news.told, stored.tier is not null as has_account,
       row(n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)::dodo_internal.account as after,
       row(coalesce(stored.tier, (select free_tier from public.billing_settings where id)), stored.active is true, stored.needs_payment is true,
         stored.will_renew is true, stored.access_ends_at)::dodo_internal.account as before
@@ -884,19 +912,20 @@ begin
       = (excluded.tier, excluded.active, excluded.needs_payment, excluded.will_renew, excluded.access_ends_at, now())
   ), booked as (
     insert into dodo_internal.reviews (user_id, due_at, noted_at) select user_id, due_at, null from fresh where due_at is not null
-  ), changes as (
-    select user_id, is_urgent, place, item || jsonb_build_object('user_id', user_id, 'before', before, 'after', after) as item
-    from fresh, unnest(case when (before).tier <> (after).tier and is_quiet is not true then array['{"type": "tier.changed"}'::jsonb] end || items)
-      with ordinality listed (item, place)
-  ), hurried as (
-    -- The new notices wait behind these.
-    update public.billing_changes set is_low_priority = false
-    where user_id = any (array(select user_id from changes where is_urgent and is_sending))
-      and next_attempt_at is not null and is_low_priority and attempts = 0
   )
+  select array_agg(item || jsonb_build_object('user_id', user_id, 'before', before, 'after', after, 'is_urgent', is_urgent) order by place),
+    array_agg(user_id) filter (where is_urgent and is_sending) into items, urgent_ids
+  from fresh, unnest(case when (before).tier <> (after).tier and is_quiet is not true then array['{"type": "tier.changed"}'::jsonb] end || told)
+    with ordinality listed (item, place);
+
+  -- The new notices wait behind these.
+  update public.billing_changes set is_low_priority = false
+  where user_id = any (urgent_ids) and next_attempt_at is not null and is_low_priority and attempts = 0;
+  -- In a statement of its own, so that the app's triggers on the accounts have run.
+  return query
   insert into public.billing_changes (user_id, type, data, next_attempt_at, is_low_priority)
-  select user_id, item ->> 'type', item - 'type', case when is_sending then now() end, is_urgent is not true
-  from changes order by place returning *;
+  select item ->> 'user_id', item ->> 'type', item - '{type, is_urgent}'::text[], case when is_sending then now() end, item -> 'is_urgent' <> 'true'
+  from unnest(items) item returning *;
 end $$;
 
 -- Asks for a review of those of the next accounts that are out of date, or that the clock will change.
@@ -948,9 +977,7 @@ declare
   due text[];
   -- A small group first, since a trigger of the app's may be slow.
   size integer := 20;
-  done integer := 0;
-  -- Up to this one they go alone, since the review of their group failed.
-  last_alone integer := 0;
+  alone text[];
   members text[];
   began_at timestamptz;
   changes json[] := '{}';
@@ -972,33 +999,37 @@ begin
       call dodo_internal.continue_full_review();
     end if;
   end if;
-  due := array(select id from unnest(due) with ordinality listed (id, place) group by id order by min(place));
+  alone := array(select user_id from dodo_internal.reviews where user_id = any (due) and goes_alone group by user_id order by min(due_at));
+  due := array(select id from unnest(due) with ordinality listed (id, place) where id <> all (alone) group by id order by min(place));
 
   -- Each attempt takes a subtransaction, and Postgres slows down past 64.
   for attempt in 1..60 loop
-    exit when done >= cardinality(due) or done > 0 and clock_timestamp() > ends_at;
-    members := due[done + 1 : done + case when done < last_alone then 1 else size end];
+    if due <> '{}' then
+      select due[:size], due[size + 1:] into members, due;
+    else
+      select alone[:1], alone[2:] into members, alone;
+    end if;
+    exit when members = '{}' or attempt > 1 and clock_timestamp() > ends_at;
     began_at := clock_timestamp();
     begin
       changes := changes || array(
         select json_build_object('id', id, 'user_id', user_id, 'type', type, 'tier', data #> '{after,tier}') from dodo_internal.review(members, is_sending));
-      done := done + cardinality(members);
       -- As many as fit in the time that is left, at that pace.
       size := least(most, 1 + cardinality(members) * greatest(date_part('epoch', ends_at - clock_timestamp()), 0)
         / greatest(date_part('epoch', clock_timestamp() - began_at), 0.001));
     exception when others or query_canceled or assert_failure then
       if cardinality(members) > 1 then
-        last_alone := done + cardinality(members);
+        update dodo_internal.reviews set goes_alone = true where user_id = any (members);
+        alone := alone || members;
         continue;
       end if;
       -- The wait grows from 5 seconds to an hour, with how long it has been failing and how long it took.
       update dodo_internal.reviews
-      set error_message = left(sqlerrm, 500), is_low_priority = true, failing_since = coalesce(failing_since, now()),
+      set error_message = left(sqlerrm, 500), is_low_priority = true, goes_alone = true, failing_since = coalesce(failing_since, now()),
           due_at = clock_timestamp() + least(interval '1 hour',
             interval '5 seconds' + (now() - coalesce(failing_since, now())) / 10 + (clock_timestamp() - began_at) * 20)
       where user_id = members[1];
       failed := failed || members;
-      done := done + 1;
     end;
   end loop;
 

@@ -159,6 +159,7 @@ async fn the_first_import_of_an_old_state_writes_the_account_and_tells_nothing()
         old("active", "trying").with(json!({"trial_period_days": 41})).billed(-40 * DAY, DAY),
         Event::purchase("pdt_pro", "lifetime").by("lifetime"),
         old("active", "new").with(json!({"created_at": at(-DAY)})),
+        old("on_hold", "only_seemed_old"),
         old("on_hold", "just_held").billed(-DAY, 29 * DAY),
     ]);
     // Both before any review, and once more after it.
@@ -173,9 +174,12 @@ async fn the_first_import_of_an_old_state_writes_the_account_and_tells_nothing()
         assert_eq!(told(&project, who).await, json!([]), "{who}");
     }
     assert_eq!(project.db.count("billing_accounts where tier = 'pro'").await, 6);
-    assert_eq!(project.db.count("billing_accounts where needs_payment").await, 3);
+    assert_eq!(project.db.count("billing_accounts where needs_payment").await, 4);
     assert_eq!(told(&project, "new").await, json!(["tier.changed"]));
     assert_eq!(told(&project, "just_held").await, json!(["tier.changed", "payment.needed"]));
+
+    project.apply([old("on_hold", "only_seemed_old")]).await;
+    assert_eq!(told(&project, "only_seemed_old").await, json!(["tier.changed", "payment.needed"]));
 
     // What changes from here on is news, however old it looks.
     dodo.knows([old("active", "held"), old("expired", "trying")]);
@@ -281,6 +285,25 @@ async fn in_a_crowd_a_failing_trigger_holds_up_only_its_users_and_a_slow_one_nob
     settled(&db).await;
     let left = db.column("select distinct user_id::integer from dodo_internal.reviews order by 1").await;
     assert_eq!((left, db.count("billing_changes").await), (json!([7, 157, 307, 457, 607]), 695));
+}
+
+#[tokio::test]
+async fn a_group_that_failed_slowly_is_not_tried_again_and_accounts_are_written_before_changes() {
+    let db = Database::migrated().await;
+    db.run(
+        "create sequence tries; create table profiles (id text);
+        create function copy() returns trigger language plpgsql as $$ begin
+            perform nextval('tries'), pg_sleep(0.6) where new.user_id = '15'; assert new.user_id <> '15';
+            insert into profiles values (new.user_id); return null; end $$;
+        create trigger copy after insert on billing_accounts for each row execute function copy();
+        create function greet() returns trigger language plpgsql as $$ begin
+            assert exists (select from profiles where id = new.user_id); return new; end $$;
+        create trigger greet before insert on billing_changes for each row execute function greet();
+        insert into manual_grants (user_id, tier) select n, 'paid' from generate_series(1, 40) n",
+    )
+    .await;
+    settled(&db).await;
+    assert_eq!((db.count("billing_changes").await, db.value("select last_value from tries").await), (39, json!(2)));
 }
 
 #[tokio::test]

@@ -62,6 +62,29 @@ async fn a_change_of_plan_that_fails_leaves_the_period_that_was_paid_for() {
             "pro",
             Some(345),
         ),
+        (
+            "the plan came first, and then its dates",
+            vec![year("pro"), ("updated", -11, "team", -20, 345), shown, held],
+            "pro",
+            Some(345),
+        ),
+        ("only the hold has the new dates", vec![year("pro"), shown_in_the_year, held], "pro", Some(345)),
+        (
+            "the hold's dates differ a little",
+            vec![year("pro"), shown, ("on_hold", -9, "team", -9, 21)],
+            "pro",
+            Some(345),
+        ),
+        (
+            "so they do after a renewal",
+            vec![
+                ("active", -375, "pro", -375, -10),
+                ("renewed", -10, "pro", -10, 355),
+                ("on_hold", -9, "pro", -9, 356),
+            ],
+            "hobby",
+            Some(-6),
+        ),
         ("it went on hold at once", vec![year("pro"), held], "pro", Some(345)),
         ("it was a downgrade", vec![year("team"), ("past_due", -9, "pro", -9, 21)], "team", Some(345)),
         ("an upgrade before it was paid", vec![year("pro"), shown, ("on_hold", -9, "other", -9, 21)], "team", Some(20)),
@@ -101,6 +124,40 @@ async fn after_a_failed_change_the_owners_cancel_keeps_the_paid_year_and_the_mer
 }
 
 #[tokio::test]
+async fn the_paid_year_also_outlasts_a_failed_addon_a_lost_webhook_a_lagging_import_and_an_edit() {
+    let (project, dodo) = Project::with_dodo().await;
+    let said = |who, step| event(who, step).by(who);
+    let (year, shown, held) =
+        (("active", -20, "pro", -20, 345), ("plan_changed", -10, "team", -10, 20), ("on_hold", -9, "team", -10, 20));
+    let users = ["addon", "lost", "lagging", "edited"];
+    project.apply(users.map(|who| said(who, year))).await;
+    project.db.run("update subscriptions set product_id = 'pdt_team' where user_id = 'edited'").await;
+    let dearer = said("addon", ("on_hold", -9, "pro", -20, 345)).with(json!({"recurring_pre_tax_amount": 2000}));
+    let cancelled = said("lagging", ("cancelled", -1, "team", -10, 20));
+    project
+        .apply([
+            dearer,
+            said("lost", shown),
+            said("lagging", held),
+            cancelled.clone(),
+            said("edited", held).on("other"),
+        ])
+        .await;
+    for at_dodo in [said("lagging", held), cancelled] {
+        dodo.knows([said("lost", held), at_dodo]);
+        project.command(&["sync"]).await.ok();
+    }
+    for who in users {
+        let account = project.account(who).await;
+        assert_eq!(
+            json!([account["tier"], account["subscription"]["access_ends_at"]]),
+            json!(["pro", at(345 * DAY)]),
+            "{who}"
+        );
+    }
+}
+
+#[tokio::test]
 async fn each_period_knows_its_product_and_how_it_began() {
     let project = Project::start().await;
     let story = [
@@ -123,7 +180,7 @@ async fn an_edit_by_hand_holds_until_the_next_event() {
     project.apply([first, event("a", ("updated", -8, "pro", -10, 20))]).await;
     for (edit, tier) in [
         ("product_id = 'pdt_team'", "team"),
-        ("status = 'on_hold'", "team"),
+        ("product_id = 'pdt_pro', status = 'on_hold'", "pro"),
         ("on_hold_since = now() - interval '4 days'", "hobby"),
     ] {
         project
@@ -148,7 +205,7 @@ async fn states_outlive_prune_and_a_repeated_sync_adds_none() {
         project.command(&Vec::from_iter(command.split(' '))).await.ok();
     }
     let states = async || project.db.count("dodo_internal.subscription_states").await;
-    assert_eq!((project.tier("a").await, states().await), (json!("pro"), 2));
+    assert_eq!((project.tier("a").await, states().await), (json!("pro"), 3));
     project.db.run("truncate subscriptions").await;
     assert_eq!(states().await, 0);
 }

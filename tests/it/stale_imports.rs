@@ -81,3 +81,14 @@ async fn any_other_import_that_disagrees_with_a_webhook_from_just_before_it_is_p
     until("no doubt is left", async || project.db.count(in_doubt).await == 0).await;
     assert_eq!(dodo.calls("GET /subscriptions/sub_old").len(), 0);
 }
+
+#[tokio::test]
+async fn a_fresh_tie_is_settled_by_two_answers() {
+    let (project, dodo) = Project::with_dodo().await;
+    let mut tie = ["on_hold", "active"].map(|name| just_now(Event::subscription(name, "a")));
+    tie[1].body["timestamp"] = tie[0].body["timestamp"].clone();
+    dodo.knows(tie.clone());
+    project.apply(tie).await;
+    until("it is settled", async || project.db.count("subscriptions where is_tied").await == 0).await;
+    assert!(dodo.calls("GET /subscriptions/sub_a").len() <= 3, "the second may come a little too soon");
+}

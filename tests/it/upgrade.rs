@@ -155,20 +155,29 @@ async fn trials_holds_and_upgrades_of_version_3_keep_their_answers_and_their_his
 }
 
 #[tokio::test]
-async fn the_push_gives_back_a_paid_year_that_a_failed_change_had_ended() {
+async fn the_push_gives_back_a_paid_year_that_a_failed_change_had_ended_if_its_product_is_known() {
     let db = version_3_with_rows().await;
-    db.run(
-        "call pg_temp.dodo_said('year', 'active', 'pro', 20, 20, 365);
-        call pg_temp.dodo_said('year', 'on_hold', 'team', 9, 9, 30)",
-    )
-    .await;
-    let tier = async || {
+    for who in ["held", "logged", "pruned"] {
+        db.run(&format!("call pg_temp.dodo_said('year_{who}', 'active', 'pro', 20, 20, 365)")).await;
+    }
+    let log = r#"insert into webhook_events (webhook_id, event_type, processed, data)
+        select 'msg_year', 'subscription.active', true, jsonb_build_object('subscription_id', subscription_id, 'status', status, 'product_id', product_id,
+            'customer_id', customer_id, 'previous_billing_date', to_char(previous_billing_date at time zone 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"'))
+        from subscriptions where user_id = 'v3_year_logged'"#;
+    db.run(log).await;
+    for (who, status) in
+        [("logged", "active"), ("pruned", "active"), ("held", "on_hold"), ("logged", "on_hold"), ("pruned", "on_hold")]
+    {
+        let seen = if status == "active" { 10 } else { 9 };
+        db.run(&format!("call pg_temp.dodo_said('year_{who}', '{status}', 'team', {seen}, 10, 30)")).await;
+    }
+    let tiers = async || {
         crate::changes::settled(&db).await;
-        db.value("select tier from billing_accounts where user_id = 'v3_year'").await
+        db.column("select tier from billing_accounts where user_id like 'v3_year%' order by user_id").await
     };
-    assert_eq!(tier().await, "hobby");
+    assert_eq!(tiers().await, json!(["hobby", "hobby", "hobby"]));
     db.push(Path::new(PROJECT_DIR)).unwrap();
-    assert_eq!(tier().await, "pro");
+    assert_eq!(tiers().await, json!(["pro", "pro", "hobby"]));
 }
 
 #[tokio::test]

@@ -104,6 +104,7 @@ async fn a_failed_charge_refills_nothing_until_it_is_paid() {
         ("paid at last", &[first, used, held, Is("active", "pro", -1, -2, 28)], 100, Some(28)),
         ("paid at last from a new date", &[first, used, Spent(-2, 25), held, paid("pro", -1, 29)], 100, Some(29)),
         ("paid after the grace and some use of the free tier", &[paid("pro", -36, -6), Is("on_hold", "pro", -6, -36, -6), Spent(-2, 10), paid("pro", -1, 29)], 100, Some(29)),
+        ("paid in two events", &[paid("pro", -36, -6), Is("on_hold", "pro", -6, -36, -6), Spent(-2, 10), Is("active", "pro", -1, -36, -6), paid("pro", -1, 29)], 100, Some(29)),
         ("back from a pause", &[paid("pro", -36, -6), Is("paused", "pro", -9, -36, -6), Spent(-2, 10), paid("pro", -1, 29)], 100, Some(29)),
     ]).await;
     assert_stories("day", json!({}), &[("daily", &[first, Spent(-1, 100), held], 100, Some(1))]).await;

@@ -11,7 +11,8 @@ create table dodo_internal.subscription_states (
   event_at timestamptz,
   event_tiebreak text collate "C",
   status text not null,
-  product_id text not null,
+  -- Null where the upgrade from schema version 3 could not tell.
+  product_id text,
   quantity integer not null,
   amount bigint,
   trial_period_days integer,

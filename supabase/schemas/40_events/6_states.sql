@@ -19,19 +19,20 @@ begin
       select * from own where starts_at >= (table recent)
       union all
       select * from own where starts_at <= least((table recent) - interval '1 microsecond', (select distinct * from starts order by 1 offset 1 limit 1))) s
-    -- A replay, or an edit of the dates, stands in for the stored copy.
+    -- A replay, or an edit that leaves the status, stands in for the stored copy.
     where (event_at, event_tiebreak, status) <> (newest.event_at, newest.event_tiebreak, newest.status)
     order by event_at, event_tiebreak);
 end $$;
 
--- An import between two states that say the same adds nothing, and each `sync` would leave one.
+-- An import that only repeats the import before it and the state after it adds nothing, and each `sync` would leave one.
 create function dodo_internal.keep_state(older dodo_internal.subscription_states, newest dodo_internal.subscription_states) returns boolean
 language plpgsql set search_path = '' as $$
 begin
   insert into dodo_internal.subscription_states select older.*
-  where older.event_tiebreak <> '' or dodo_internal.states_differ(older, newest) or dodo_internal.states_differ(older, (
-    select s from dodo_internal.subscription_states s where subscription_id = older.subscription_id and starts_at = older.starts_at
-      and event_at < older.event_at order by event_at desc, event_tiebreak desc limit 1))
+  where older.event_tiebreak <> '' or dodo_internal.states_differ(older, newest) or (
+    select event_tiebreak <> '' or dodo_internal.states_differ(older, s) from dodo_internal.subscription_states s
+    where subscription_id = older.subscription_id and starts_at = older.starts_at and event_at < older.event_at
+    order by event_at desc, event_tiebreak desc limit 1) is not false
   on conflict do nothing;
   return found;
 end $$;
@@ -50,7 +51,7 @@ begin
       if not dodo_internal.keep_state(dodo_internal.state_of(incoming), newest) then
         return merged;
       end if;
-    elsif not is_edit or merged.status <> stored.status then
+    elsif not is_edit or (merged.status, merged.product_id) <> (stored.status, stored.product_id) then
       perform dodo_internal.keep_state(dodo_internal.state_of(stored), newest);
     elsif (dodo_internal.state_of(stored), stored.created_at, stored.on_hold_since) is not distinct from (newest, merged.created_at, merged.on_hold_since) then
       return merged;

@@ -55,6 +55,8 @@ create table dodo_internal.reviews (
   error_message text,
   -- False for the first import of an old purchase. It keeps a change of tier quiet, unless another row says true.
   is_news boolean default true,
+  -- The review of its group failed, perhaps because of this user.
+  goes_alone boolean not null default false,
   primary key (user_id, id)
 );
 create index reviews_by_due_time on dodo_internal.reviews (is_low_priority, due_at);
@@ -69,6 +71,8 @@ create table dodo_internal.full_reviews (
 create table dodo_internal.announced (
   subscription_id text,
   type text,
+  -- It was not told, since it seemed old.
+  was_skipped boolean not null default false,
   primary key (subscription_id, type)
 );
 

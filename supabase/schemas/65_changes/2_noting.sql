@@ -38,12 +38,12 @@ begin
     insert into dodo_internal.reviews (user_id, subscription_id, is_failing, is_cancelling, is_news) select * from seen where user_id is not null
   ), taken_as_told as (
     insert into dodo_internal.announced
-    select subscription_id, type from seen, lateral (values (is_failing, 'payment.needed'), (is_cancelling, 'cancel.scheduled')) told (holds, type)
+    select subscription_id, type, true from seen, lateral (values (is_failing, 'payment.needed'), (is_cancelling, 'cancel.scheduled')) told (holds, type)
     where holds and not is_news and subscription_id is not null on conflict do nothing
   )
   select array_agg(subscription_id) into quiet_ids from seen where not is_news;
   if quiet_ids is not null then
-    insert into dodo_internal.announced select subscription_id, 'trial.ending' from dodo_internal.ending_trials
+    insert into dodo_internal.announced select subscription_id, 'trial.ending', true from dodo_internal.ending_trials
     where subscription_id = any (quiet_ids) on conflict do nothing;
   end if;
   return null;
@@ -53,6 +53,18 @@ create trigger dodo_note_inserted after insert on public.subscriptions
   referencing new table as new_rows execute function dodo_internal.note_subscriptions();
 create trigger dodo_note_updated after update on public.subscriptions
   referencing new table as new_rows execute function dodo_internal.note_subscriptions();
+
+-- An import can only guess when a hold began. Its webhook may show that the hold is news after all.
+create function dodo_internal.note_later_hold() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  delete from dodo_internal.announced
+  where subscription_id = new.subscription_id and type = 'payment.needed' and was_skipped and dodo_internal.is_news(new.on_hold_since, true, false);
+  return null;
+end $$;
+
+create trigger dodo_note_later_hold after update on public.subscriptions for each row
+  when (new.on_hold_since > old.on_hold_since) execute function dodo_internal.note_later_hold();
 
 create function dodo_internal.note_owners() returns trigger
 language plpgsql security definer set search_path = '' as $$
@@ -90,7 +102,8 @@ language plpgsql security definer set search_path = '' set enable_seqscan = off 
 #variable_conflict use_variable
 begin
   insert into dodo_internal.reviews (user_id, is_news)
-  select user_id, nullif(tg_op <> 'UPDATE' or new.event_tiebreak <> '', false) from public.payments where payment_id in (old.payment_id, new.payment_id) and user_id is not null;
+  select user_id, case when tg_op <> 'UPDATE' or new.event_tiebreak <> '' then true end
+  from public.payments where payment_id in (old.payment_id, new.payment_id) and user_id is not null;
   return null;
 end $$;
 

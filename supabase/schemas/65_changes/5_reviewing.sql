@@ -5,25 +5,26 @@ create function dodo_internal.review(user_ids text[], is_sending boolean) return
 language plpgsql set search_path from current as $$
 declare
   noted dodo_internal.reviews[];
+  items jsonb[];
+  urgent_ids text[];
 begin
   -- First, so that a write which the accounts below miss still has its row afterwards.
   with taken as (delete from dodo_internal.reviews r where user_id = any (user_ids) returning r)
   select array_agg(r) into noted from taken;
 
-  return query
   with asked as (
     select user_id, bool_or(not is_low_priority and due_at <= now()) as is_urgent,
       bool_or(is_news) filter (where noted_at is not null or due_at <= now()) is false as is_quiet
     from unnest(noted) group by 1
   ), news as (
-    select who as user_id, array_agg(item order by part, ordinality) as items from (
+    select who as user_id, array_agg(item order by part, ordinality) as told from (
       select 1, * from dodo_internal.subscription_news(noted) with ordinality
       union all select 2, * from dodo_internal.trial_news(noted) with ordinality
       union all select 3, * from dodo_internal.money_news(noted) with ordinality
     ) listed (part) where item is not null group by 1
   ), fresh as (
     -- Postgres never runs a full join as a nested loop, which would compare each user with every other.
-    select n.*, asked.is_urgent, asked.is_quiet, news.items, stored.tier is not null as has_account,
+    select n.*, asked.is_urgent, asked.is_quiet, news.told, stored.tier is not null as has_account,
       row(n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)::dodo_internal.account as after,
       row(coalesce(stored.tier, (select free_tier from public.billing_settings where id)), stored.active is true, stored.needs_payment is true,
         stored.will_renew is true, stored.access_ends_at)::dodo_internal.account as before
@@ -36,19 +37,20 @@ begin
       = (excluded.tier, excluded.active, excluded.needs_payment, excluded.will_renew, excluded.access_ends_at, now())
   ), booked as (
     insert into dodo_internal.reviews (user_id, due_at, noted_at) select user_id, due_at, null from fresh where due_at is not null
-  ), changes as (
-    select user_id, is_urgent, place, item || jsonb_build_object('user_id', user_id, 'before', before, 'after', after) as item
-    from fresh, unnest(case when (before).tier <> (after).tier and is_quiet is not true then array['{"type": "tier.changed"}'::jsonb] end || items)
-      with ordinality listed (item, place)
-  ), hurried as (
-    -- The new notices wait behind these.
-    update public.billing_changes set is_low_priority = false
-    where user_id = any (array(select user_id from changes where is_urgent and is_sending))
-      and next_attempt_at is not null and is_low_priority and attempts = 0
   )
+  select array_agg(item || jsonb_build_object('user_id', user_id, 'before', before, 'after', after, 'is_urgent', is_urgent) order by place),
+    array_agg(user_id) filter (where is_urgent and is_sending) into items, urgent_ids
+  from fresh, unnest(case when (before).tier <> (after).tier and is_quiet is not true then array['{"type": "tier.changed"}'::jsonb] end || told)
+    with ordinality listed (item, place);
+
+  -- The new notices wait behind these.
+  update public.billing_changes set is_low_priority = false
+  where user_id = any (urgent_ids) and next_attempt_at is not null and is_low_priority and attempts = 0;
+  -- In a statement of its own, so that the app's triggers on the accounts have run.
+  return query
   insert into public.billing_changes (user_id, type, data, next_attempt_at, is_low_priority)
-  select user_id, item ->> 'type', item - 'type', case when is_sending then now() end, is_urgent is not true
-  from changes order by place returning *;
+  select item ->> 'user_id', item ->> 'type', item - '{type, is_urgent}'::text[], case when is_sending then now() end, item -> 'is_urgent' <> 'true'
+  from unnest(items) item returning *;
 end $$;
 
 -- Asks for a review of those of the next accounts that are out of date, or that the clock will change.
@@ -100,9 +102,7 @@ declare
   due text[];
   -- A small group first, since a trigger of the app's may be slow.
   size integer := 20;
-  done integer := 0;
-  -- Up to this one they go alone, since the review of their group failed.
-  last_alone integer := 0;
+  alone text[];
   members text[];
   began_at timestamptz;
   changes json[] := '{}';
@@ -124,33 +124,37 @@ begin
       call dodo_internal.continue_full_review();
     end if;
   end if;
-  due := array(select id from unnest(due) with ordinality listed (id, place) group by id order by min(place));
+  alone := array(select user_id from dodo_internal.reviews where user_id = any (due) and goes_alone group by user_id order by min(due_at));
+  due := array(select id from unnest(due) with ordinality listed (id, place) where id <> all (alone) group by id order by min(place));
 
   -- Each attempt takes a subtransaction, and Postgres slows down past 64.
   for attempt in 1..60 loop
-    exit when done >= cardinality(due) or done > 0 and clock_timestamp() > ends_at;
-    members := due[done + 1 : done + case when done < last_alone then 1 else size end];
+    if due <> '{}' then
+      select due[:size], due[size + 1:] into members, due;
+    else
+      select alone[:1], alone[2:] into members, alone;
+    end if;
+    exit when members = '{}' or attempt > 1 and clock_timestamp() > ends_at;
     began_at := clock_timestamp();
     begin
       changes := changes || array(
         select json_build_object('id', id, 'user_id', user_id, 'type', type, 'tier', data #> '{after,tier}') from dodo_internal.review(members, is_sending));
-      done := done + cardinality(members);
       -- As many as fit in the time that is left, at that pace.
       size := least(most, 1 + cardinality(members) * greatest(date_part('epoch', ends_at - clock_timestamp()), 0)
         / greatest(date_part('epoch', clock_timestamp() - began_at), 0.001));
     exception when others or query_canceled or assert_failure then
       if cardinality(members) > 1 then
-        last_alone := done + cardinality(members);
+        update dodo_internal.reviews set goes_alone = true where user_id = any (members);
+        alone := alone || members;
         continue;
       end if;
       -- The wait grows from 5 seconds to an hour, with how long it has been failing and how long it took.
       update dodo_internal.reviews
-      set error_message = left(sqlerrm, 500), is_low_priority = true, failing_since = coalesce(failing_since, now()),
+      set error_message = left(sqlerrm, 500), is_low_priority = true, goes_alone = true, failing_since = coalesce(failing_since, now()),
           due_at = clock_timestamp() + least(interval '1 hour',
             interval '5 seconds' + (now() - coalesce(failing_since, now())) / 10 + (clock_timestamp() - began_at) * 20)
       where user_id = members[1];
       failed := failed || members;
-      done := done + 1;
     end;
   end loop;
 
