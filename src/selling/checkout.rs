@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use super::{Result, Visit, refusal::*};
 use crate::{
-    dodo::{api::ApiError, owner_keys},
+    dodo::{Object, api::ApiError, owner_keys},
+    ingest::import::{Change, ImportError},
     telemetry::ignored_fields,
 };
 
@@ -49,7 +50,6 @@ impl Visit {
         if let Some(days) = self.may_buy(&order.product_id, order.quantity).await? {
             session["subscription_data"] = json!({"trial_period_days": days});
         }
-        self.admit()?;
 
         let Some(linked) = self.customer().await? else {
             return self.open(&mut session, &self.link_new_customer().await?).await;
@@ -65,7 +65,7 @@ impl Visit {
         }
     }
 
-    /// Gives the days of trial to ask for.
+    /// Admits the order, and gives the days of trial to ask for.
     async fn may_buy(&self, product_id: &str, quantity: i32) -> Result<Option<i64>> {
         let mut standing = self.standing_for(product_id).await?;
         // The checkout would bring their row back, and with it what they had.
@@ -74,17 +74,47 @@ impl Visit {
             standing = self.standing().await?;
         }
         let mut paid_for = standing.processing.iter().flat_map(|payment| &payment.subscription_ids);
-        match (
-            standing.may_buy(product_id, quantity, self.user.is_anonymous),
-            paid_for.find(|id| standing.subscription(id).is_none()),
-        ) {
-            // Only Dodo can say which tier that payment is for.
-            (Err(PAYMENT_PENDING), Some(unheard_of)) => {
-                self.admit()?;
-                self.import().subscription(unheard_of).await?;
-                Ok(self.standing().await?.may_buy(product_id, quantity, self.user.is_anonymous)?)
+        // Only Dodo can say which tier a payment for such a subscription is for.
+        let unheard_of = paid_for.find(|id| standing.subscription(id).is_none());
+        match standing.may_buy(product_id, quantity, self.user.is_anonymous) {
+            Err(PAYMENT_PENDING) if unheard_of.is_some() => {}
+            ruling => drop(ruling?),
+        }
+        self.admit()?;
+
+        if standing.product(product_id).is_some_and(|product| product.plan.is_some()) {
+            if let Some(id) = unheard_of {
+                self.import().subscription(id).await?;
             }
-            (ruling, _) => Ok(ruling?),
+            if let Some(id) = &standing.customer_id {
+                self.catch_up_with(id).await?;
+            }
+            standing = self.standing().await?;
+        }
+        Ok(standing.may_buy(product_id, quantity, self.user.is_anonymous)?)
+    }
+
+    /// Imports what the customer has bought, since the webhook of a purchase may be late.
+    async fn catch_up_with(&self, customer_id: &str) -> Result<()> {
+        let (import, customer_id, mut has_new_payment) = (self.import(), Some(customer_id), false);
+        let imported = async {
+            let note_new = |_: &str, change| has_new_payment |= matches!(change, Change::Added);
+            tokio::try_join!(
+                import.list(Object::Subscription, customer_id, |_, _| {}),
+                import.list(Object::Payment, customer_id, note_new),
+            )?;
+            // Its money may have gone back since.
+            for object in [Object::Refund, Object::Dispute].into_iter().filter(|_| has_new_payment) {
+                import.list(object, customer_id, |_, _| {}).await?;
+            }
+            Ok(())
+        };
+        match imported.await {
+            // A customer that Dodo does not know has nothing.
+            Err(ImportError::Dodo(ApiError::Refused { status, .. })) if matches!(status.as_u16(), 404 | 422) => Ok(()),
+            // A key may be allowed to sell and not to read. `doctor` says so.
+            Err(ImportError::Dodo(ApiError::Forbidden { .. })) => Ok(()),
+            imported => Ok(imported?),
         }
     }
 

@@ -277,3 +277,24 @@ async fn neither_an_upgrade_that_is_being_paid_nor_a_deleted_row_lets_a_tier_be_
     assert_eq!(checkout(&project, "a", "pro").await.error(), (409, "already_owned"));
     assert_eq!(project.tier("a").await, "pro");
 }
+
+#[tokio::test]
+async fn a_purchase_whose_webhook_is_late_is_not_sold_again() {
+    let (project, dodo) = shop().await;
+    for plan in ["pro", "lifetime"] {
+        project.buy(plan, json!({"product_id": format!("pdt_{plan}")})).await;
+        assert_eq!(checkout(&project, plan, plan).await.error(), (409, "already_owned"));
+        assert_eq!(project.tier(plan).await, "pro", "what Dodo said is stored");
+    }
+    let calls = dodo.state().calls.len();
+    checkout(&project, "pro", "credits").await.ok();
+    assert_eq!(dodo.state().calls.len(), calls + 1, "a pack needs no look");
+
+    project.buy("disputed", json!({"product_id": "pdt_lifetime"})).await;
+    let paid = dodo.all("payments").pop().unwrap();
+    dodo.simulator.change(|world| world.charge_back(&paid["payment_id"])).unwrap();
+    for (failure, status) in [(Some(500), 502), (Some(404), 200), (Some(403), 200), (None, 200)] {
+        dodo.fail(move |call| failure.filter(|_| call.query.contains_key("customer_id")));
+        assert_eq!(checkout(&project, "disputed", "lifetime").await.status, status, "{failure:?}");
+    }
+}
