@@ -94,7 +94,7 @@ export const WORDS = {
   error: "That did not work. Please try again.",
   "error.unreachable": "The connection failed. Check whether it went through before you try again.",
   "error.offer_changed": "Your subscription has changed meanwhile, so nothing was done.",
-  "error.payment_declined": "Your card was declined, and your plan is unchanged.",
+  "error.payment_declined": "Your card was declined, and your plan is unchanged. Please update your card, then try again.",
   "error.change_pending": "Your payment is still being processed. Your plan changes once it is through.",
   "error.payment_pending": "An earlier payment is still being processed.",
   "error.already_owned": "You already have this.",

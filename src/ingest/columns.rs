@@ -87,6 +87,7 @@ const SUBSCRIPTION: &[Column] = &[
     same("addons", Json, Loose),
     same("scheduled_change", Json, Loose),
     same("has_payment_method", Flag, Loose),
+    same("payment_method_id", Text, Loose),
     same("trial_amount", Money, Loose),
     same("metadata", Json, Loose),
 ];

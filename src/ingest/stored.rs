@@ -88,7 +88,8 @@ pub fn lacks_something(row: &Row, stored: Option<&Stored>) -> bool {
             let lacks_its_end = is_near_the_end_of_its_term(row) == Some(true)
                 && !stored.is_some_and(|stored| stored.has("expires_at"));
             (has_addons || lacks_its_end) && !row.get("status").as_str().is_some_and(has_ended)
-                || matches!(compare(row, stored), Change::Corrected(_))
+                // Rows from before schema version 4 all lack their card.
+                || matches!(compare(row, stored), Change::Corrected(columns) if columns != ["payment_method_id"])
         }
         _ => false,
     }

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use chrono::Utc;
 use serde_json::Value;
 
 use super::{
     Result, Visit,
     plan::{Change, Wish},
-    refusal::{CHANGE_PENDING, DECLINED},
+    refusal::CHANGE_PENDING,
     rules::Step,
 };
 use crate::{
@@ -22,7 +23,11 @@ const PAUSES: [Duration; 4] =
 impl Visit {
     pub async fn change(self, wish: Wish) -> Result<Access> {
         let change = self.plan(wish).await?;
-        let Change { current, wanted, step, .. } = &change;
+        self.explained(&change, self.carry_out(&change).await).await
+    }
+
+    async fn carry_out(&self, change: &Change) -> Result<Access> {
+        let Change { current, wanted, step, .. } = change;
         let id = &current.subscription_id;
         match step {
             Step::Stay if current.scheduled_change.is_some() => {
@@ -33,15 +38,16 @@ impl Visit {
             }
             Step::Stay | Step::Wait => self.account().await,
             Step::Downgrade => {
-                let call = self.dodo.change_plan(id, &self.request_for(&change).await?, None).await;
+                let call = self.dodo.change_plan(id, &self.request_for(change).await?, None).await;
                 self.confirm_at_dodo(id, call, |after| after.scheduled_change.as_ref() == Some(wanted)).await
             }
-            Step::Upgrade => self.upgrade(&change, &self.request_for(&change).await?).await,
+            Step::Upgrade => self.upgrade(change, &self.request_for(change).await?).await,
         }
     }
 
-    async fn upgrade(&self, Change { current, wanted, refused_at, .. }: &Change, request: &Value) -> Result<Access> {
-        let id = &current.subscription_id;
+    async fn upgrade(&self, change: &Change, request: &Value) -> Result<Access> {
+        let Change { current, wanted, owned, .. } = change;
+        let (id, refused_at) = (&current.subscription_id, &owned.change_refused_at);
         let failures = self.dodo.failed_payments(id).await?;
         // A repeat, on any instance, finds this same state until the charge succeeds or fails, so
         // Dodo takes it for the same request.
@@ -63,7 +69,7 @@ impl Visit {
                 return self.account().await;
             }
             if self.dodo.failed_payments(id).await? > failures {
-                return Err(DECLINED.into());
+                return self.declined(change, Utc::now()).await;
             }
         }
         Err(CHANGE_PENDING.into())

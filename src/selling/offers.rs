@@ -65,7 +65,7 @@ fn way_past(refusal: Rule) -> &'static str {
     match refusal {
         ANONYMOUS => "sign_up",
         ALREADY_OWNED => "owned",
-        ON_HOLD | NO_CARD => "fix_payment",
+        ON_HOLD | NO_CARD | DECLINED => "fix_payment",
         CHANGE_SCHEDULED | CHANGE_PENDING | PAYMENT_PENDING => "wait",
         _ => "contact",
     }

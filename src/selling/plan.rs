@@ -1,10 +1,14 @@
 //! What a request for another plan comes to, for `preview` and `change` alike.
 
+use chrono::{DateTime, Utc};
 use serde_json::{Value, json};
 
-use super::{Result, Visit, rules::Step, subscription::named_or};
+use super::{Result, Visit, refusal::*, rules::Step, subscription::named_or};
 use crate::{
-    dodo::api::subscriptions::{Plan, Subscription},
+    dodo::api::{
+        ApiError,
+        subscriptions::{Plan, Subscription},
+    },
     store::standing::Owned,
     telemetry::ignored_fields,
 };
@@ -24,8 +28,9 @@ pub(super) struct Change {
     pub wanted: Plan,
     pub step: Step,
     discount_codes: Vec<String>,
-    /// When Dodo last refused an upgrade.
-    pub refused_at: Option<String>,
+    /// What we know of the subscription.
+    pub owned: Owned,
+    is_into_another_currency: bool,
 }
 
 impl Visit {
@@ -45,7 +50,34 @@ impl Visit {
         let step = standing.may_change(&owned, &wanted)?;
         step.check_expected(wish.expected_action.as_deref())?;
         step.check_codes(!wish.discount_codes.is_empty(), wish.expected_action.as_deref())?;
-        Ok(Change { current, wanted, step, discount_codes: wish.discount_codes, refused_at: owned.change_refused_at })
+        let currency = standing.product(&wanted.product_id).and_then(|product| product.currency.as_ref());
+        let is_into_another_currency = currency.zip(current.currency.as_ref()).is_some_and(|(new, old)| new != old);
+        Ok(Change { current, wanted, step, discount_codes: wish.discount_codes, owned, is_into_another_currency })
+    }
+
+    /// Finds the real cause where Dodo's refusal of a change hides it.
+    pub(super) async fn explained<T>(&self, change: &Change, outcome: Result<T>) -> Result<T> {
+        match &outcome {
+            // Dodo calls a change pending also after its charge has failed.
+            Err(Refusal::Rule(CHANGE_PENDING)) => match self.dodo.last_failure(&change.owned.subscription_id).await {
+                Ok(Some(at)) if change.owned.was_declined || Some(at) > change.owned.declined_at => {
+                    self.declined(change, at).await
+                }
+                _ => outcome,
+            },
+            // Dodo does not say whether it takes such a change, nor with which code it would refuse.
+            Err(Refusal::Dodo(ApiError::Refused { status, .. }))
+                if change.is_into_another_currency && status.is_client_error() =>
+            {
+                Err(UNCHANGEABLE.into())
+            }
+            _ => outcome,
+        }
+    }
+
+    pub(super) async fn declined<T>(&self, Change { current, .. }: &Change, at: DateTime<Utc>) -> Result<T> {
+        self.store.note_decline(&current.subscription_id, at, current.payment_method_id.as_deref()).await?;
+        Err(DECLINED.into())
     }
 
     /// What to ask Dodo for an upgrade or a downgrade.

@@ -13,7 +13,8 @@ impl Visit {
         let nothing =
             |effective_at| Quote { amount: 0, currency: current.currency.clone().unwrap_or_default(), effective_at };
         let ask = async || -> Result<Quote> {
-            Ok(self.dodo.preview_change(&current.subscription_id, &self.request_for(&change).await?).await?)
+            let quote = self.dodo.preview_change(&current.subscription_id, &self.request_for(&change).await?).await;
+            self.explained(&change, quote.map_err(Into::into)).await
         };
         Ok(match change.step {
             Step::Stay => nothing(Utc::now()),

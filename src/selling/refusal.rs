@@ -50,7 +50,7 @@ rules! {
     CHANGE_PENDING = 409 "change_pending" "a change or a renewal awaits its payment, and the old plan goes on meanwhile";
     OFFER_CHANGED = 409 "offer_changed" "the subscription has changed, and this is no longer the `expected_action`; read the offers again";
     DECLINED = 409 "payment_declined" "the charge failed, and the old plan goes on; offer a new payment method";
-    UNCHANGEABLE = 409 "change_not_supported" "Dodo changes no plan of this kind, such as an on-demand one";
+    UNCHANGEABLE = 409 "change_not_supported" "Dodo changes no plan of this kind, such as an on-demand one or one into another currency";
     BAD_DISCOUNT = 409 "invalid_discount_code" "Dodo does not know a discount code, or it is used up or does not apply";
     NOTHING_TO_DISCOUNT = 409 "discount_needs_change" "discount codes apply only with a change of plan, and this plan is already the user's or scheduled";
     OLD_DISCOUNT = 409 "discount_code_expired" "a discount code has expired";

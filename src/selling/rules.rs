@@ -213,6 +213,7 @@ impl Standing {
         match is_upgrade {
             // A price of zero can start a subscription with no card.
             true if owned.has_payment_method == Some(false) => Err(NO_CARD),
+            true if owned.was_declined => Err(DECLINED),
             true => Ok(Step::Upgrade),
             false => Ok(Step::Downgrade),
         }

@@ -85,6 +85,13 @@ impl Store {
         self.subscription_ids(subscription.update(json!({column: "now"}).to_string())).await.map(drop)
     }
 
+    /// Records that the charge for an upgrade failed on this card.
+    pub async fn note_decline(&self, subscription_id: &str, at: DateTime<Utc>, card: Option<&str>) -> Result<()> {
+        let subscription = self.rest.from("subscriptions").eq("subscription_id", subscription_id);
+        let decline = json!({"declined_at": at, "declined_payment_method_id": card});
+        self.subscription_ids(subscription.update(decline.to_string())).await.map(drop)
+    }
+
     /// Gives claimed subscriptions back, for a later sweep to take in this order.
     pub async fn release_refetches(&self, ids: &[String]) -> Result<()> {
         for list in in_lists(ids) {

@@ -59,6 +59,11 @@ pub struct Owned {
     /// Within a minute, by a request that named no subscription.
     pub was_just_cancelled: bool,
     pub change_refused_at: Option<String>,
+    /// When the charge for an upgrade last failed.
+    #[serde(deserialize_with = "time")]
+    pub declined_at: Option<DateTime<Utc>>,
+    /// That was within three days, and on the card that it still has.
+    pub was_declined: bool,
 }
 
 /// The column is stored as Dodo sent it, so what is no plan reads as none.

@@ -24,7 +24,10 @@ alter table public.subscriptions
   add paid_period_kinds text[],
   add paid_period_products text[],
   add hold_cause text,
-  add owner_cancelled_at timestamptz;
+  add owner_cancelled_at timestamptz,
+  add payment_method_id text,
+  add declined_at timestamptz,
+  add declined_payment_method_id text;
 
 alter table public.payments
   add is_update_payment_method boolean,

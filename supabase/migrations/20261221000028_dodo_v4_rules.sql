@@ -568,7 +568,7 @@ create or replace function dodo_internal.may_stay(name text) returns boolean
 language sql immutable set search_path = ''
 return name ~ '(_at|amount)$' or name = any ('{
   id, addon_id, brand_id, business_id, customer_id, discount_id, dispute_id, dodo_customer_id, payment_id, product_id,
-  refund_id, subscription_id, subscription_ids,
+  refund_id, subscription_id, subscription_ids, payment_method_id, declined_payment_method_id,
   user_id, assigned_user_id, claimed_user_id, departed_user_id, overruled_user_id,
   customer, addons, product_cart, quantity, scheduled_change,
   currency, tax, tax_inclusive, settlement_currency, settlement_tax, payment_method, payment_method_type, error_code,
@@ -1282,6 +1282,8 @@ begin
     'subscriptions', array(
       select to_jsonb(a.*) || jsonb_build_object('change_refused_at', s.change_refused_at, 'was_just_cancelled',
         (s.cancel_asked_at > now() - interval '1 minute' and (a.cancel_at_next_billing_date or not a.is_open)) is true,
+        'declined_at', s.declined_at, 'was_declined', (s.declined_at > greatest(now() - interval '72 hours', s.previous_billing_date)
+          and s.declined_payment_method_id is not distinct from s.payment_method_id) is true,
         'tried_tiers', array(
           select l.tier from public.plans l where a.trial_ends_at is not null and l.product_id = any (array(
             select state.product_id from dodo_internal.subscription_states state

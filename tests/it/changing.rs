@@ -133,13 +133,47 @@ async fn a_declined_upgrade_leaves_the_old_plan_until_a_new_card_pays() {
     let (project, dodo, id) = subscribed("pdt_pro").await;
     dodo.send_events_to(&project.service).await;
     dodo.simulator.change(|world| world.cards.insert(id.as_str().unwrap().into(), Card::Declines));
-    assert_eq!(manage(&project, "change", to("pdt_team")).await.error(), (409, "payment_declined"));
-    assert_eq!(manage(&project, "change", to("pdt_team")).await.error(), (409, "change_pending"));
+    for route in ["change", "change", "preview"] {
+        assert_eq!(manage(&project, route, to("pdt_team")).await.error(), (409, "payment_declined"));
+    }
+    assert_eq!((offer_of_team(&project).await, charges(&dodo).len()), (json!("fix_payment"), 2));
     let account = project.account("a").await;
     assert_eq!([&account["tier"], &account["subscription"]["status"]], ["pro", "active"]);
 
     submit_form(&manage(&project, "payment-method", json!({})).await.ok()["payment_url"], 0).await;
+    assert_eq!(offer_of_team(&project).await, "upgrade");
     assert_eq!(manage(&project, "change", to("pdt_team")).await.ok()["tier"], "team");
+}
+
+async fn offer_of_team(project: &Project) -> Value {
+    crate::offers::offers(project, "a").await[1]["action"].take()
+}
+
+#[tokio::test]
+async fn a_slow_charge_that_fails_is_a_decline_for_three_days() {
+    let (project, dodo, id) = subscribed("pdt_pro").await;
+    dodo.simulator.change(|world| world.cards.insert(id.as_str().unwrap().into(), Card::Stalls));
+    assert_eq!(manage(&project, "change", to("pdt_team")).await.error(), (409, "change_pending"));
+    assert_eq!(offer_of_team(&project).await, "upgrade", "nothing has failed yet");
+
+    dodo.put("payments", with(dodo.all("payments").remove(1), json!({"status": "failed"})));
+    assert_eq!(manage(&project, "preview", to("pdt_team")).await.error(), (409, "payment_declined"));
+    assert_eq!(offer_of_team(&project).await, "fix_payment");
+    let earlier = "update subscriptions set declined_at = now() - interval '73 hours', previous_billing_date = now() - interval '9 days'";
+    project.db.run(earlier).await;
+    assert_eq!(offer_of_team(&project).await, "upgrade");
+}
+
+#[tokio::test]
+async fn a_change_into_another_currency_that_dodo_refuses_is_not_supported() {
+    let (project, dodo, _) = subscribed("pdt_pro").await;
+    crate::simulator::reprice(&dodo, "pdt_team", json!({"currency": "EUR"}));
+    project.command(&["sync"]).await.ok();
+    dodo.fail(|call| call.route.contains("change-plan").then_some(422));
+    for route in ["preview", "change"] {
+        assert_eq!(manage(&project, route, to("pdt_team")).await.error(), (409, "change_not_supported"));
+    }
+    assert_eq!(offer_of_team(&project).await, "upgrade", "a refusal is no decline");
 }
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! The calls that change a subscription.
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, SecondsFormat, TimeDelta, Utc};
 use reqwest::Method;
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{Value, json};
@@ -69,10 +69,10 @@ impl Api {
     pub async fn preview_change(&self, id: &str, change: &Value) -> Result<Quote, ApiError> {
         #[derive(Deserialize)]
         struct Preview {
-            immediate_charge: Charge,
+            immediate_charge: Due,
         }
         #[derive(Deserialize)]
-        struct Charge {
+        struct Due {
             effective_at: Option<DateTime<Utc>>,
             summary: Summary,
         }
@@ -83,7 +83,7 @@ impl Api {
         }
         let preview: Preview =
             self.write(Method::POST, &["subscriptions", id, "change-plan", "preview"], change, None).await?;
-        let Charge { effective_at, summary: Summary { total_amount, currency } } = preview.immediate_charge;
+        let Due { effective_at, summary: Summary { total_amount, currency } } = preview.immediate_charge;
         Ok(Quote { amount: total_amount, currency, effective_at: effective_at.unwrap_or_else(Utc::now) })
     }
 
@@ -118,11 +118,28 @@ impl Api {
 
     /// How many of the subscription's payments have failed.
     pub async fn failed_payments(&self, id: &str) -> Result<usize, ApiError> {
-        #[derive(Deserialize)]
-        struct Payment {
-            status: Option<String>,
-        }
-        let page = self.page::<Payment>("payments", &[("subscription_id", id), ("status", "failed")], 0).await?;
-        Ok(page.value.iter().filter(|payment| payment.status.as_deref() == Some("failed")).count())
+        let page = self.page::<Charge>("payments", &[("subscription_id", id), ("status", "failed")], 0).await?;
+        Ok(page.value.iter().filter(|charge| charge.has_failed()).count())
+    }
+
+    /// When the subscription's latest payment was made, if that was within three days and it failed.
+    pub async fn last_failure(&self, id: &str) -> Result<Option<DateTime<Utc>>, ApiError> {
+        let since = (Utc::now() - TimeDelta::days(3)).to_rfc3339_opts(SecondsFormat::Secs, true);
+        let page = self.page::<Charge>("payments", &[("subscription_id", id), ("created_at_gte", &since)], 0).await?;
+        let latest = page.value.into_iter().max_by_key(|charge| charge.created_at);
+        Ok(latest.filter(Charge::has_failed).and_then(|charge| charge.created_at))
+    }
+}
+
+/// A listed payment.
+#[derive(Deserialize)]
+struct Charge {
+    status: Option<String>,
+    created_at: Option<DateTime<Utc>>,
+}
+
+impl Charge {
+    fn has_failed(&self) -> bool {
+        self.status.as_deref() == Some("failed")
     }
 }

@@ -79,7 +79,11 @@ create table public.subscriptions (
   paid_period_products text[],
   hold_cause text,
   -- When its owner last asked us to end it at once. Dodo does not say who cancelled.
-  owner_cancelled_at timestamptz
+  owner_cancelled_at timestamptz,
+  payment_method_id text,
+  -- When the charge for an upgrade last failed, and on which card. Dodo's subscription does not show it.
+  declined_at timestamptz,
+  declined_payment_method_id text
 );
 call dodo_internal.lock_down('public.subscriptions');
 

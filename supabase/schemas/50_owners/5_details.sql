@@ -5,7 +5,7 @@ create function dodo_internal.may_stay(name text) returns boolean
 language sql immutable set search_path = ''
 return name ~ '(_at|amount)$' or name = any ('{
   id, addon_id, brand_id, business_id, customer_id, discount_id, dispute_id, dodo_customer_id, payment_id, product_id,
-  refund_id, subscription_id, subscription_ids,
+  refund_id, subscription_id, subscription_ids, payment_method_id, declined_payment_method_id,
   user_id, assigned_user_id, claimed_user_id, departed_user_id, overruled_user_id,
   customer, addons, product_cart, quantity, scheduled_change,
   currency, tax, tax_inclusive, settlement_currency, settlement_tax, payment_method, payment_method_type, error_code,

@@ -14,6 +14,8 @@ begin
     'subscriptions', array(
       select to_jsonb(a.*) || jsonb_build_object('change_refused_at', s.change_refused_at, 'was_just_cancelled',
         (s.cancel_asked_at > now() - interval '1 minute' and (a.cancel_at_next_billing_date or not a.is_open)) is true,
+        'declined_at', s.declined_at, 'was_declined', (s.declined_at > greatest(now() - interval '72 hours', s.previous_billing_date)
+          and s.declined_payment_method_id is not distinct from s.payment_method_id) is true,
         'tried_tiers', array(
           select l.tier from public.plans l where a.trial_ends_at is not null and l.product_id = any (array(
             select state.product_id from dodo_internal.subscription_states state
