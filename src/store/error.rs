@@ -90,7 +90,7 @@ impl StoreError {
         Self::setup("unexpected reply", why)
     }
 
-    /// And not from a gateway, which looks at no row.
+    /// And not from a gateway.
     pub fn is_from_database(&self) -> bool {
         !self.code.starts_with("HTTP ")
     }

@@ -40,8 +40,9 @@ pub async fn isolate<'a, Item, T, Call: Future<Output = Result<Vec<T>>>>(
             }
             Err(error) => error,
         };
-        // An app's trigger can raise any code for one row. A real fault of the set-up needs no row to show.
-        if error.fault == Fault::Setup && error.is_from_database() {
+        // An app's trigger can raise any code for one row, and Supabase's firewall can refuse one for its
+        // text. A real fault of the set-up needs no row to show.
+        if error.fault == Fault::Setup && (error.is_from_database() || error.code == "HTTP 403") {
             if works_when_empty.is_none() {
                 works_when_empty = Some(call(&[]).await.is_ok());
             }

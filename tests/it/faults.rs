@@ -182,3 +182,16 @@ async fn two_instances_killed_while_users_are_linked_end_with_every_tier_right()
     join_all(histories.iter().map(|history| history.assert_end(&project))).await;
     assert_eq!(project.db.count("webhook_events where not processed").await, 0);
 }
+
+#[tokio::test]
+async fn an_event_that_a_firewall_refuses_fails_alone() {
+    let project = Project::start().await;
+    project
+        .gateway
+        .fail(|call| call.body.contains("sub_blocked").then_some(Fault::Answer(403, "<html>Blocked</html>")));
+    let events = Vec::from_iter(
+        (0..20).map(|n| n.to_string()).chain(["blocked".into()]).map(|who| Event::subscription("active", &who)),
+    );
+    let stored = Vec::from_iter(project.deliver_at_once(&events).await.iter().map(|reply| reply.status == 200));
+    assert_eq!((stored, project.db.count("subscriptions").await), ([[true; 20].as_slice(), &[false]].concat(), 20));
+}
