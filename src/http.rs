@@ -28,6 +28,12 @@ pub fn is_loopback(url: &Url) -> bool {
     }
 }
 
+/// As a browser sees it, which also takes every name under `localhost` for this machine.
+pub fn is_this_machine(url: &Url) -> bool {
+    matches!(url.scheme(), "http" | "https")
+        && (is_loopback(url) || url.domain().is_some_and(|name| name.ends_with(".localhost")))
+}
+
 /// Why a call failed, without its URL, which may hold ids.
 pub fn root_cause(error: reqwest::Error) -> String {
     let error = error.without_url();

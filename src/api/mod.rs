@@ -31,6 +31,7 @@ use poem::{
     },
 };
 use poem_openapi::{OpenApi, OpenApiService, Tags};
+pub use webhook::is_delivery;
 
 use crate::{
     auth::Verifier,

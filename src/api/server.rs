@@ -1,10 +1,14 @@
 //! Runs the API, the metrics and the background work until a signal says to stop.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::net::SocketAddr;
 
 use anyhow::Context;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use poem::{EndpointExt, IntoResponse, Route, endpoint::make_sync, get};
+use poem::{
+    Endpoint, EndpointExt, IntoResponse, Route,
+    endpoint::{BoxEndpoint, make_sync},
+    get,
+};
 use tokio::{
     net::{TcpListener, TcpSocket},
     signal::unix::{SignalKind, signal},
@@ -45,26 +49,18 @@ pub fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
     })
 }
 
-/// `demo` is served beside the API, without its CORS.
-pub async fn run(
+/// `surround` can put more around the API, as `dev` does.
+pub async fn run<App: Endpoint + 'static>(
     listener: TcpListener,
     settings: &Settings,
-    demo: Option<Route>,
+    surround: impl FnOnce(BoxEndpoint<'static>) -> App,
     stop: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     allow_many_connections();
     let http = http::client(&settings.postgrest_url)?;
     let store = Store::new(http.clone(), settings);
     let ingest = Ingest::new(store.clone(), &settings.owner_keys);
-    let api = super::app(settings, &http, store.clone(), &ingest);
-    let app = match demo {
-        // A nested route does not match `/` itself.
-        Some(demo) => {
-            let api = Arc::new(api);
-            demo.at("/", api.clone()).nest_no_strip("/", api).boxed()
-        }
-        None => api.boxed(),
-    };
+    let app = surround(super::app(settings, &http, store.clone(), &ingest).boxed());
 
     let mut tasks = JoinSet::new();
     let metrics_address = match settings.metrics_port {

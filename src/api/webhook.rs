@@ -36,8 +36,12 @@ const MAX_BODY_BYTES: usize = 1 << 20;
 /// Ours, and those that Dodo's samples have people register.
 const PATHS: [&str; 5] = ["webhook", "", "api/webhook", "functions/v1/webhook", "functions/v1/dodo-webhook"];
 
+pub fn is_delivery(request: &Request) -> bool {
+    PATHS.contains(&request.uri().path().trim_matches('/'))
+}
+
 pub fn resolve_alias(request: &mut Request) {
-    if PATHS.contains(&request.uri().path().trim_matches('/')) {
+    if is_delivery(request) {
         *request.uri_mut() = Uri::from_static("/webhook");
     }
 }

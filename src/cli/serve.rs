@@ -7,7 +7,7 @@ use crate::{api::server, settings::Settings};
 pub async fn run(settings: Settings) -> anyhow::Result<()> {
     start_logs(&settings);
     let stop = server::stop_signal()?;
-    server::run(server::listen(settings.address, "PORT")?, &settings, None, stop).await
+    server::run(server::listen(settings.address, "PORT")?, &settings, |api| api, stop).await
 }
 
 pub fn start_logs(settings: &Settings) {

@@ -3,15 +3,18 @@
 use std::{
     net::{Ipv4Addr, SocketAddr},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use anyhow::ensure;
+use poem::Route;
 use url::Url;
 
 use super::{
     attach,
     demo::{self, Demo},
     dodo,
+    guard::Guard,
     own_stack::{self, OwnStack},
     products,
     sample::DEMO_USER,
@@ -125,11 +128,11 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
     }
     state.save_settings(&own)?;
 
-    let mut controls = None;
+    let (guard, mut controls) = (Guard::new(&settings), None);
     if is_simulated {
         let file = state.simulator_file(args.attach);
-        let started =
-            controls.insert(dodo::start(dodo_listener, file, &secrets.simulator_key, &store, products).await?);
+        let started = controls
+            .insert(dodo::start(dodo_listener, file, &secrets.simulator_key, &store, products, guard.clone()).await?);
         started.simulator.register(format!("{url}/webhook"), &secrets.webhook)?;
     }
     let dodo =
@@ -142,11 +145,14 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
         None => (format!("Supabase         {}", settings.postgrest_url), attached_steps(&url, &me)),
     };
     let demo = if args.attach {
-        None
+        Route::new()
     } else {
-        Some(demo::routes(Demo { secrets: secrets.clone(), sender: Sender::to_dev(&state)?, store, controls }))
+        demo::routes(Demo { secrets: secrets.clone(), sender: Sender::to_dev(&state)?, store, controls })
     };
     start_logs(&settings);
+    if !guard.checks_host {
+        tracing::warn!("HOST is not loopback, so anyone who can reach this machine can sign in as any user");
+    }
     println!(
         "dodo-supabase is running on {url}. Ctrl-C stops it.
 
@@ -167,8 +173,13 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
             None => std::future::pending().await,
         }
     };
+    let beside_the_demo = |api: poem::endpoint::BoxEndpoint<'static>| {
+        let api = Arc::new(api);
+        // A nested route does not match `/` itself.
+        guard.protect(demo.at("/", api.clone()).nest_no_strip("/", api))
+    };
     tokio::select! {
-        served = server::run(listener, &settings, demo, stop) => served,
+        served = server::run(listener, &settings, beside_the_demo, stop) => served,
         died = watch => died,
     }
 }

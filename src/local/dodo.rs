@@ -7,7 +7,7 @@ use poem::{Endpoint, EndpointExt, Request, Route, Server, listener::TcpAcceptor}
 use serde_json::Value;
 use tokio::net::TcpListener;
 
-use super::{controls::Controls, products::Catalog, simulator::Simulator};
+use super::{controls::Controls, guard::Guard, products::Catalog, simulator::Simulator};
 use crate::store::Store;
 
 /// On the first of `ports` that is free, or else on any.
@@ -27,6 +27,7 @@ pub async fn start(
     api_key: &str,
     store: &Store,
     products: Vec<Value>,
+    guard: Guard,
 ) -> anyhow::Result<Controls> {
     // A database that was there before it has purchases that it must know.
     let known = if file.exists() { Vec::new() } else { store.processed_events().await? };
@@ -47,7 +48,7 @@ pub async fn start(
     let controls = Controls { simulator: simulator.clone(), store: store.clone() };
     let routes =
         Route::new().nest("/simulate", controls.clone().routes()).nest_no_strip("/", stocked(controls.clone()));
-    tokio::spawn(Server::new_with_acceptor(TcpAcceptor::from_tokio(listener)?).run(routes));
+    tokio::spawn(Server::new_with_acceptor(TcpAcceptor::from_tokio(listener)?).run(guard.protect(routes)));
     tokio::spawn(async move { simulator.keep_delivering().await });
     Ok(controls)
 }

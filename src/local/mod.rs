@@ -5,6 +5,7 @@ pub mod controls;
 mod demo;
 pub mod dev;
 mod dodo;
+mod guard;
 mod migrate;
 mod own_stack;
 mod products;

@@ -122,11 +122,7 @@ impl Visit {
         let app = self.shop.app_url.as_ref().ok_or(BAD_RETURN_URL)?;
         // The scheme too, because a `blob:` URL has the origin of the one inside it.
         let is_ours = |url: &Url| url.origin() == app.origin() && url.scheme() == app.scheme();
-        // Browsers take every name under `localhost` for this machine.
-        let is_here =
-            |url: &Url| http::is_loopback(url) || url.domain().is_some_and(|name| name.ends_with(".localhost"));
-        let is_local =
-            |url: &Url| self.shop.returns_to_loopback && matches!(url.scheme(), "http" | "https") && is_here(url);
+        let is_local = |url: &Url| self.shop.returns_to_loopback && http::is_this_machine(url);
         Url::parse(asked).ok().filter(|url| is_ours(url) || is_local(url)).map(Some).ok_or(BAD_RETURN_URL.into())
     }
 }

@@ -11,6 +11,7 @@ mod changing;
 mod commands;
 mod deliveries;
 mod dev;
+mod dev_guard;
 mod doctor;
 mod dodo_limits;
 mod erasure;
