@@ -28,6 +28,7 @@ impl OffersApi {
             product_id: offer.product_id.into(),
             action: offer.action.into(),
             trial_period_days: offer.trial_period_days,
+            ends_subscription: offer.ends_subscription,
             subscription_id: offer.subscription_id.map(Into::into),
         });
         Ok(Json(Offers { items: items.collect() }))
@@ -48,6 +49,8 @@ struct Offer {
     action: String,
     /// For `buy`: the days until the first full charge. Otherwise 0.
     trial_period_days: i64,
+    /// For `buy` of a tier for life: the service will cancel the subscription that this replaces. Say so first.
+    ends_subscription: bool,
     /// The subscription that the action is about. Send it along.
     #[oai(nullable)]
     subscription_id: Option<String>,

@@ -3,6 +3,7 @@
 //! No job polls. Each sleeps until this instance gives it work, or until the scheduler finds it due.
 
 mod erasures;
+mod errands;
 mod events;
 pub mod notices;
 mod prices;
@@ -26,7 +27,7 @@ pub async fn run(ingest: Ingest, dodo: Option<Api>, sender: Option<Sender>, idle
     let asking_dodo = dodo.map(|dodo| async move {
         tokio::join!(
             scheduler.run(Job::Refetches, || refetches::subscriptions(ingest, dodo)),
-            scheduler.run(Job::Doubts, || refetches::doubts(ingest, dodo)),
+            scheduler.run(Job::Errands, || errands::run_due(ingest, dodo)),
             async {
                 prices::fetch_at_start(store, dodo).await;
                 scheduler.run(Job::Prices, || prices::fetch_if_stale(store, dodo)).await

@@ -35,16 +35,8 @@ pub async fn subscriptions(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
     Ok(())
 }
 
-pub async fn doubts(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
-    let mut answered = None;
-    while let Some(doubt) = ingest.store.claim_doubt(answered.as_ref()).await? {
-        answered = is_answered(ingest, dodo, doubt.object(), &doubt.id).await?.then_some(doubt);
-    }
-    Ok(())
-}
-
 /// Imports the object. False if Dodo may answer better later.
-async fn is_answered(ingest: &Ingest, dodo: &Api, object: Object, id: &str) -> store::Result<bool> {
+pub async fn is_answered(ingest: &Ingest, dodo: &Api, object: Object, id: &str) -> store::Result<bool> {
     let subscription_id = (object == Object::Subscription).then_some(id);
     match Import::new(ingest, dodo).one(object, id).await {
         Ok(Change::Failed(failure)) => {

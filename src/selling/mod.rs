@@ -1,6 +1,6 @@
 //! What a user does through Dodo, a file to each action. This one admits them.
 
-mod cancel;
+pub mod cancel;
 mod change;
 pub mod checkout;
 mod customer;

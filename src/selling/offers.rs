@@ -13,6 +13,7 @@ pub struct Offer<'a> {
     /// What the action is done to.
     pub subscription_id: Option<&'a str>,
     pub trial_period_days: i64,
+    pub ends_subscription: bool,
 }
 
 pub fn list(standing: &Standing, is_anonymous: bool) -> impl Iterator<Item = Offer<'_>> {
@@ -28,7 +29,9 @@ pub fn list(standing: &Standing, is_anonymous: bool) -> impl Iterator<Item = Off
             },
         };
         let subscription_id = subject.map(|owned| owned.subscription_id.as_str());
-        Offer { product_id: &product.product_id, action, subscription_id, trial_period_days }
+        let ends_one = |tier| standing.subscriptions.iter().any(|owned| standing.is_ended_by(owned, tier));
+        let ends_subscription = action == "buy" && product.lifetime_tier().is_some_and(ends_one);
+        Offer { product_id: &product.product_id, action, subscription_id, trial_period_days, ends_subscription }
     })
 }
 

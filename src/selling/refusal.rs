@@ -62,6 +62,13 @@ rules! {
     NO_EMAIL = 422 "email_required" "the access token has no email claim, and Dodo needs one for a new customer; send a valid `email`";
 }
 
+impl Refusal {
+    /// Whether the same call to Dodo might work later.
+    pub fn may_pass(&self) -> bool {
+        matches!(self, Self::Dodo(error) if error.may_pass())
+    }
+}
+
 impl From<Rule> for Refusal {
     fn from(rule: Rule) -> Self {
         Self::Rule(rule)

@@ -48,6 +48,12 @@ impl Step {
     }
 }
 
+impl Tier {
+    fn covers(&self, other: &Tier) -> bool {
+        self.name == other.name || self.rank > other.rank
+    }
+}
+
 impl Ware {
     /// A recurring product in `packs` would be paid for and grant nothing.
     pub fn is_sold_as_pack(&self) -> bool {
@@ -60,6 +66,11 @@ impl Ware {
 
     pub fn is_unknown_to_dodo(&self) -> bool {
         self.status.as_deref() == Some("unknown")
+    }
+
+    /// The tier that one payment for it buys for good.
+    pub fn lifetime_tier(&self) -> Option<&Tier> {
+        self.plan.as_ref().filter(|_| self.recurring_tier().is_none())
     }
 
     /// The tier that it subscribes to. `None` for a one-time product.
@@ -113,9 +124,20 @@ impl Standing {
 
     /// For what would have a subscription charge again. It is refused if the user has its tier for life.
     pub fn check_needed(&self, owned: &Owned) -> Ruling<()> {
-        let granted = Tier { name: owned.tier.clone(), rank: owned.rank };
+        if self.for_life.iter().any(|it| self.is_replaced_by(owned, &it.tier)) { Err(ALREADY_OWNED) } else { Ok(()) }
+    }
+
+    /// Whether having `for_life` leaves the subscription nothing to give, now or once its dues are paid.
+    fn is_replaced_by(&self, owned: &Owned, for_life: &Tier) -> bool {
         let billed = self.product(&owned.product_id).and_then(|product| product.plan.as_ref());
-        self.check_not_owned(&granted).or_else(|_| self.check_not_owned(billed.unwrap_or(&granted)))
+        for_life.covers(&Tier { name: owned.tier.clone(), rank: owned.rank })
+            && billed.is_none_or(|it| for_life.covers(it))
+    }
+
+    /// Whether the service cancels the subscription when the user buys `for_life`.
+    pub fn is_ended_by(&self, owned: &Owned, for_life: &Tier) -> bool {
+        let still_bills = owned.is_open && !(owned.status == "active" && owned.cancel_at_next_billing_date);
+        self.lifetime_ends_subscription && still_bills && self.is_replaced_by(owned, for_life)
     }
 
     /// Any owner may put their own card where none pays.
@@ -220,8 +242,7 @@ impl Standing {
     }
 
     pub fn check_not_owned(&self, tier: &Tier) -> Ruling<()> {
-        let is_owned = self.for_life.iter().any(|owned| owned.name == tier.name || owned.rank > tier.rank);
-        if is_owned { Err(ALREADY_OWNED) } else { Ok(()) }
+        if self.for_life.iter().any(|it| it.tier.covers(tier)) { Err(ALREADY_OWNED) } else { Ok(()) }
     }
 
     fn buys(&self, product_id: &str, tier: &Tier) -> bool {

@@ -3,7 +3,10 @@
 use super::{Result, Visit, refusal::NO_SUBSCRIPTION};
 use crate::{
     dodo::api::{ApiError, subscriptions::Subscription},
-    ingest::{import::ImportError, prices},
+    ingest::{
+        import::{Import, ImportError},
+        prices,
+    },
     store::{
         accounts::Access,
         standing::{Owned, Standing},
@@ -37,24 +40,39 @@ impl Visit {
         }
     }
 
-    /// Also stores it, dated now, so that no older webhook undoes it.
     pub(super) async fn at_dodo(&self, id: &str) -> Result<Subscription> {
-        self.import().subscription(id).await?.ok_or(NO_SUBSCRIPTION.into())
+        at_dodo(&self.import(), id).await
     }
 
-    /// Answers by Dodo's state after a call, since a call that failed may have been carried out,
-    /// here or by a request beside this one.
+    /// The account, once `confirm` has passed.
     pub(super) async fn confirm_at_dodo(
         &self,
         id: &str,
         call: std::result::Result<(), ApiError>,
         is_done: impl Fn(&Subscription) -> bool,
     ) -> Result<Access> {
-        match (call, self.at_dodo(id).await) {
-            (_, Ok(after)) if is_done(&after) => self.account().await,
-            (Err(error), _) => Err(error.into()),
-            (_, Err(refusal)) => Err(refusal),
-            (Ok(()), Ok(_)) => Err(ApiError::Unreadable.into()),
-        }
+        confirm(&self.import(), id, call, is_done).await?;
+        self.account().await
+    }
+}
+
+/// Also stores it, dated now, so that no older webhook undoes it.
+pub(super) async fn at_dodo(import: &Import<'_>, id: &str) -> Result<Subscription> {
+    import.subscription(id).await?.ok_or(NO_SUBSCRIPTION.into())
+}
+
+/// Goes by Dodo's state after a call, since a call that failed may have been carried out, here or
+/// by a request beside this one.
+pub(super) async fn confirm(
+    import: &Import<'_>,
+    id: &str,
+    call: std::result::Result<(), ApiError>,
+    is_done: impl Fn(&Subscription) -> bool,
+) -> Result<()> {
+    match (call, at_dodo(import, id).await) {
+        (_, Ok(after)) if is_done(&after) => Ok(()),
+        (Err(error), _) => Err(error.into()),
+        (_, Err(refusal)) => Err(refusal),
+        (Ok(()), Ok(_)) => Err(ApiError::Unreadable.into()),
     }
 }

@@ -19,19 +19,6 @@ impl Object {
     }
 }
 
-/// A payment, refund or dispute whose import disagreed with a webhook from just before it.
-#[derive(Serialize, Deserialize)]
-pub struct Doubt {
-    source: String,
-    pub id: String,
-}
-
-impl Doubt {
-    pub fn object(&self) -> Object {
-        [Object::Refund, Object::Dispute].into_iter().find(|it| it.plural() == self.source).unwrap_or(Object::Payment)
-    }
-}
-
 impl Store {
     /// `rows` must have distinct keys, in order. Returns a result for each.
     pub async fn upsert_objects(&self, object: Object, columns: &str, rows: &[impl Serialize]) -> Vec<Result<()>> {
@@ -67,11 +54,6 @@ impl Store {
     /// Takes up to `limit` subscriptions to ask Dodo about. No other instance gets the same ones.
     pub async fn claim_refetches(&self, limit: usize) -> Result<Vec<String>> {
         self.call("billing_claim_refetches", json!({"how_many": limit})).await
-    }
-
-    /// Forgets the doubt that was answered, and takes the next. One that is not answered comes up again.
-    pub async fn claim_doubt(&self, answered: Option<&Doubt>) -> Result<Option<Doubt>> {
-        self.call("billing_claim_doubt", json!({"answered": answered})).await
     }
 
     /// Records Dodo's 404. The database decides whether that ends access.

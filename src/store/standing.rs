@@ -18,7 +18,8 @@ pub struct Standing {
     pub shown_id: Option<String>,
     /// Newest first.
     pub subscriptions: Vec<Owned>,
-    pub for_life: Vec<Tier>,
+    pub for_life: Vec<Lifetime>,
+    pub lifetime_ends_subscription: bool,
     pub processing: Vec<Processing>,
     /// What is sold, lowest rank first, and what they subscribe to.
     pub products: Vec<Ware>,
@@ -76,6 +77,14 @@ pub struct Tier {
     #[serde(rename = "tier")]
     pub name: String,
     pub rank: i32,
+}
+
+/// A tier that they have for life, and who paid for it.
+#[derive(Deserialize)]
+pub struct Lifetime {
+    #[serde(flatten)]
+    pub tier: Tier,
+    pub customer_id: String,
 }
 
 /// A payment that has not settled, and what it is for.

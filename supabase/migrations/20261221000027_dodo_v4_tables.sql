@@ -17,7 +17,7 @@ begin
 end $$;
 
 revoke all on procedure dodo_internal.lock_all from public;
-call dodo_internal.lock_all('public.subscriptions, public.payments, dodo_internal.reviews, dodo_internal.announced', 'access exclusive');
+call dodo_internal.lock_all('public.subscriptions, public.payments, public.billing_settings, dodo_internal.reviews, dodo_internal.announced', 'access exclusive');
 
 alter table public.subscriptions
   add paid_periods tstzrange[],
@@ -33,6 +33,7 @@ alter table public.payments
   add is_update_payment_method boolean,
   add charge_type text;
 
+alter table public.billing_settings add lifetime_ends_subscription boolean not null default false;
 alter table dodo_internal.reviews add is_news boolean default true, add goes_alone boolean not null default false;
 alter table dodo_internal.announced add was_skipped boolean not null default false;
 
@@ -56,14 +57,15 @@ create table dodo_internal.subscription_states (
   primary key (subscription_id, starts_at, event_at, event_tiebreak)
 );
 
--- Payments, refunds and disputes keep no states, so a doubt about one is noted as it comes up. `source` is its table.
-create table dodo_internal.doubts (
-  source text,
+-- `kind` is `payments`, `refunds` or `disputes` to fetch the one with that id again, or `lifetime` to
+-- end the subscriptions that the user with that id no longer needs.
+create table dodo_internal.errands (
+  kind text,
   id text,
-  due_at timestamptz not null,
-  primary key (source, id)
+  due_at timestamptz not null default now(),
+  primary key (kind, id)
 );
 
-create index doubts_by_due_time on dodo_internal.doubts (due_at);
+create index errands_by_due_time on dodo_internal.errands (due_at);
 
 notify pgrst, 'reload schema';

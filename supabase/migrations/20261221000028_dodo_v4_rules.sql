@@ -1095,6 +1095,38 @@ begin
     from unnest(array[false, true]) low)) - now()));
 end $$;
 
+-- Forgets the errand that is done, unless it was asked for again, and leases the next. Both are `{kind, id}`.
+create function public.billing_claim_errand(done jsonb) returns json
+language sql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+  delete from dodo_internal.errands where kind = done ->> 'kind' and id = done ->> 'id' and due_at > now();
+  update dodo_internal.errands set due_at = now() + interval '1 minute'
+  where ctid = (select ctid from dodo_internal.errands where due_at <= now() order by due_at limit 1 for update skip locked)
+  returning json_build_object('kind', kind, 'id', id);
+$$;
+
+revoke all on function public.billing_claim_errand from public, anon, authenticated;
+
+grant execute on function public.billing_claim_errand to service_role;
+
+-- A user has just bought a tier for life, on their own customer.
+create function dodo_internal.note_lifetime() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  if (old.status, old.product_cart) is distinct from (new.status, new.product_cart)
+    and (select b.lifetime_ends_subscription from public.billing_settings b where b.id)
+  then
+    insert into dodo_internal.errands select 'lifetime', u.supabase_user_id from public.users u
+    where (u.supabase_user_id, u.dodo_customer_id) = (new.user_id, new.customer_id)
+      and dodo_internal.is_news(new.created_at, new.event_tiebreak = '', false)
+      and exists (select from public.active_grants g where g.user_id = new.user_id and g.payment_id = new.payment_id and g.source = 'lifetime')
+    on conflict on constraint errands_pkey do update set due_at = now();
+  end if;
+  return null;
+end $$;
+
+create trigger dodo_note_lifetime after insert or update on public.payments for each row
+  when (new.status = 'succeeded' and new.product_cart is not null) execute function dodo_internal.note_lifetime();
+
 -- An import that shows a purchase as unsettled gets no time of its own, so it beats no later stage.
 create function dodo_internal.undate_import() returns trigger
 language plpgsql set search_path = '' as $$
@@ -1147,11 +1179,12 @@ begin
     where event_at = webhook_at and event_tiebreak <> '' and 'pending' not in (status, newest.status) and dodo_internal.states_differ(s, newest));
 end $$;
 
+-- Payments, refunds and disputes keep no states, so a doubt about one is noted as it comes up.
 -- The argument is the table's key.
 create function dodo_internal.note_doubt() returns trigger
 language plpgsql security definer set search_path = '' as $$
 begin
-  insert into dodo_internal.doubts select tg_table_name, to_jsonb(new) ->> tg_argv[0], now() + dodo_internal.api_catches_up_in()
+  insert into dodo_internal.errands select tg_table_name, to_jsonb(new) ->> tg_argv[0], now() + dodo_internal.api_catches_up_in()
   where new.event_tiebreak = '' and old.event_tiebreak <> '' and dodo_internal.may_lag(new.event_at, old.event_at)
      or old.event_tiebreak = '' and new.event_tiebreak <> '' and dodo_internal.may_lag(old.event_at, new.event_at)
   on conflict do nothing;
@@ -1168,19 +1201,6 @@ create trigger dodo_doubt before update on public.refunds for each row
 
 create trigger dodo_doubt before update on public.disputes for each row
   when (new.dispute_status <> old.dispute_status) execute function dodo_internal.note_doubt('dispute_id');
-
--- Forgets the doubt that Dodo has answered, if any, and leases the next that is due. Both are `{source, id}`.
-create function public.billing_claim_doubt(answered jsonb) returns json
-language sql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
-  delete from dodo_internal.doubts where source = answered ->> 'source' and id = answered ->> 'id';
-  update dodo_internal.doubts set due_at = now() + interval '1 minute'
-  where ctid = (select ctid from dodo_internal.doubts where due_at <= now() order by due_at limit 1 for update skip locked)
-  returning json_build_object('source', source, 'id', id);
-$$;
-
-revoke all on function public.billing_claim_doubt from public, anon, authenticated;
-
-grant execute on function public.billing_claim_doubt to service_role;
 
 -- When to ask about each subscription that is overdue, in doubt or on hold. None is asked about twice in an hour.
 create view dodo_internal.refetches as
@@ -1294,7 +1314,9 @@ begin
       from public.subscription_access a join public.subscriptions s using (subscription_id)
       where a.user_id = who order by a.created_at desc nulls last, a.subscription_id),
     'for_life', array(
-      select json_build_object('tier', g.tier, 'rank', g.rank) from public.active_grants g where g.user_id = who and g.source = 'lifetime'),
+      select json_build_object('tier', g.tier, 'rank', g.rank, 'customer_id', (select p.customer_id from public.payments p where p.payment_id = g.payment_id))
+      from public.active_grants g where g.user_id = who and g.source = 'lifetime'),
+    'lifetime_ends_subscription', (select b.lifetime_ends_subscription from public.billing_settings b where b.id) is true,
     -- Some cards take two days. An abandoned checkout or 3-D Secure has another status.
     'processing', array(
       select json_build_object('product_ids', h.product_ids, 'subscription_ids', array(
@@ -1333,7 +1355,7 @@ begin
         (select next_attempt_at from dodo_internal.sendable_notices where not is_low_priority order by 1 limit 1))),
       ('events', (select next_attempt_at from public.webhook_events where not processed and attempts < max_attempts order by 1 limit 1)),
       ('refetches', (select min(r.due_at) from dodo_internal.refetches r)),
-      ('doubts', (select min(d.due_at) from dodo_internal.doubts d)),
+      ('errands', (select min(e.due_at) from dodo_internal.errands e)),
       ('erasures', (select min(next_attempt_at) from public.erasures where completed_at is null)),
       -- A price that is only stale waits for a request that needs it.
       ('prices', (select now() from dodo_internal.sold_products where fetched_at is null limit 1))
@@ -1379,7 +1401,7 @@ return case kind
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
     'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
-    'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_doubt', 'billing_due_work']
+    'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work']
 end;
 
 -- A change that the service depends on raises this.

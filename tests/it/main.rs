@@ -22,6 +22,7 @@ mod healing;
 mod history;
 mod issuers;
 mod layout;
+mod lifetime;
 mod limits;
 mod linking;
 mod monitoring;

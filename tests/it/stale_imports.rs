@@ -77,7 +77,7 @@ async fn any_other_import_that_disagrees_with_a_webhook_from_just_before_it_is_p
     for (.., who, tier) in all() {
         until(who, async || project.tier(who).await == *tier).await;
     }
-    let in_doubt = "(select from subscriptions where is_tied union all select from dodo_internal.doubts) it";
+    let in_doubt = "(select from subscriptions where is_tied union all select from dodo_internal.errands) it";
     until("no doubt is left", async || project.db.count(in_doubt).await == 0).await;
     assert_eq!(dodo.calls("GET /subscriptions/sub_old").len(), 0);
 }

@@ -18,7 +18,8 @@ create table public.billing_settings (
   -- Null where other apps sell from the same Dodo account.
   unmapped_tier text default 'paid' references public.tiers on update cascade,
   on_hold_grace interval not null default '3 days' check (on_hold_grace between '0' and '10 years'),
-  refund_ends_access boolean not null default false
+  refund_ends_access boolean not null default false,
+  lifetime_ends_subscription boolean not null default false
 );
 create index on public.billing_settings (free_tier);
 create index on public.billing_settings (unmapped_tier);

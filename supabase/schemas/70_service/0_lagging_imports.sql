@@ -51,20 +51,12 @@ begin
     where event_at = webhook_at and event_tiebreak <> '' and 'pending' not in (status, newest.status) and dodo_internal.states_differ(s, newest));
 end $$;
 
--- Payments, refunds and disputes keep no states, so a doubt about one is noted as it comes up. `source` is its table.
-create table dodo_internal.doubts (
-  source text,
-  id text,
-  due_at timestamptz not null,
-  primary key (source, id)
-);
-create index doubts_by_due_time on dodo_internal.doubts (due_at);
-
+-- Payments, refunds and disputes keep no states, so a doubt about one is noted as it comes up.
 -- The argument is the table's key.
 create function dodo_internal.note_doubt() returns trigger
 language plpgsql security definer set search_path = '' as $$
 begin
-  insert into dodo_internal.doubts select tg_table_name, to_jsonb(new) ->> tg_argv[0], now() + dodo_internal.api_catches_up_in()
+  insert into dodo_internal.errands select tg_table_name, to_jsonb(new) ->> tg_argv[0], now() + dodo_internal.api_catches_up_in()
   where new.event_tiebreak = '' and old.event_tiebreak <> '' and dodo_internal.may_lag(new.event_at, old.event_at)
      or old.event_tiebreak = '' and new.event_tiebreak <> '' and dodo_internal.may_lag(old.event_at, new.event_at)
   on conflict do nothing;
@@ -79,15 +71,3 @@ create trigger dodo_doubt before update on public.refunds for each row
   when (new.status <> old.status) execute function dodo_internal.note_doubt('refund_id');
 create trigger dodo_doubt before update on public.disputes for each row
   when (new.dispute_status <> old.dispute_status) execute function dodo_internal.note_doubt('dispute_id');
-
--- Forgets the doubt that Dodo has answered, if any, and leases the next that is due. Both are `{source, id}`.
-create function public.billing_claim_doubt(answered jsonb) returns json
-language sql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
-  delete from dodo_internal.doubts where source = answered ->> 'source' and id = answered ->> 'id';
-  update dodo_internal.doubts set due_at = now() + interval '1 minute'
-  where ctid = (select ctid from dodo_internal.doubts where due_at <= now() order by due_at limit 1 for update skip locked)
-  returning json_build_object('source', source, 'id', id);
-$$;
-
-revoke all on function public.billing_claim_doubt from public, anon, authenticated;
-grant execute on function public.billing_claim_doubt to service_role;

@@ -26,7 +26,9 @@ begin
       from public.subscription_access a join public.subscriptions s using (subscription_id)
       where a.user_id = who order by a.created_at desc nulls last, a.subscription_id),
     'for_life', array(
-      select json_build_object('tier', g.tier, 'rank', g.rank) from public.active_grants g where g.user_id = who and g.source = 'lifetime'),
+      select json_build_object('tier', g.tier, 'rank', g.rank, 'customer_id', (select p.customer_id from public.payments p where p.payment_id = g.payment_id))
+      from public.active_grants g where g.user_id = who and g.source = 'lifetime'),
+    'lifetime_ends_subscription', (select b.lifetime_ends_subscription from public.billing_settings b where b.id) is true,
     -- Some cards take two days. An abandoned checkout or 3-D Secure has another status.
     'processing', array(
       select json_build_object('product_ids', h.product_ids, 'subscription_ids', array(

@@ -15,7 +15,7 @@ begin
         (select next_attempt_at from dodo_internal.sendable_notices where not is_low_priority order by 1 limit 1))),
       ('events', (select next_attempt_at from public.webhook_events where not processed and attempts < max_attempts order by 1 limit 1)),
       ('refetches', (select min(r.due_at) from dodo_internal.refetches r)),
-      ('doubts', (select min(d.due_at) from dodo_internal.doubts d)),
+      ('errands', (select min(e.due_at) from dodo_internal.errands e)),
       ('erasures', (select min(next_attempt_at) from public.erasures where completed_at is null)),
       -- A price that is only stale waits for a request that needs it.
       ('prices', (select now() from dodo_internal.sold_products where fetched_at is null limit 1))
