@@ -396,6 +396,40 @@ begin
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
 
+create procedure dodo_internal.take_billing_lock()
+language plpgsql set search_path = '' as $$
+declare
+  turn constant bigint := hashtextextended('dodo_internal', 0);
+  usual_timeout text;
+  has_seat boolean;
+begin
+  if not pg_try_advisory_xact_lock(turn) then
+    usual_timeout := current_setting('lock_timeout');
+    if current_setting('request.headers', true) like '%"dodo-supabase/%' then
+      has_seat := exists (select from generate_series(1, 3) seat where pg_try_advisory_xact_lock(turn + seat));
+      perform set_config('lock_timeout', case when has_seat then '2s' else '50ms' end, true);
+    end if;
+    perform pg_advisory_xact_lock(turn);
+    perform set_config('lock_timeout', usual_timeout, true);
+  end if;
+  if current_setting('transaction_isolation') <> 'read committed' then
+    begin
+      perform from dodo_internal.turns for update;
+    exception when serialization_failure then
+      raise exception 'billing rows were written since this transaction began, and it cannot see them'
+        using errcode = 'serialization_failure', hint = 'Run the transaction again, or at the level read committed.';
+    end;
+  end if;
+  insert into dodo_internal.turns default values on conflict (id) do update set taken = turns.taken + 1;
+end $$;
+
+create or replace function dodo_internal.take_turn() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  call dodo_internal.take_billing_lock();
+  return new;
+end $$;
+
 -- A delivery is applied before it is logged, so each of its rows names it, and is dropped if that id
 -- was processed. The column only carries the id this far: stored, it would depend on the order of arrival.
 create or replace function dodo_internal.skip_processed() returns trigger
@@ -563,6 +597,24 @@ begin
   return merged;
 end $$;
 
+-- Writes the purchases on these customers whose stored owner is out of date. The merge fills in `user_id`.
+create procedure dodo_internal.store_owners(customer_ids text[])
+language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  update public.subscriptions s set is_erased = (dodo_internal.owner_of(s.*, null)).is_erased
+  where s.customer_id = any (customer_ids) and dodo_internal.has_stale_owner(s.*, null);
+  update public.payments p set is_erased = (dodo_internal.owner_of(p.*, p.subscription_id)).is_erased
+  where p.customer_id = any (customer_ids) and dodo_internal.has_stale_owner(p.*, p.subscription_id);
+end $$;
+
+create or replace procedure dodo_internal.derive_owners(customer_ids text[])
+language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+begin
+  call dodo_internal.store_owners(customer_ids);
+  call dodo_internal.blank_around(customer_ids);
+end $$;
+
 -- The name of a column, or of a field in Dodo's JSON at any depth.
 create or replace function dodo_internal.may_stay(name text) returns boolean
 language sql immutable set search_path = ''
@@ -579,6 +631,66 @@ return name ~ '(_at|amount)$' or name = any ('{
   payment_period_interval, subscription_period_count, subscription_period_interval,
   event_tiebreak, hold_cause, on_hold_since, paid_periods, paid_period_kinds, paid_period_products, trial_until,
   before_hold, earlier_periods, on_hold_times, tiebreak}'::text[]);
+
+-- Brings all that hangs on these customers' purchases into line with them. A customer that turns
+-- out to be an erased user's is still to be overwritten at Dodo.
+create or replace procedure dodo_internal.blank_around(customer_ids text[])
+language plpgsql set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  affected text[];
+  paid text[];
+  newly_erased text[];
+  webhook_ids text[];
+begin
+  update public.customers set is_erased = false
+  where dodo_customer_id = any (customer_ids) and case when is_erased then not dodo_internal.is_erased_customer(dodo_customer_id) end;
+  if not exists (select from dodo_internal.erased_users) then
+    return;
+  end if;
+  with flagged as (
+    insert into public.customers as c (dodo_customer_id, is_erased)
+    select distinct tied.id, true from unnest(customer_ids) tied (id)
+    where tied.id <> '' and dodo_internal.is_erased_customer(tied.id) order by 1
+    on conflict (dodo_customer_id) do update set is_erased = true where not c.is_erased returning dodo_customer_id)
+  select array_agg(dodo_customer_id) into newly_erased from flagged;
+  call dodo_internal.reopen_erasures(newly_erased);
+
+  affected := array(
+    select dodo_customer_id from public.customers where dodo_customer_id = any (customer_ids) and is_erased
+    union select customer_id from public.subscriptions where customer_id = any (customer_ids) and is_erased
+    union select customer_id from public.payments where customer_id = any (customer_ids) and is_erased);
+  if affected = '{}' then
+    return;
+  end if;
+  call dodo_internal.lock_log(true);
+  -- A refund or a dispute may have come before its payment, or without it.
+  paid := array(
+    select payment_id from public.payments where customer_id = any (affected) and is_erased
+    union select e.data ->> 'payment_id' from dodo_internal.events_about(affected) e where event_type like 'refund.%');
+  -- `blank_row` clears their other details.
+  update public.refunds r set reason = null
+  where payment_id = any (paid) and dodo_internal.is_about_erased(to_jsonb(r.*))
+    and to_jsonb(r.*) <> to_jsonb(dodo_internal.row_without_details(r.*));
+  update public.disputes d set remarks = null
+  where payment_id = any (paid) and dodo_internal.is_about_erased(to_jsonb(d.*))
+    and to_jsonb(d.*) <> to_jsonb(dodo_internal.row_without_details(d.*));
+  webhook_ids := array(select webhook_id from dodo_internal.events_about(affected || paid));
+  call dodo_internal.blank_events(webhook_ids);
+end $$;
+
+-- Removes the details, and with them the access. The attempt's lease starts anew.
+create or replace function public.billing_scrub(who text) returns json
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
+begin
+  call dodo_internal.take_billing_lock();
+  delete from public.manual_grants where user_id = who;
+  update public.users set login_email_digest = null, login_seen_at = null where supabase_user_id = who;
+  update public.erasures set erased_at = coalesce(erased_at, now()) where user_id = who;
+  update public.erasures set next_attempt_at = now() + interval '2 minutes' where user_id = who;
+  return public.billing_erasure_scope(who);
+end $$;
 
 -- The window that counts now. After restarts, `carried_from` has the start of each window that was
 -- cut short, newest first, and `carried_shares` the share of it that was still to run.
@@ -1338,6 +1450,30 @@ begin
       left join public.plans l using (product_id)
       left join public.tiers t on t.name = l.tier
       order by t.rank, p.price, known.product_id collate "C"));
+end $$;
+
+-- Takes `[{user_id, customer_id}]`, and returns the customers that have the link asked for. It skips a user or a
+-- customer that has a link or is named twice, and erased users. Deliveries wait for it, so it adds 2,000 at most.
+create or replace function public.billing_add_links(links jsonb) returns text[]
+language plpgsql security definer set search_path = '' set jit = off set plan_cache_mode = force_custom_plan as $$
+#variable_conflict use_variable
+begin
+  -- So that the next statement sees every link.
+  call dodo_internal.take_billing_lock();
+  insert into public.users (supabase_user_id, dodo_customer_id)
+  select l.user_id, l.customer_id from (
+    select *, count(*) over (partition by user_id) * count(*) over (partition by customer_id) > 1 as is_ambiguous
+    from (select distinct * from jsonb_to_recordset(links) l (user_id text, customer_id text) where user_id <> '' and customer_id <> '') given
+  ) l
+  where not l.is_ambiguous
+    and not exists (select from public.users u where u.dodo_customer_id = l.customer_id)
+    and not exists (select from public.users u where u.supabase_user_id = l.user_id and u.dodo_customer_id <> '')
+    and not exists (select from public.erasures e where e.user_id = l.user_id)
+  limit 2000
+  on conflict (supabase_user_id) do update set dodo_customer_id = excluded.dodo_customer_id, updated_at = now();
+  return array(
+    select l.customer_id from jsonb_to_recordset(links) l (user_id text, customer_id text)
+    join public.users u on (u.supabase_user_id, u.dodo_customer_id) = (l.user_id, l.customer_id));
 end $$;
 
 -- `due_in` has the seconds until each kind of background work is due, 0 if it is due now. It leaves

@@ -82,7 +82,9 @@ impl World {
         if !(is_cancel || feedback.is_null() && request["cancellation_comment"].is_null()) {
             return invalid("feedback goes only with a cancel");
         }
-        for name in ["cancel_at_next_billing_date", "cancellation_feedback", "cancellation_comment", "metadata", "billing"] {
+        for name in
+            ["cancel_at_next_billing_date", "cancellation_feedback", "cancellation_comment", "metadata", "billing"]
+        {
             if !request[name].is_null() {
                 subscription[name] = request[name].clone();
             }

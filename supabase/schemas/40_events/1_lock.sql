@@ -11,8 +11,8 @@ create table dodo_internal.turns (
   taken bigint not null default 1
 );
 
-create function dodo_internal.take_turn() returns trigger
-language plpgsql security definer set search_path = '' as $$
+create procedure dodo_internal.take_billing_lock()
+language plpgsql set search_path = '' as $$
 declare
   turn constant bigint := hashtextextended('dodo_internal', 0);
   usual_timeout text;
@@ -36,6 +36,12 @@ begin
     end;
   end if;
   insert into dodo_internal.turns default values on conflict (id) do update set taken = turns.taken + 1;
+end $$;
+
+create function dodo_internal.take_turn() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  call dodo_internal.take_billing_lock();
   return new;
 end $$;
 

@@ -9,14 +9,21 @@ begin
     is distinct from (coalesce(purchase.user_id, purchase.departed_user_id), purchase.user_id, purchase.is_erased);
 end $$;
 
--- Works out again whose everything on these customers is, and blanks what is an erased user's.
-create procedure dodo_internal.derive_owners(customer_ids text[])
+-- Writes the purchases on these customers whose stored owner is out of date. The merge fills in `user_id`.
+create procedure dodo_internal.store_owners(customer_ids text[])
 language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
 begin
-  -- Any write has merge_owner store the result, so these write only the rows where it is out of date.
-  update public.subscriptions s set is_erased = s.is_erased where s.customer_id = any (customer_ids) and dodo_internal.has_stale_owner(s.*, null);
-  update public.payments p set is_erased = p.is_erased where p.customer_id = any (customer_ids) and dodo_internal.has_stale_owner(p.*, p.subscription_id);
+  update public.subscriptions s set is_erased = (dodo_internal.owner_of(s.*, null)).is_erased
+  where s.customer_id = any (customer_ids) and dodo_internal.has_stale_owner(s.*, null);
+  update public.payments p set is_erased = (dodo_internal.owner_of(p.*, p.subscription_id)).is_erased
+  where p.customer_id = any (customer_ids) and dodo_internal.has_stale_owner(p.*, p.subscription_id);
+end $$;
+
+create procedure dodo_internal.derive_owners(customer_ids text[])
+language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+begin
+  call dodo_internal.store_owners(customer_ids);
   call dodo_internal.blank_around(customer_ids);
 end $$;
 

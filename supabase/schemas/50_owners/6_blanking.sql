@@ -126,10 +126,11 @@ begin
   paid := array(
     select payment_id from public.payments where customer_id = any (affected) and is_erased
     union select e.data ->> 'payment_id' from dodo_internal.events_about(affected) e where event_type like 'refund.%');
-  update public.refunds r set status = status
+  -- `blank_row` clears their other details.
+  update public.refunds r set reason = null
   where payment_id = any (paid) and dodo_internal.is_about_erased(to_jsonb(r.*))
     and to_jsonb(r.*) <> to_jsonb(dodo_internal.row_without_details(r.*));
-  update public.disputes d set dispute_status = dispute_status
+  update public.disputes d set remarks = null
   where payment_id = any (paid) and dodo_internal.is_about_erased(to_jsonb(d.*))
     and to_jsonb(d.*) <> to_jsonb(dodo_internal.row_without_details(d.*));
   webhook_ids := array(select webhook_id from dodo_internal.events_about(affected || paid));

@@ -75,8 +75,8 @@ create function public.billing_add_links(links jsonb) returns text[]
 language plpgsql security definer set search_path = '' set jit = off set plan_cache_mode = force_custom_plan as $$
 #variable_conflict use_variable
 begin
-  -- This takes the billing lock, so that the next statement sees every link.
-  update public.users set dodo_customer_id = null where false;
+  -- So that the next statement sees every link.
+  call dodo_internal.take_billing_lock();
   insert into public.users (supabase_user_id, dodo_customer_id)
   select l.user_id, l.customer_id from (
     select *, count(*) over (partition by user_id) * count(*) over (partition by customer_id) > 1 as is_ambiguous
