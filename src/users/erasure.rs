@@ -82,7 +82,11 @@ async fn take_steps(ingest: &Ingest, dodo: Option<&Api>, user_id: &str) -> Resul
         if let Some(id) = store.erasure_scope(user_id).await?.billing_ids.pop() {
             return Err(Stuck::CannotCancel(id));
         }
-        return if store.scrub(user_id).await?.customer_ids.is_empty() { Ok(()) } else { Err(Stuck::CannotOverwrite) };
+        return if store.scrub(user_id).await?.own_customer_ids.is_empty() {
+            Ok(())
+        } else {
+            Err(Stuck::CannotOverwrite)
+        };
     };
 
     // What only Dodo knows of gets its owner as any purchase does.

@@ -68,4 +68,18 @@ create table dodo_internal.errands (
 
 create index errands_by_due_time on dodo_internal.errands (due_at);
 
+-- Each link that has ended. `why` is `deleted` if the user's row was deleted, `replaced` if they got another
+-- customer or none, and `taken` if the operator gave the customer to someone else, with their purchases on it.
+create table dodo_internal.ended_links (
+  user_id text,
+  -- Empty for a deleted user who had no link.
+  customer_id text,
+  why text check (why in ('deleted', 'replaced', 'taken')),
+  -- Who has had the customer since, if anyone.
+  passed_to text,
+  ended_at timestamptz not null default now(),
+  primary key (user_id, customer_id, why)
+);
+create index ended_links_by_customer on dodo_internal.ended_links (customer_id);
+
 notify pgrst, 'reload schema';

@@ -204,7 +204,7 @@ begin
 end $$;
 
 call dodo_internal.lock_all('public.active_grants, public.subscription_access, public.payment_history, public.monthly_recurring_revenue,
-  public.refunds, public.disputes, public.billing_changes, dodo_internal.reviews', 'access exclusive');
+  public.refunds, public.disputes, public.billing_changes, dodo_internal.reviews, public.users, public.erasures', 'access exclusive');
 drop procedure dodo_internal.lock_all;
 
 drop function dodo_internal.subscription_news;
@@ -212,6 +212,7 @@ drop function dodo_internal.money_news;
 drop function dodo_internal.review;
 drop trigger dodo_note_moved on public.subscriptions;
 drop index public.dodo_subscriptions_by_due_date;
+drop function dodo_internal.is_erased_customer;
 
 -- Of a subscription or a payment whose first charge has neither succeeded nor failed.
 create function dodo_internal.is_unsettled(status text) returns boolean
@@ -220,9 +221,13 @@ return status in ('pending', 'processing') or starts_with(status, 'requires_');
 
 grant execute on function dodo_internal.is_unsettled to service_role;
 
+create index billing_subscriptions_by_overruled on public.subscriptions (overruled_user_id) where overruled_user_id is not null;
+
 -- Only the search for overdue renewals names `on_demand`. If `status = 'active'` were enough to use
 -- this, Postgres would read all of it to find one user's rows, until the table is first analyzed.
 create index billing_subscriptions_by_due_date on public.subscriptions (next_billing_date) where status = 'active' and on_demand is not true;
+
+create index billing_payments_by_overruled on public.payments (overruled_user_id) where overruled_user_id is not null;
 
 -- Whether two states say different things, whenever each was seen.
 create function dodo_internal.states_differ(a dodo_internal.subscription_states, b dodo_internal.subscription_states) returns boolean
@@ -597,6 +602,110 @@ begin
   return merged;
 end $$;
 
+-- Of a purchase that failed or was abandoned. If it names nobody, it goes with its customer.
+create function dodo_internal.is_attempt(status text) returns boolean
+language sql immutable set search_path = ''
+return (status = 'failed' or starts_with(status, 'requires_')) is true;
+
+create view dodo_internal.purchases as
+select subscription_id as id, customer_id, user_id, departed_user_id, overruled_user_id, is_erased, status from public.subscriptions
+union all
+select payment_id, customer_id, user_id, departed_user_id, overruled_user_id, is_erased, status from public.payments;
+
+-- The `tie` is `link` if the user is linked to the customer or was the last to be, `purchase` if they own
+-- something on it or our checkout made it for them, and `past` if what they had there is another's now.
+create view dodo_internal.user_customers (user_id, customer_id, tie) as
+select supabase_user_id, dodo_customer_id, 'link'::text from public.users where dodo_customer_id <> ''
+union all
+select l.user_id, l.customer_id, case
+  -- A replaced link to a customer that has only other users' purchases was a mistake.
+  when l.passed_to is not null or l.why = 'replaced' and (
+    select bool_and((coalesce(p.user_id, p.departed_user_id) <> l.user_id) is true)
+    from dodo_internal.purchases p where p.customer_id = l.customer_id and not dodo_internal.is_attempt(p.status)) then 'past'
+  else 'link' end
+from dodo_internal.ended_links l where l.customer_id <> ''
+union all select claimed_user_id, dodo_customer_id, 'purchase' from public.customers where claimed_user_id is not null
+union all select user_id, customer_id, 'purchase' from dodo_internal.purchases where user_id is not null
+union all select departed_user_id, customer_id, 'purchase' from dodo_internal.purchases where departed_user_id is not null
+union all select overruled_user_id, customer_id, 'past' from dodo_internal.purchases where overruled_user_id is not null;
+
+create or replace function dodo_internal.customers_of(who text) returns text[]
+language plpgsql stable set search_path = '' as $$
+begin
+  return array(select distinct customer_id from dodo_internal.user_customers where user_id = $1 and customer_id <> '' order by 1);
+end $$;
+
+-- A customer belongs to the users with a link. With no link it is erased only if everything on it is: metadata
+-- hands over one purchase, and no customer. Null if nothing tells. The user `also` counts as erased already.
+create function dodo_internal.is_erased_customer(customer text, also text default null) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return (
+    select bool_and(is_erased) from (
+      select tie, (user_id = $2 or exists (select from dodo_internal.erased_users e where e.user_id = t.user_id)) is true
+      from dodo_internal.user_customers t where customer_id = $1 and tie <> 'past'
+      union all
+      select 'purchase', is_erased from dodo_internal.purchases
+      where customer_id = $1 and coalesce(user_id, departed_user_id) is null and not dodo_internal.is_attempt(status)
+    ) votes (tie, is_erased) group by tie order by tie <> 'link' limit 1);
+end $$;
+
+-- The first rule that names someone, for a row of `subscriptions` or of `payments`. `parent_id` is a
+-- payment's subscription. `user_id` is the owner unless their row in `users` was deleted.
+create or replace function dodo_internal.owner_of(purchase anyelement, parent_id text,
+  out owner text, out reason text, out user_id text, out is_erased boolean)
+language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
+begin
+  if purchase.claimed_user_id is not distinct from purchase.overruled_user_id then
+    owner := purchase.assigned_user_id;
+    reason := 'operator';
+  end if;
+  if owner is null and parent_id is not null then
+    -- A renewal repeats its subscription's metadata, or has none.
+    select coalesce(s.user_id, s.departed_user_id), 'subscription' into owner, reason from public.subscriptions s
+    where s.subscription_id = parent_id and coalesce(s.claimed_user_id, s.assigned_user_id) is not null
+      and (purchase.claimed_user_id is null or purchase.claimed_user_id in (s.claimed_user_id, s.overruled_user_id));
+  end if;
+  if owner is null and purchase.claimed_user_id is not null then
+    select l.passed_to into owner from dodo_internal.ended_links l
+    where l.user_id = purchase.claimed_user_id and l.customer_id = purchase.customer_id and l.why = 'taken'
+      and l.ended_at >= coalesce(purchase.created_at, '-infinity');
+    reason := case when owner is null then 'metadata' else 'handover' end;
+    owner := coalesce(owner, purchase.claimed_user_id);
+  end if;
+  if owner is null and purchase.is_erased then
+    -- No link passes an erased user's purchase on to someone else.
+    select e.user_id, 'former link' into owner, reason from dodo_internal.erased_users e
+    where e.user_id = coalesce(purchase.user_id, purchase.departed_user_id);
+  end if;
+  if owner is null then
+    select u.supabase_user_id, 'link', u.supabase_user_id, (select true from dodo_internal.erased_users e where e.user_id = u.supabase_user_id) is true
+    into owner, reason, user_id, is_erased from public.users u where u.dodo_customer_id = purchase.customer_id
+    order by u.deleted_at is not null, u.created_at limit 1;
+    if found then
+      return;
+    end if;
+    -- A replaced link gives no access, but an erasure reaches what was bought under it.
+    select l.user_id, 'former link' into owner, reason from dodo_internal.ended_links l
+    where l.customer_id = nullif(purchase.customer_id, '') and l.passed_to is null
+      and (l.why = 'deleted' or exists (select from dodo_internal.erased_users e where e.user_id = l.user_id))
+    order by l.ended_at desc, l.user_id limit 1;
+  end if;
+
+  if owner is null and dodo_internal.is_attempt(purchase.status) then
+    is_erased := exists (select from dodo_internal.erased_users) and dodo_internal.is_erased_customer(purchase.customer_id) is true;
+  elsif owner is null then
+    -- Withdrawing a purchase does not undo its erasure.
+    is_erased := purchase.is_erased;
+  else
+    select exists (select from dodo_internal.erased_users e where e.user_id = owner), case
+      when not exists (select from dodo_internal.ended_links l where l.user_id = owner and l.why = 'deleted')
+        or exists (select from public.users where supabase_user_id = owner) then owner end
+    into is_erased, user_id;
+  end if;
+end $$;
+
 -- Writes the purchases on these customers whose stored owner is out of date. The merge fills in `user_id`.
 create procedure dodo_internal.store_owners(customer_ids text[])
 language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
@@ -613,6 +722,85 @@ language plpgsql set search_path = '' set plan_cache_mode = force_generic_plan s
 begin
   call dodo_internal.store_owners(customer_ids);
   call dodo_internal.blank_around(customer_ids);
+end $$;
+
+create or replace function dodo_internal.links_changed() returns trigger
+language plpgsql security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  user_ids text[];
+  customer_ids text[];
+begin
+  if tg_op = 'INSERT' then
+    select array_agg(id), array_agg(customer) into user_ids, customer_ids from (
+      select supabase_user_id, dodo_customer_id from new_rows where dodo_customer_id is not null
+      union all
+      -- Who comes back gets back what they left.
+      select n.supabase_user_id, unnest(dodo_internal.customers_of(n.supabase_user_id)) from new_rows n
+      where exists (select from dodo_internal.ended_links l where l.user_id = n.supabase_user_id and l.why = 'deleted')
+    ) tied (id, customer);
+  else
+    user_ids := array[new.supabase_user_id];
+    customer_ids := array[old.dodo_customer_id, new.dodo_customer_id];
+  end if;
+  if user_ids is not null then
+    update dodo_internal.ended_links l set passed_to = u.supabase_user_id from public.users u
+    where l.customer_id = any (array_remove(customer_ids, '')) and l.passed_to is null
+      and u.dodo_customer_id = l.customer_id and u.supabase_user_id <> l.user_id;
+    call dodo_internal.derive_owners(customer_ids);
+    call dodo_internal.choose_current_subscription(user_ids);
+  end if;
+  return null;
+end $$;
+
+create function dodo_internal.link_ends() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  insert into dodo_internal.ended_links
+  values (old.supabase_user_id, coalesce(old.dodo_customer_id, ''), case when tg_op = 'DELETE' then 'deleted' else 'replaced' end)
+  on conflict (user_id, customer_id, why) do update set ended_at = now(), passed_to = null;
+  return coalesce(new, old);
+end $$;
+
+create trigger dodo_link_deleted before delete on public.users for each row execute function dodo_internal.link_ends();
+
+create trigger dodo_link_replaced before update of dodo_customer_id on public.users for each row
+  when (old.dodo_customer_id <> '' and new.dodo_customer_id is distinct from old.dodo_customer_id) execute function dodo_internal.link_ends();
+
+-- A claim or an assignment that is newer than the deletion gives a user their row back.
+create or replace function dodo_internal.owner_returns() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  if (new.claimed_at, new.assigned_at) is distinct from (old.claimed_at, old.assigned_at)
+    and greatest(new.claimed_at, new.assigned_at)
+      >= (select max(ended_at) from dodo_internal.ended_links where user_id = new.departed_user_id and why = 'deleted')
+  then
+    insert into public.users (supabase_user_id) values (new.departed_user_id) on conflict do nothing;
+  end if;
+  return null;
+end $$;
+
+-- Takes the customer from whoever had it, with their purchases on it.
+create or replace function public.billing_link(heir text, customer text) returns void
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  others text[];
+begin
+  insert into public.users (supabase_user_id, dodo_customer_id) values (heir, customer)
+  on conflict (supabase_user_id) do update set dodo_customer_id = customer, updated_at = now();
+  others := array(
+    select supabase_user_id from public.users where dodo_customer_id = customer
+    union (select user_id from dodo_internal.ended_links where customer_id = customer and why = 'deleted' except table dodo_internal.erased_users)
+    except select heir);
+
+  update public.users set dodo_customer_id = null, updated_at = now() where supabase_user_id = any (others) and dodo_customer_id = customer;
+  delete from dodo_internal.ended_links where customer_id = customer and user_id = any (others) and why <> 'deleted';
+  update dodo_internal.ended_links set passed_to = heir where customer_id = customer and passed_to = any (others);
+  insert into dodo_internal.ended_links select unnest(others), customer, 'taken', heir;
+  update public.subscriptions set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
+  update public.payments set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
+  call dodo_internal.derive_owners(array[customer]);
 end $$;
 
 -- The name of a column, or of a field in Dodo's JSON at any depth.
@@ -654,7 +842,11 @@ begin
     where tied.id <> '' and dodo_internal.is_erased_customer(tied.id) order by 1
     on conflict (dodo_customer_id) do update set is_erased = true where not c.is_erased returning dodo_customer_id)
   select array_agg(dodo_customer_id) into newly_erased from flagged;
-  call dodo_internal.reopen_erasures(newly_erased);
+  if newly_erased is not null then
+    -- For the failed attempts on them.
+    call dodo_internal.store_owners(newly_erased);
+    call dodo_internal.reopen_erasures(newly_erased);
+  end if;
 
   affected := array(
     select dodo_customer_id from public.customers where dodo_customer_id = any (customer_ids) and is_erased
@@ -679,6 +871,39 @@ begin
   call dodo_internal.blank_events(webhook_ids);
 end $$;
 
+-- Records the request and no more, so it never waits for Dodo or for the billing lock.
+create or replace function public.billing_erase(user_id text) returns void
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
+begin
+  if coalesce(user_id, '') = '' then
+    raise exception 'user_id is empty' using errcode = '22023';
+  end if;
+  insert into public.erasures (user_id) values (billing_erase.user_id)
+  on conflict on constraint erasures_pkey do update set completed_at = null, next_attempt_at = now();
+end $$;
+
+-- What the service must ask Dodo about, cancel and, once the user is scrubbed, overwrite.
+create or replace function public.billing_erasure_scope(user_id text) returns json
+language sql stable security definer set search_path = '' as $$
+  with tied as materialized (
+    select customer_id, dodo_internal.is_erased_customer(customer_id, $1) is true as is_own, is_linked from (
+      select customer_id, bool_or(tie = 'link') as is_linked from dodo_internal.user_customers where user_id = $1 and customer_id <> '' group by 1) ties
+  ), bought as (
+    select s.subscription_id, tied.*, coalesce(coalesce(s.user_id, s.departed_user_id) = $1, s.is_erased or is_linked) as is_theirs,
+           s.status <> all (dodo_internal.statuses('ended')) as is_billing,
+           exists (select from public.subscription_access a where a.subscription_id = s.subscription_id) as is_this_apps
+    from tied join public.subscriptions s on s.customer_id = tied.customer_id and s.unknown_at is null
+  )
+  select json_build_object(
+    'customer_ids', array(select customer_id from tied order by 1),
+    -- Another app's subscription is not ours to end, and needs its customer while it runs.
+    'own_customer_ids', array(select customer_id from tied where is_own except select customer_id from bought where is_billing and not is_this_apps),
+    'billing_ids', array(select subscription_id from bought where is_theirs and is_this_apps and is_billing order by 1),
+    -- On a gift, the billing address is the giver's.
+    'addressed_ids', array(select subscription_id from bought where is_theirs and is_this_apps and is_own order by 1))
+$$;
+
 -- Removes the details, and with them the access. The attempt's lease starts anew.
 create or replace function public.billing_scrub(who text) returns json
 language plpgsql security definer set search_path = '' as $$
@@ -690,6 +915,22 @@ begin
   update public.erasures set erased_at = coalesce(erased_at, now()) where user_id = who;
   update public.erasures set next_attempt_at = now() + interval '2 minutes' where user_id = who;
   return public.billing_erasure_scope(who);
+end $$;
+
+-- A user was scrubbed, or the operator lifted their erasure.
+create or replace function dodo_internal.erasure_changed() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  call dodo_internal.derive_owners(dodo_internal.customers_of(old.user_id));
+  return null;
+end $$;
+
+-- Has the service take the steps again for the erased users of these customers.
+create or replace procedure dodo_internal.reopen_erasures(customers text[])
+language plpgsql set search_path = '' as $$
+begin
+  update public.erasures set completed_at = null, next_attempt_at = now() where erased_at is not null
+    and user_id in (select user_id from dodo_internal.user_customers where customer_id = any ($1) and tie <> 'past');
 end $$;
 
 -- The window that counts now. After restarts, `carried_from` has the start of each window that was
@@ -1407,7 +1648,7 @@ set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan
 begin
   return json_build_object(
     'is_erased', exists (select from public.erasures where user_id = who),
-    'has_departed', exists (select from dodo_internal.departures where user_id = who)
+    'has_departed', exists (select from dodo_internal.ended_links where user_id = who and why = 'deleted')
       and not exists (select from public.users where supabase_user_id = who),
     'customer_id', (select nullif(dodo_customer_id, '') from public.users where supabase_user_id = who),
     'shown_id', (select a.subscription ->> 'subscription_id' from public.billing_access(array[who]) a),
@@ -1451,6 +1692,26 @@ begin
       left join public.tiers t on t.name = l.tier
       order by t.rank, p.price, known.product_id collate "C"));
 end $$;
+
+-- Whether any of our tables names this user. A request to erase them does not count.
+create function dodo_internal.is_known_user(who text) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return exists (
+    select from public.users where supabase_user_id = $1
+    union all select from public.manual_grants where user_id = $1
+    union all select from public.billing_accounts where user_id = $1
+    union all select from dodo_internal.meters where user_id = $1
+    union all select from dodo_internal.ended_links where user_id = $1
+    union all select from dodo_internal.user_customers where user_id = $1);
+end $$;
+
+-- Whom an operator means by an address. Some issuers use addresses as ids, so one that we know as an id stays one.
+create or replace function public.billing_find_users(named text) returns text[]
+language sql stable security definer set search_path = '' as $$
+  select case when dodo_internal.is_known_user($1) then array[$1]
+    else array(select user_id from dodo_internal.logins('{}', array[lower(trim($1))]) order by 1) end
+$$;
 
 -- Takes `[{user_id, customer_id}]`, and returns the customers that have the link asked for. It skips a user or a
 -- customer that has a link or is named twice, and erased users. Deliveries wait for it, so it adds 2,000 at most.
@@ -1540,6 +1801,51 @@ return case kind
     'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work']
 end;
 
+-- The users and customers that an id or an e-mail address leads to.
+create or replace function dodo_internal.whom(query text, out user_ids text[], out customer_ids text[])
+language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  emails text[] := case when query like '%@%' then array[lower(query)] else '{}' end;
+  purchase_id text := coalesce(
+    (select payment_id from public.refunds where refund_id = query),
+    (select payment_id from public.disputes where dispute_id = query),
+    (select coalesce(data ->> 'payment_id', data ->> 'subscription_id') from public.webhook_events where webhook_id = query),
+    query);
+begin
+  select array_agg(user_id), array_agg(customer_id) into user_ids, customer_ids from (
+    select user_id, customer_id from public.subscriptions where subscription_id = purchase_id
+    union all select user_id, customer_id from public.payments where payment_id = purchase_id
+    union all select null, data #>> '{customer,customer_id}' from public.webhook_events where webhook_id = query
+    union all select null, dodo_customer_id from public.customers where dodo_customer_id = query
+    union all select supabase_user_id, dodo_customer_id from public.users where query in (supabase_user_id, dodo_customer_id)
+    union all select query, null where dodo_internal.is_known_user(query)
+    union all select user_id, null from public.erasures where user_id = query
+  ) named;
+
+  -- Whoever paid and is still on the free tier often paid under their login address, with no link.
+  begin
+    select user_ids || array_agg(id::text), emails || array_agg(lower(email)) into user_ids, emails
+    from auth.users where id::text = query or lower(email) = any (emails);
+  exception when undefined_table or undefined_column or insufficient_privilege then
+    null;
+  end;
+  if emails <> '{}' then
+    customer_ids := customer_ids || array(select dodo_customer_id from public.customers where lower(email) = any (emails));
+  end if;
+
+  if cardinality(array_remove(user_ids, null)) is distinct from 1 or query like '%@%' then
+    user_ids := user_ids || array(
+      select supabase_user_id from public.users where dodo_customer_id = any (customer_ids)
+      union select user_id from public.subscriptions where customer_id = any (customer_ids)
+      union select user_id from public.payments where customer_id = any (customer_ids));
+  end if;
+  user_ids := array(select distinct id from unnest(user_ids) id where id is not null order by id);
+  customer_ids := array(
+    select id from unnest(customer_ids) id where id <> ''
+    union select unnest(dodo_internal.customers_of(who)) from unnest(user_ids) who);
+end $$;
+
 -- A change that the service depends on raises this.
 create or replace function public.billing_schema_version() returns integer
 language sql stable set search_path = ''
@@ -1562,6 +1868,27 @@ update public.subscriptions set is_tied = true where status = 'pending' and even
 
 -- These have access again, so a write has their accounts reviewed.
 update public.subscriptions set hold_cause = hold_cause where hold_cause = 'change';
+
+-- One table takes over from the three places that knew of an ended link.
+insert into dodo_internal.ended_links (user_id, customer_id, why, passed_to, ended_at)
+select from_user_id, customer_id, 'taken', to_user_id, handed_at from dodo_internal.handovers
+union all
+select l.user_id, l.customer_id, l.why,
+  (select min(u.supabase_user_id) from public.users u where u.dodo_customer_id = nullif(l.customer_id, '') and u.supabase_user_id <> l.user_id), l.ended_at
+from (
+  select user_id, customer_id, 'deleted', departed_at from dodo_internal.departures
+  union all
+  select e.user_id, e.linked_customer_id, 'replaced', e.requested_at from public.erasures e where e.linked_customer_id <> ''
+    and not exists (select from public.users u where (u.supabase_user_id, u.dodo_customer_id) = (e.user_id, e.linked_customer_id))
+    and not exists (select from dodo_internal.departures d where (d.user_id, d.customer_id) = (e.user_id, e.linked_customer_id))
+) l (user_id, customer_id, why, ended_at);
+
+drop view dodo_internal.former_links;
+drop table dodo_internal.departures;
+drop table dodo_internal.handovers;
+drop index public.billing_erasures_by_customer;
+drop trigger dodo_departing on public.users;
+drop function dodo_internal.note_departure;
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

@@ -6,7 +6,7 @@ const DETAILS: [&str; 9] =
     ["a@example.com", "Buyer a", "Lyon", "1881", "VISA", "+33123", "FR12345", "not recognised", "private"];
 
 /// All kinds of event about the user `a`, with details in every place that has some.
-fn story() -> Vec<Event> {
+pub fn story() -> Vec<Event> {
     let mut customer = crate::support::events::customer("a");
     customer["phone_number"] = "+33123".into();
     let details = json!({
@@ -23,7 +23,7 @@ fn story() -> Vec<Event> {
     ]
 }
 
-async fn assert_forgotten(project: &Project) {
+pub async fn assert_forgotten(project: &Project) {
     let tables =
         "select format('%I.%I', schemaname, tablename) from pg_tables where schemaname in ('public', 'dodo_internal')";
     for table in project.db.column(tables).await.as_array().unwrap() {

@@ -14,6 +14,7 @@ mod dev;
 mod dev_guard;
 mod doctor;
 mod dodo_limits;
+mod ended_links;
 mod erasure;
 mod faults;
 mod fields;

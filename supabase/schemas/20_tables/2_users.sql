@@ -33,21 +33,16 @@ call dodo_internal.lock_down('public.customers');
 create index billing_users_by_customer on public.users (dodo_customer_id, (deleted_at is not null), created_at);
 create index billing_customers_by_claim on public.customers (claimed_user_id) where claimed_user_id is not null;
 
--- A user whose row was deleted, with the link that they had, or else an empty text.
-create table dodo_internal.departures (
+-- Each link that has ended. `why` is `deleted` if the user's row was deleted, `replaced` if they got another
+-- customer or none, and `taken` if the operator gave the customer to someone else, with their purchases on it.
+create table dodo_internal.ended_links (
   user_id text,
+  -- Empty for a deleted user who had no link.
   customer_id text,
-  departed_at timestamptz not null default now(),
-  primary key (user_id, customer_id)
+  why text check (why in ('deleted', 'replaced', 'taken')),
+  -- Who has had the customer since, if anyone.
+  passed_to text,
+  ended_at timestamptz not null default now(),
+  primary key (user_id, customer_id, why)
 );
-create index departures_by_customer on dodo_internal.departures (customer_id) where customer_id <> '';
-
--- A customer that the operator took from one user for another. Metadata that names the first, on
--- what the customer had bought by then, means the second.
-create table dodo_internal.handovers (
-  customer_id text,
-  from_user_id text,
-  to_user_id text not null,
-  handed_at timestamptz not null default now(),
-  primary key (customer_id, from_user_id)
-);
+create index ended_links_by_customer on dodo_internal.ended_links (customer_id);

@@ -89,6 +89,7 @@ call dodo_internal.lock_down('public.subscriptions');
 
 create index dodo_subscriptions_by_user on public.subscriptions (user_id);
 create index billing_subscriptions_of_departed on public.subscriptions (departed_user_id) where departed_user_id is not null;
+create index billing_subscriptions_by_overruled on public.subscriptions (overruled_user_id) where overruled_user_id is not null;
 create index dodo_subscriptions_by_customer on public.subscriptions (customer_id);
 -- Only the search for overdue renewals names `on_demand`. If `status = 'active'` were enough to use
 -- this, Postgres would read all of it to find one user's rows, until the table is first analyzed.

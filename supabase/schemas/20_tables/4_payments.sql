@@ -95,6 +95,7 @@ call dodo_internal.lock_down('public.disputes');
 
 create index dodo_payments_by_user on public.payments (user_id, created_at);
 create index billing_payments_of_departed on public.payments (departed_user_id) where departed_user_id is not null;
+create index billing_payments_by_overruled on public.payments (overruled_user_id) where overruled_user_id is not null;
 create index dodo_payments_by_customer on public.payments (customer_id);
 create index dodo_payments_by_subscription on public.payments (subscription_id) where subscription_id is not null;
 create index billing_payments_by_subscriptions on public.payments using gin (subscription_ids)

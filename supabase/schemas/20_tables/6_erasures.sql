@@ -2,9 +2,8 @@
 
 create table public.erasures (
   user_id text primary key,
-  -- As they were at the request, since the app may delete its `users` row right after it.
-  linked_customer_id text,
-  customer_ids text[] not null default '{}',
+  linked_customer_id text, -- no longer filled
+  customer_ids text[] not null default '{}', -- no longer filled
   requested_at timestamptz not null default now(),
   -- When the details went here, and when Dodo had nothing left either.
   erased_at timestamptz,
@@ -14,5 +13,4 @@ create table public.erasures (
   error_message text
 );
 create index dodo_erasures_to_do on public.erasures (next_attempt_at) where completed_at is null;
-create index billing_erasures_by_customer on public.erasures (linked_customer_id);
 call dodo_internal.lock_down('public.erasures');

@@ -1,14 +1,5 @@
--- Whose a purchase or a customer is, and so whether it is erased. It follows from claims,
--- assignments, handovers, links and erasures, and is worked out nowhere else.
-
-create view dodo_internal.erased_users as
-select user_id from public.erasures where erased_at is not null;
-
--- The link that a user had when their row was deleted, or when they asked to be erased.
-create view dodo_internal.former_links as
-select user_id, customer_id, departed_at as ended_at from dodo_internal.departures where customer_id <> ''
-union all
-select user_id, linked_customer_id, requested_at from public.erasures where linked_customer_id <> '';
+-- Whose a purchase is, and so whether it is erased. It follows from claims, assignments, links and
+-- erasures, and is worked out nowhere else.
 
 -- The first rule that names someone, for a row of `subscriptions` or of `payments`. `parent_id` is a
 -- payment's subscription. `user_id` is the owner unless their row in `users` was deleted.
@@ -28,9 +19,9 @@ begin
       and (purchase.claimed_user_id is null or purchase.claimed_user_id in (s.claimed_user_id, s.overruled_user_id));
   end if;
   if owner is null and purchase.claimed_user_id is not null then
-    select h.to_user_id into owner from dodo_internal.handovers h
-    where h.customer_id = purchase.customer_id and h.from_user_id = purchase.claimed_user_id
-      and h.handed_at >= coalesce(purchase.created_at, '-infinity');
+    select l.passed_to into owner from dodo_internal.ended_links l
+    where l.user_id = purchase.claimed_user_id and l.customer_id = purchase.customer_id and l.why = 'taken'
+      and l.ended_at >= coalesce(purchase.created_at, '-infinity');
     reason := case when owner is null then 'metadata' else 'handover' end;
     owner := coalesce(owner, purchase.claimed_user_id);
   end if;
@@ -46,16 +37,21 @@ begin
     if found then
       return;
     end if;
-    select l.user_id, 'former link' into owner, reason from dodo_internal.former_links l
-    where l.customer_id = purchase.customer_id order by l.ended_at desc, l.user_id limit 1;
+    -- A replaced link gives no access, but an erasure reaches what was bought under it.
+    select l.user_id, 'former link' into owner, reason from dodo_internal.ended_links l
+    where l.customer_id = nullif(purchase.customer_id, '') and l.passed_to is null
+      and (l.why = 'deleted' or exists (select from dodo_internal.erased_users e where e.user_id = l.user_id))
+    order by l.ended_at desc, l.user_id limit 1;
   end if;
 
-  if owner is null then
+  if owner is null and dodo_internal.is_attempt(purchase.status) then
+    is_erased := exists (select from dodo_internal.erased_users) and dodo_internal.is_erased_customer(purchase.customer_id) is true;
+  elsif owner is null then
     -- Withdrawing a purchase does not undo its erasure.
     is_erased := purchase.is_erased;
   else
     select exists (select from dodo_internal.erased_users e where e.user_id = owner), case
-      when not exists (select from dodo_internal.departures d where d.user_id = owner)
+      when not exists (select from dodo_internal.ended_links l where l.user_id = owner and l.why = 'deleted')
         or exists (select from public.users where supabase_user_id = owner) then owner end
     into is_erased, user_id;
   end if;
@@ -83,37 +79,4 @@ begin
     insert into public.users (supabase_user_id) values (chosen.user_id) on conflict do nothing;
   end if;
   return merged;
-end $$;
-
--- A customer belongs to the users who are linked to it, or else to those who were. With no link it is
--- erased only if everything on it is: metadata hands over one purchase, and no customer. Null if nothing tells.
-create function dodo_internal.is_erased_customer(customer text) returns boolean
-language plpgsql stable set search_path = '' as $$
-begin
-  return coalesce(
-    (select bool_and(e.user_id is not null) from public.users u
-     left join dodo_internal.erased_users e on e.user_id = u.supabase_user_id where u.dodo_customer_id = $1),
-    (select bool_and(e.user_id is not null) from dodo_internal.former_links l
-     left join dodo_internal.erased_users e using (user_id) where l.customer_id = $1),
-    (select bool_and(is_erased) from (
-      select is_erased from public.subscriptions where customer_id = $1
-      union all select is_erased from public.payments where customer_id = $1
-      union all select e.user_id is not null from public.customers c
-      left join dodo_internal.erased_users e on e.user_id = c.claimed_user_id
-      where c.dodo_customer_id = $1 and c.claimed_user_id is not null) on_it));
-end $$;
-
--- Every customer that has something to do with a user, be it theirs or not.
-create function dodo_internal.customers_of(who text) returns text[]
-language plpgsql stable set search_path = '' as $$
-begin
-  return array(
-    select id from (
-      select dodo_customer_id from public.users where supabase_user_id = $1
-      union select customer_id from dodo_internal.former_links where user_id = $1
-      union select unnest(customer_ids) from public.erasures where user_id = $1
-      union select dodo_customer_id from public.customers where claimed_user_id = $1
-      union select customer_id from public.subscriptions where user_id = $1 or departed_user_id = $1
-      union select customer_id from public.payments where user_id = $1 or departed_user_id = $1
-    ) tied (id) where id <> '' order by id);
 end $$;

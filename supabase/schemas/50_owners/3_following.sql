@@ -77,13 +77,16 @@ begin
       union all
       -- Who comes back gets back what they left.
       select n.supabase_user_id, unnest(dodo_internal.customers_of(n.supabase_user_id)) from new_rows n
-      where exists (select from dodo_internal.departures d where d.user_id = n.supabase_user_id)
+      where exists (select from dodo_internal.ended_links l where l.user_id = n.supabase_user_id and l.why = 'deleted')
     ) tied (id, customer);
   else
     user_ids := array[new.supabase_user_id];
     customer_ids := array[old.dodo_customer_id, new.dodo_customer_id];
   end if;
   if user_ids is not null then
+    update dodo_internal.ended_links l set passed_to = u.supabase_user_id from public.users u
+    where l.customer_id = any (array_remove(customer_ids, '')) and l.passed_to is null
+      and u.dodo_customer_id = l.customer_id and u.supabase_user_id <> l.user_id;
     call dodo_internal.derive_owners(customer_ids);
     call dodo_internal.choose_current_subscription(user_ids);
   end if;
@@ -95,22 +98,26 @@ create trigger dodo_linked after insert on public.users
 create trigger dodo_linked_anew after update of dodo_customer_id, deleted_at or delete on public.users for each row
   execute function dodo_internal.links_changed();
 
-create function dodo_internal.note_departure() returns trigger
+create function dodo_internal.link_ends() returns trigger
 language plpgsql security definer set search_path = '' as $$
 begin
-  insert into dodo_internal.departures values (old.supabase_user_id, coalesce(old.dodo_customer_id, ''))
-  on conflict (user_id, customer_id) do update set departed_at = now();
-  return old;
+  insert into dodo_internal.ended_links
+  values (old.supabase_user_id, coalesce(old.dodo_customer_id, ''), case when tg_op = 'DELETE' then 'deleted' else 'replaced' end)
+  on conflict (user_id, customer_id, why) do update set ended_at = now(), passed_to = null;
+  return coalesce(new, old);
 end $$;
 
-create trigger dodo_departing before delete on public.users for each row execute function dodo_internal.note_departure();
+create trigger dodo_link_deleted before delete on public.users for each row execute function dodo_internal.link_ends();
+create trigger dodo_link_replaced before update of dodo_customer_id on public.users for each row
+  when (old.dodo_customer_id <> '' and new.dodo_customer_id is distinct from old.dodo_customer_id) execute function dodo_internal.link_ends();
 
 -- A claim or an assignment that is newer than the deletion gives a user their row back.
 create function dodo_internal.owner_returns() returns trigger
 language plpgsql security definer set search_path = '' as $$
 begin
   if (new.claimed_at, new.assigned_at) is distinct from (old.claimed_at, old.assigned_at)
-    and greatest(new.claimed_at, new.assigned_at) >= (select max(departed_at) from dodo_internal.departures where user_id = new.departed_user_id)
+    and greatest(new.claimed_at, new.assigned_at)
+      >= (select max(ended_at) from dodo_internal.ended_links where user_id = new.departed_user_id and why = 'deleted')
   then
     insert into public.users (supabase_user_id) values (new.departed_user_id) on conflict do nothing;
   end if;

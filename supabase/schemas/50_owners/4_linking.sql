@@ -11,13 +11,13 @@ begin
   on conflict (supabase_user_id) do update set dodo_customer_id = customer, updated_at = now();
   others := array(
     select supabase_user_id from public.users where dodo_customer_id = customer
-    union (select user_id from dodo_internal.departures where customer_id = customer except table dodo_internal.erased_users)
+    union (select user_id from dodo_internal.ended_links where customer_id = customer and why = 'deleted' except table dodo_internal.erased_users)
     except select heir);
 
-  update dodo_internal.handovers set to_user_id = heir where customer_id = customer and to_user_id = any (others);
-  insert into dodo_internal.handovers select customer, unnest(others), heir
-  on conflict (customer_id, from_user_id) do update set to_user_id = heir, handed_at = now();
-  update public.users set dodo_customer_id = null, updated_at = now() where supabase_user_id = any (others);
+  update public.users set dodo_customer_id = null, updated_at = now() where supabase_user_id = any (others) and dodo_customer_id = customer;
+  delete from dodo_internal.ended_links where customer_id = customer and user_id = any (others) and why <> 'deleted';
+  update dodo_internal.ended_links set passed_to = heir where customer_id = customer and passed_to = any (others);
+  insert into dodo_internal.ended_links select unnest(others), customer, 'taken', heir;
   update public.subscriptions set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
   update public.payments set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
   call dodo_internal.derive_owners(array[customer]);

@@ -112,7 +112,11 @@ begin
     where tied.id <> '' and dodo_internal.is_erased_customer(tied.id) order by 1
     on conflict (dodo_customer_id) do update set is_erased = true where not c.is_erased returning dodo_customer_id)
   select array_agg(dodo_customer_id) into newly_erased from flagged;
-  call dodo_internal.reopen_erasures(newly_erased);
+  if newly_erased is not null then
+    -- For the failed attempts on them.
+    call dodo_internal.store_owners(newly_erased);
+    call dodo_internal.reopen_erasures(newly_erased);
+  end if;
 
   affected := array(
     select dodo_customer_id from public.customers where dodo_customer_id = any (customer_ids) and is_erased

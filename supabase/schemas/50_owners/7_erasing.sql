@@ -8,9 +8,7 @@ begin
   if coalesce(user_id, '') = '' then
     raise exception 'user_id is empty' using errcode = '22023';
   end if;
-  insert into public.erasures (user_id, linked_customer_id, customer_ids)
-  values (billing_erase.user_id, (select dodo_customer_id from public.users where supabase_user_id = billing_erase.user_id),
-    dodo_internal.customers_of(billing_erase.user_id))
+  insert into public.erasures (user_id) values (billing_erase.user_id)
   on conflict on constraint erasures_pkey do update set completed_at = null, next_attempt_at = now();
 end $$;
 
@@ -18,20 +16,21 @@ end $$;
 create function public.billing_erasure_scope(user_id text) returns json
 language sql stable security definer set search_path = '' as $$
   with tied as materialized (
-    select unnest(dodo_internal.customers_of($1)) as customer_id
-  ), billing as (
-    select s.subscription_id, s.customer_id, coalesce(coalesce(s.user_id, s.departed_user_id) = $1, s.is_erased) as is_theirs,
+    select customer_id, dodo_internal.is_erased_customer(customer_id, $1) is true as is_own, is_linked from (
+      select customer_id, bool_or(tie = 'link') as is_linked from dodo_internal.user_customers where user_id = $1 and customer_id <> '' group by 1) ties
+  ), bought as (
+    select s.subscription_id, tied.*, coalesce(coalesce(s.user_id, s.departed_user_id) = $1, s.is_erased or is_linked) as is_theirs,
+           s.status <> all (dodo_internal.statuses('ended')) as is_billing,
            exists (select from public.subscription_access a where a.subscription_id = s.subscription_id) as is_this_apps
-    from public.subscriptions s
-    where s.customer_id = any (array(table tied)) and s.status <> all (dodo_internal.statuses('ended')) and s.unknown_at is null
+    from tied join public.subscriptions s on s.customer_id = tied.customer_id and s.unknown_at is null
   )
   select json_build_object(
-    'customer_ids', array(table tied),
+    'customer_ids', array(select customer_id from tied order by 1),
     -- Another app's subscription is not ours to end, and needs its customer while it runs.
-    'own_customer_ids', array(
-      select customer_id from tied where dodo_internal.is_erased_customer(customer_id)
-      except select customer_id from billing where not is_this_apps),
-    'billing_ids', array(select subscription_id from billing where is_theirs and is_this_apps))
+    'own_customer_ids', array(select customer_id from tied where is_own except select customer_id from bought where is_billing and not is_this_apps),
+    'billing_ids', array(select subscription_id from bought where is_theirs and is_this_apps and is_billing order by 1),
+    -- On a gift, the billing address is the giver's.
+    'addressed_ids', array(select subscription_id from bought where is_theirs and is_this_apps and is_own order by 1))
 $$;
 
 -- Removes the details, and with them the access. The attempt's lease starts anew.
@@ -54,7 +53,7 @@ grant execute on function public.billing_erase, public.billing_erasure_scope, pu
 create function dodo_internal.erasure_changed() returns trigger
 language plpgsql security definer set search_path = '' as $$
 begin
-  call dodo_internal.derive_owners(dodo_internal.customers_of(old.user_id) || old.customer_ids);
+  call dodo_internal.derive_owners(dodo_internal.customers_of(old.user_id));
   return null;
 end $$;
 
@@ -66,14 +65,8 @@ create trigger dodo_changed after update of erased_at or delete on public.erasur
 create procedure dodo_internal.reopen_erasures(customers text[])
 language plpgsql set search_path = '' as $$
 begin
-  if customers is not null then
-    update public.erasures set completed_at = null, next_attempt_at = now() where erased_at is not null and user_id in (
-      select supabase_user_id from public.users where dodo_customer_id = any ($1)
-      union all select user_id from dodo_internal.former_links where customer_id = any ($1)
-      union all select claimed_user_id from public.customers where dodo_customer_id = any ($1)
-      union all select coalesce(user_id, departed_user_id) from public.subscriptions where customer_id = any ($1)
-      union all select coalesce(user_id, departed_user_id) from public.payments where customer_id = any ($1));
-  end if;
+  update public.erasures set completed_at = null, next_attempt_at = now() where erased_at is not null
+    and user_id in (select user_id from dodo_internal.user_customers where customer_id = any ($1) and tie <> 'past');
 end $$;
 
 -- An erased user's purchase turned up, or changed its status. It may be billing, or have details around it.

@@ -7,7 +7,7 @@ set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan
 begin
   return json_build_object(
     'is_erased', exists (select from public.erasures where user_id = who),
-    'has_departed', exists (select from dodo_internal.departures where user_id = who)
+    'has_departed', exists (select from dodo_internal.ended_links where user_id = who and why = 'deleted')
       and not exists (select from public.users where supabase_user_id = who),
     'customer_id', (select nullif(dodo_customer_id, '') from public.users where supabase_user_id = who),
     'shown_id', (select a.subscription ->> 'subscription_id' from public.billing_access(array[who]) a),

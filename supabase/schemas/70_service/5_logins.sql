@@ -13,16 +13,24 @@ exception when undefined_table or undefined_column or insufficient_privilege the
   return;
 end $$;
 
--- Whom an operator means by an address. Some issuers use addresses as ids, so one that we know as an id stays one.
-create function public.billing_find_users(named text) returns text[]
-language sql stable security definer set search_path = '' as $$
-  select case when exists (
+-- Whether any of our tables names this user. A request to erase them does not count.
+create function dodo_internal.is_known_user(who text) returns boolean
+language plpgsql stable set search_path = '' as $$
+begin
+  return exists (
     select from public.users where supabase_user_id = $1
     union all select from public.manual_grants where user_id = $1
     union all select from public.billing_accounts where user_id = $1
     union all select from dodo_internal.meters where user_id = $1
-    union all select from dodo_internal.departures where user_id = $1)
-  then array[$1] else array(select user_id from dodo_internal.logins('{}', array[lower(trim($1))]) order by 1) end
+    union all select from dodo_internal.ended_links where user_id = $1
+    union all select from dodo_internal.user_customers where user_id = $1);
+end $$;
+
+-- Whom an operator means by an address. Some issuers use addresses as ids, so one that we know as an id stays one.
+create function public.billing_find_users(named text) returns text[]
+language sql stable security definer set search_path = '' as $$
+  select case when dodo_internal.is_known_user($1) then array[$1]
+    else array(select user_id from dodo_internal.logins('{}', array[lower(trim($1))]) order by 1) end
 $$;
 
 revoke all on function public.billing_find_users from public, anon, authenticated;

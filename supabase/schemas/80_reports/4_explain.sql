@@ -18,10 +18,8 @@ begin
     union all select null, data #>> '{customer,customer_id}' from public.webhook_events where webhook_id = query
     union all select null, dodo_customer_id from public.customers where dodo_customer_id = query
     union all select supabase_user_id, dodo_customer_id from public.users where query in (supabase_user_id, dodo_customer_id)
-    union all select user_id, null from public.manual_grants where user_id = query
-    union all select user_id, null from dodo_internal.meters where user_id = query
+    union all select query, null where dodo_internal.is_known_user(query)
     union all select user_id, null from public.erasures where user_id = query
-    union all select user_id, null from dodo_internal.departures where user_id = query
   ) named;
 
   -- Whoever paid and is still on the free tier often paid under their login address, with no link.

@@ -1,0 +1,69 @@
+//! What follows from a link that has ended, and from metadata on someone else's customer.
+
+use crate::{
+    erasure::{assert_forgotten, story},
+    prelude::*,
+};
+
+/// `a` bought on `cus_a` with no metadata, and was then moved to `cus_second`.
+async fn moved_on() -> (Project, Dodo) {
+    let (project, dodo) = Project::with_dodo().await;
+    let events = story().into_iter().map(|event| event.without("metadata"));
+    let events = Vec::from_iter(events.chain([Event::purchase("pdt_pro", "second")]));
+    project.db.link("a", "cus_a").await;
+    project.apply(events.clone()).await;
+    dodo.knows(events);
+    project.command(&["link", "a", "cus_second", "--force"]).await.ok();
+    (project, dodo)
+}
+
+#[tokio::test]
+async fn an_erasure_reaches_the_customer_of_a_replaced_link() {
+    let (project, dodo) = moved_on().await;
+    assert_eq!(project.tier("a").await, "pro");
+    project.command(&["erase", "a"]).await.ok();
+    assert_eq!(["cus_a", "cus_second"].map(|id| dodo.get("customers", id)["name"].take()), ["Erased", "Erased"]);
+    assert_eq!(dodo.get("subscriptions", "sub_a")["status"], "cancelled");
+    assert_forgotten(&project).await;
+}
+
+#[tokio::test]
+async fn but_not_one_that_has_passed_to_someone_else_even_if_they_left_it_too() {
+    for has_left in [false, true] {
+        let (project, dodo) = moved_on().await;
+        project.command(&["link", "heir", "cus_a"]).await.ok();
+        if has_left {
+            project.db.run("update users set dodo_customer_id = null where supabase_user_id = 'heir'").await;
+        }
+        project.command(&["erase", "a"]).await.ok();
+        assert_eq!(dodo.get("customers", "cus_a")["name"], "Buyer a");
+        assert_eq!(dodo.get("subscriptions", "sub_a")["status"], "active");
+        assert_eq!(project.db.count("payments where customer_id = 'cus_a' and is_erased").await, 0);
+    }
+}
+
+#[tokio::test]
+async fn nor_one_that_has_only_another_users_purchases() {
+    let (project, dodo) = Project::with_dodo().await;
+    let theirs = Event::subscription("active", "v").by("v");
+    project.apply([theirs.clone()]).await;
+    dodo.knows([theirs]);
+    project.db.link("a", "cus_v").await;
+    project.db.run("update users set dodo_customer_id = null where supabase_user_id = 'a'").await;
+    project.command(&["erase", "a"]).await.ok();
+    assert_eq!(dodo.get("customers", "cus_v")["name"], "Buyer v");
+}
+
+#[tokio::test]
+async fn a_failed_payment_that_names_nobody_goes_with_its_customer_whenever_it_comes() {
+    for is_late in [false, true] {
+        let (project, dodo) = Project::with_dodo().await;
+        let failed = Event::payment("failed", "a").with(json!({"payment_id": "pay_failed", "subscription_id": null}));
+        project.apply(story().into_iter().chain((!is_late).then(|| failed.clone()))).await;
+        dodo.knows(story());
+        project.command(&["erase", "a"]).await.ok();
+        project.apply(is_late.then_some(failed)).await;
+        assert_eq!(dodo.get("customers", "cus_a")["name"], "Erased");
+        assert_forgotten(&project).await;
+    }
+}
