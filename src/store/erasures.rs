@@ -20,6 +20,8 @@ pub struct Scope {
     pub own_customer_ids: Vec<String>,
     /// The user's subscriptions that have not ended.
     pub billing_ids: Vec<String>,
+    /// The user's subscriptions that have their own billing address, ended or not.
+    pub addressed_ids: Vec<String>,
 }
 
 #[derive(Deserialize)]

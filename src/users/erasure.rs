@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use serde_json::{Map, json};
+use serde_json::{Map, Value, json};
 
 use crate::{
     digest::digest,
@@ -17,7 +17,7 @@ use crate::{
         import::{Change, Import, ImportError},
         prices,
     },
-    store::{Store, StoreError, catalog::Sold},
+    store::{Store, StoreError, catalog::Sold, erasures::Scope},
 };
 
 const WAIT_FOR_EACH_ATTEMPT: Duration = Duration::from_secs(5);
@@ -98,10 +98,16 @@ async fn take_steps(ingest: &Ingest, dodo: Option<&Api>, user_id: &str) -> Resul
         import.list(Object::Subscription, Some(&customer_id), note).await?;
         failed.map_or(Ok(()), |id| Err(Stuck::StillBilling(id)))?;
     }
-    let cancelled = store.erasure_scope(user_id).await?.billing_ids;
-    for id in &cancelled {
-        cancel(&import, dodo, id).await?;
+    let Scope { billing_ids: cancelled, addressed_ids, .. } = store.erasure_scope(user_id).await?;
+    // One that fails must not leave the others billing. Dodo may refuse to change one that has ended, so clearing is first.
+    let mut outcomes = Vec::new();
+    for id in &addressed_ids {
+        outcomes.push(clear_address(dodo, id, user_id).await.map_err(Stuck::from));
     }
+    for id in &cancelled {
+        outcomes.push(cancel(&import, dodo, id).await);
+    }
+    outcomes.into_iter().collect::<Result<(), Stuck>>()?;
 
     let scope = store.scrub(user_id).await?;
     for customer_id in &scope.own_customer_ids {
@@ -128,6 +134,27 @@ async fn cancel(import: &Import<'_>, dodo: &Api, id: &str) -> Result<(), Stuck> 
             Ok(())
         }
         (_, call) => call.map_err(Stuck::from).and(Err(Stuck::StillBilling(id.into()))),
+    }
+}
+
+/// Clears the street and the metadata, as far as Dodo allows. The country stays for tax, and the user's id for `sync`.
+async fn clear_address(dodo: &Api, id: &str, user_id: &str) -> Result<(), ApiError> {
+    let cleared = async {
+        let stored: Value =
+            serde_json::from_str(dodo.get(Object::Subscription, id).await?.value.get()).unwrap_or_default();
+        let pairs = stored["metadata"].as_object().into_iter().flatten();
+        let metadata =
+            Map::from_iter(pairs.map(|(key, value)| (key.clone(), if value == user_id { user_id } else { "" }.into())));
+        let billing =
+            json!({"country": stored["billing"]["country"], "state": "", "city": "", "street": "", "zipcode": ""});
+        if stored["billing"] != billing || stored["metadata"] != json!(metadata) {
+            dodo.update_subscription(id, &json!({"billing": billing, "metadata": metadata})).await?;
+        }
+        Ok::<_, ApiError>(())
+    };
+    match cleared.await {
+        Err(ApiError::Refused { status, .. }) if status.is_client_error() => Ok(()),
+        cleared => cleared,
     }
 }
 

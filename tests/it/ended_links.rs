@@ -67,3 +67,29 @@ async fn a_failed_payment_that_names_nobody_goes_with_its_customer_whenever_it_c
         assert_forgotten(&project).await;
     }
 }
+
+#[tokio::test]
+async fn a_subscription_that_dodo_does_not_know_leaves_no_other_billing() {
+    let (project, dodo) = Project::with_dodo().await;
+    let bought = ["sub_1", "sub_2", "sub_3"]
+        .map(|id| Event::subscription("active", "a").by("a").with(json!({"subscription_id": id})));
+    project.apply(bought.clone()).await;
+    dodo.knows([bought[0].clone(), bought[2].clone()]);
+    project.command(&["erase", "a"]).await.failed_with("Dodo does not know sub_2");
+    assert!(dodo.all("subscriptions").iter().all(|it| it["status"] == "cancelled"));
+}
+
+#[tokio::test]
+async fn the_street_and_the_metadata_go_at_dodo_but_a_givers_stay() {
+    let (project, dodo) = Project::with_dodo().await;
+    let details = json!({"billing": {"country": "FR", "street": "1 rue Neuve"}, "metadata": {"supabase_user_id": "a", "note": "private"}});
+    let bought = ["a", "giver"].map(|who| Event::subscription("active", who).with(details.clone()));
+    project.db.link("giver", "cus_giver").await;
+    project.apply(bought.clone()).await;
+    dodo.knows(bought);
+    project.command(&["erase", "a"]).await.ok();
+    let own = dodo.get("subscriptions", "sub_a");
+    assert_eq!(json!([own["billing"]["country"], own["billing"]["street"]]), json!(["FR", ""]));
+    assert_eq!(own["metadata"], json!({"supabase_user_id": "a", "note": ""}));
+    assert_eq!(dodo.get("subscriptions", "sub_giver")["billing"], details["billing"]);
+}
