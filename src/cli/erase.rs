@@ -26,8 +26,8 @@ pub async fn run(Args { user_id, skip_unknown, output }: Args, project: Project)
     // Erasing a name that no user has would succeed, and leave the real one billed.
     let is_another_id =
         user_id.contains('@') || ["cus_", "sub_", "pay_"].iter().any(|prefix| user_id.starts_with(prefix));
-    let has_purchases = async || anyhow::Ok(!project.store.erasure_scope(&user_id).await?.customer_ids.is_empty());
-    ensure!(!is_another_id || has_purchases().await?, "this takes a user's id. `show {user_id}` finds it");
+    let is_known = project.store.erasure_report(&user_id).await?.is_known;
+    ensure!(is_known || !is_another_id, "this takes a user's id. `show {user_id}` finds it");
 
     let progress = progress("Erasing");
     project.store.request_erasure(&user_id).await?;
@@ -39,5 +39,15 @@ pub async fn run(Args { user_id, skip_unknown, output }: Args, project: Project)
     };
     drop(progress);
     erased.context("the erasure is recorded but not finished; `serve` goes on trying")?;
-    output.show(&json!({"user_id": user_id, "erased": true}), || printable(&format!("Erased {user_id}.")))
+    let left = project.store.erasure_report(&user_id).await?.left;
+    output.show(&json!({"user_id": user_id, "erased": true, "is_known": is_known, "left": left}), || {
+        let outcome = match is_known {
+            true => format!("Erased {user_id}."),
+            false => format!(
+                "We know no such user: {user_id}. The request is recorded, in case a purchase of theirs turns up."
+            ),
+        };
+        let left = left.iter().map(|it| format!("Left {}: {}.", it.id, it.why));
+        Vec::from_iter([outcome].into_iter().chain(left).map(|line| printable(&line))).join("\n")
+    })
 }

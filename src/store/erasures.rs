@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use chrono::Utc;
 use postgrest::Builder;
-use serde::{Deserialize, de::IgnoredAny};
+use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{Value, json};
 
 use super::{Result, Store};
@@ -22,6 +22,20 @@ pub struct Scope {
     pub billing_ids: Vec<String>,
     /// The user's subscriptions that have their own billing address, ended or not.
     pub addressed_ids: Vec<String>,
+}
+
+#[derive(Deserialize)]
+pub struct Report {
+    /// Whether our tables or Supabase Auth name the user.
+    pub is_known: bool,
+    pub left: Vec<Leftover>,
+}
+
+/// A customer or a subscription that an erasure does not touch.
+#[derive(Serialize, Deserialize)]
+pub struct Leftover {
+    pub id: String,
+    pub why: String,
 }
 
 #[derive(Deserialize)]
@@ -46,6 +60,10 @@ impl Store {
 
     pub async fn erasure_scope(&self, user_id: &str) -> Result<Scope> {
         self.call("billing_erasure_scope", json!({"user_id": user_id})).await
+    }
+
+    pub async fn erasure_report(&self, user_id: &str) -> Result<Report> {
+        self.call("billing_erasure_report", json!({"who": user_id})).await
     }
 
     /// Removes the user's details from every table.

@@ -1782,6 +1782,41 @@ cross join lateral (
 where a.status = 'active' and a.grants_access and a.on_demand is not true and coalesce(a.trial_ends_at <= now(), true)
 group by a.currency;
 
+-- Subscriptions of other users that an erased user's card goes on paying for.
+create view dodo_internal.erased_payers as
+select distinct t.user_id, s.subscription_id from dodo_internal.erased_users e
+cross join lateral (select * from dodo_internal.user_customers t where t.user_id = e.user_id offset 0) t
+join public.subscriptions s on s.customer_id = t.customer_id
+where s.user_id <> t.user_id and not s.is_erased and s.status = any (dodo_internal.statuses('open')) and s.cancel_at_next_billing_date is not true
+  and exists (select from public.subscription_access a where a.subscription_id = s.subscription_id)
+  and not exists (select from public.users u where (u.supabase_user_id, u.dodo_customer_id) = (s.user_id, s.customer_id))
+  -- With no link at all, the card is of whoever the subscription was moved from.
+  and (t.tie = 'link' or s.overruled_user_id = t.user_id
+    and not exists (select from dodo_internal.user_customers o where o.customer_id = s.customer_id and o.tie = 'link'));
+
+create function public.billing_erasure_report(who text) returns json
+language plpgsql stable security definer set search_path = '' set jit = off as $$
+#variable_conflict use_variable
+declare
+  own text[] := array(select json_array_elements_text(public.billing_erasure_scope(who) -> 'own_customer_ids'));
+begin
+  return json_build_object(
+    'is_known', dodo_internal.is_known_user(who) or exists (select from dodo_internal.logins(array[who], '{}')),
+    'left', array(
+      select json_build_object('id', customer, 'why', case
+        when dodo_internal.is_erased_customer(customer, who) then 'another app''s subscription still bills this customer at Dodo'
+        when exists (select from dodo_internal.user_customers where customer_id = customer and tie = 'link') then 'this customer is another user''s'
+        else 'this customer has purchases that are not theirs. If it is their customer, `link` it to them' end)
+      from unnest(dodo_internal.customers_of(who)) customer where customer <> all (own)
+      union all
+      select json_build_object('id', subscription_id, 'why', 'it is another user''s now, but the erased user''s card still pays for it. Cancel it in Dodo''s dashboard')
+      from dodo_internal.erased_payers where user_id = who));
+end $$;
+
+revoke all on function public.billing_erasure_report from public, anon, authenticated;
+
+grant execute on function public.billing_erasure_report to service_role;
+
 -- What we keep in the API's schema: `open` tables, which anyone may read, `private` tables and
 -- views, and each `function` that is for service_role alone.
 create or replace function dodo_internal.own_names(kind text) returns text[]
@@ -1798,8 +1833,88 @@ return case kind
     'billing_erasure_scope', 'billing_scrub', 'billing_explain', 'billing_usage', 'billing_spend', 'billing_credit',
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
     'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
-    'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work']
+    'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work',
+    'billing_erasure_report']
 end;
+
+create or replace view dodo_internal.data_findings (finding, example) as
+-- An event that is only seconds old and has no error is being applied.
+select 'failed_events', webhook_id from public.webhook_events
+where not processed and (error_message is not null or created_at < now() - interval '15 seconds')
+union all
+select 'unowned_purchases', subscription_id || ' of ' || customer_id from public.subscription_access
+where user_id is null and is_open
+union all
+select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
+where user_id is null and not is_erased and subscription_id is null and status = 'succeeded' and product_cart is not null
+union all
+select case when left_because is null then 'linkable_owners' else 'unlinked_subscribers' end, customer_id || ' of ' || user_id
+from dodo_internal.link_candidates(false) where left_because is null or is_open and user_id is not null
+union all
+select 'linkable_addresses', customer_id from dodo_internal.link_candidates(true) where left_because is null
+union all
+select 'owner_keys', dodo_internal.keys_that_name_users()
+union all
+select 'unmapped_products', product_id from (
+  select product_id from public.subscriptions where status = any (dodo_internal.statuses('open'))
+  union
+  select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
+  except
+  (select product_id from public.plans union select product_id from public.packs)) unmapped
+union all
+select distinct 'unknown_statuses', status from public.subscriptions
+where status <> all ('{pending}' || dodo_internal.statuses('open') || dodo_internal.statuses('ended'))
+union all
+select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions join public.subscriptions using (subscription_id)
+where unknown_at is null
+union all
+select 'unknown_subscriptions', subscription_id from public.subscriptions where unknown_at is not null
+union all
+select 'contested_payments', payment_id from public.payments
+where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
+  select payment_id from public.refunds where status = 'succeeded'
+  union
+  select payment_id from public.disputes where dispute_status not in ('dispute_won', 'dispute_cancelled'))
+union all
+select distinct 'unpaid_trials', trial.subscription_id || ' after ' || undone.subscription_id
+from public.subscription_access undone join public.subscription_access trial using (user_id, tier)
+where undone.subscription_id in (select subscription_id from public.subscriptions where has_reversals) and undone.undone_by is not null
+  and trial.grants_access and trial.trial_ends_at > now() and trial.created_at between undone.created_at and undone.access_ends_at
+union all
+select 'shared_customers', dodo_customer_id from public.users
+where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
+union all
+select 'stuck_erasures', user_id || coalesce(': ' || error_message, '') from public.erasures
+where completed_at is null and (error_message is not null or next_attempt_at < now() - interval '1 minute')
+union all
+select 'erased_payers', subscription_id || ' paid by ' || user_id from dodo_internal.erased_payers
+union all
+select distinct on (user_id) 'stuck_accounts', user_id || ': ' || error_message from dodo_internal.reviews where error_message is not null
+union all
+select distinct 'late_accounts', user_id from dodo_internal.reviews where not is_low_priority and due_at < now() - interval '5 minutes'
+union all
+select case state when 'waiting' then 'waiting_notices' else 'given_up_notices' end, id || ' for ' || user_id || coalesce(': ' || error_message, '')
+from dodo_internal.unsent_notices where error_message is not null or created_at < now() - interval '1 minute'
+union all
+select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
+from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where u.spent > g.amount - g.taken_back
+union all
+select distinct 'unshared_refunds', r.refund_id || ' of ' || r.payment_id
+from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)
+where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null or upper(r.currency) <> upper(p.currency))
+union all
+select 'unknown_owners', dodo_internal.ownerless_in_auth()
+union all
+select 'double_subscriptions', user_id || ' on ' || tier from dodo_internal.paying
+where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
+group by user_id, tier having count(*) > 1
+union all
+select 'several_tiers', user_id || ' on ' || string_agg(distinct tier, ', ' order by tier) from dodo_internal.paying
+where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
+group by user_id having count(distinct tier) > 1
+union all
+select distinct 'paying_for_lifetime', p.user_id || ' on ' || p.tier from public.active_grants g
+join dodo_internal.paying p on p.user_id = g.user_id and (p.tier = g.tier or p.rank < g.rank) where g.source = 'lifetime';
 
 -- The users and customers that an id or an e-mail address leads to.
 create or replace function dodo_internal.whom(query text, out user_ids text[], out customer_ids text[])

@@ -93,3 +93,39 @@ async fn the_street_and_the_metadata_go_at_dodo_but_a_givers_stay() {
     assert_eq!(own["metadata"], json!({"supabase_user_id": "a", "note": ""}));
     assert_eq!(dodo.get("subscriptions", "sub_giver")["billing"], details["billing"]);
 }
+
+#[tokio::test]
+async fn erase_says_what_it_left_and_whom_it_does_not_know() {
+    let (project, dodo) = Project::with_dodo().await;
+    let events = [Event::purchase("pdt_pro", "g").by("a"), Event::subscription("active", "g")];
+    project.apply(events.clone()).await;
+    dodo.knows(events);
+    let said = project.command(&["erase", "a"]).await.ok().stdout;
+    assert!(
+        said.contains("Erased a.") && said.contains("Left cus_g: this customer has purchases that are not theirs"),
+        "{said}"
+    );
+
+    let said = project.command(&["erase", "typo"]).await.ok().stdout;
+    assert!(said.contains("no such user") && !said.contains("Erased"), "{said}");
+    assert_eq!(project.db.count("erasures where user_id = 'typo'").await, 1);
+    project.command(&["erase", "cus_g"]).await.failed_with("this takes a user's id");
+}
+
+#[tokio::test]
+async fn a_moved_subscription_on_the_erased_users_card_is_named_until_it_ends() {
+    for is_linked in [true, false] {
+        let (project, dodo) = Project::with_dodo().await;
+        let bought = Event::subscription("active", "a").by("a");
+        if is_linked {
+            project.db.link("a", "cus_a").await;
+        }
+        project.apply([bought.clone()]).await;
+        dodo.knows([bought]);
+        project.command(&["move", "sub_a", "b"]).await.ok();
+        assert!(project.command(&["erase", "a"]).await.ok().stdout.contains("Left sub_a: it is another user's now"));
+        assert!(project.command(&["doctor"]).await.stdout.contains("sub_a paid by a"));
+        project.apply([Event::subscription("cancelled", "a").by("a").at(HOUR)]).await;
+        assert!(!project.command(&["doctor"]).await.stdout.contains("paid by a"));
+    }
+}

@@ -75,6 +75,12 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "`serve` goes on trying. Remove the cause, then run `erase USER_ID` to see it through",
     ),
     (
+        "erased_payers",
+        Level::Warning,
+        "Subscriptions that an erased user's card still pays for",
+        "Cancel each in Dodo's dashboard. If the card is its new owner's, run `link USER CUSTOMER_ID --force` instead",
+    ),
+    (
         "stuck_accounts",
         Level::Warning,
         "Users whose row in billing_accounts cannot be written",

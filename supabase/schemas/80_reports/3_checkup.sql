@@ -86,6 +86,8 @@ union all
 select 'stuck_erasures', user_id || coalesce(': ' || error_message, '') from public.erasures
 where completed_at is null and (error_message is not null or next_attempt_at < now() - interval '1 minute')
 union all
+select 'erased_payers', subscription_id || ' paid by ' || user_id from dodo_internal.erased_payers
+union all
 select distinct on (user_id) 'stuck_accounts', user_id || ': ' || error_message from dodo_internal.reviews where error_message is not null
 union all
 select distinct 'late_accounts', user_id from dodo_internal.reviews where not is_low_priority and due_at < now() - interval '5 minutes'
