@@ -129,3 +129,34 @@ async fn a_moved_subscription_on_the_erased_users_card_is_named_until_it_ends() 
         assert!(!project.command(&["doctor"]).await.stdout.contains("paid by a"));
     }
 }
+
+#[tokio::test]
+async fn typing_anothers_address_into_a_payment_link_shows_nothing_of_theirs() {
+    let project = Project::start().await;
+    project.db.link("v", "cus_v").await;
+    project
+        .apply([
+            Event::subscription("active", "v").by("u"),
+            Event::payment("succeeded", "v").by("u"),
+            Event::refund("failed", "v"),
+        ])
+        .await;
+    project.apply([Event::purchase("pdt_pro", "unlinked").by("u")]).await;
+    let readable = async || {
+        let count = async |table| {
+            send(project.rest(reqwest::Method::GET, table, Some("u"))).await.ok().as_array().unwrap().len()
+        };
+        [count("/subscriptions").await, count("/payments").await, count("/refunds").await]
+    };
+    assert_eq!(readable().await, [0, 1, 0]);
+    assert_eq!(project.get("/me/payments", "u").await.ok()["items"].as_array().unwrap().len(), 2);
+    assert_eq!(project.account("u").await["subscription"]["subscription_id"], "sub_v");
+    project.db.run("delete from users where supabase_user_id = 'v'").await;
+    assert_eq!(readable().await, [0, 1, 0]);
+
+    // The operator's word is more than metadata.
+    for owner in ["other", "u"] {
+        project.command(&["move", "sub_v", owner]).await.ok();
+    }
+    assert_eq!(readable().await, [1, 2, 1]);
+}
