@@ -821,6 +821,7 @@ begin
   update public.subscriptions set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
   update public.payments set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
   call dodo_internal.derive_owners(array[customer]);
+  call dodo_internal.note_logins(array[heir]);
 end $$;
 
 -- The name of a column, or of a field in Dodo's JSON at any depth.
@@ -1713,6 +1714,17 @@ begin
       order by t.rank, p.price, known.product_id collate "C"));
 end $$;
 
+-- Notes the login address of users whom the operator links, so that their receipts follow when it changes.
+-- A checkout or a portal visit notes it too, with the same digest.
+create procedure dodo_internal.note_logins(user_ids text[])
+language plpgsql set search_path = '' as $$
+begin
+  update public.users u set login_email_digest = left(encode(sha256(convert_to(trim(l.address), 'UTF8')), 'hex'), 32)
+  from dodo_internal.logins($1, '{}') l
+  where u.supabase_user_id = l.user_id and l.address <> '' and not exists (select from public.erasures e where e.user_id = l.user_id)
+    and (u.login_email_digest is null or l.address = (select lower(c.email) from public.customers c where c.dodo_customer_id = u.dodo_customer_id));
+end $$;
+
 -- Whether any of our tables names this user. A request to erase them does not count.
 create function dodo_internal.is_known_user(who text) returns boolean
 language plpgsql stable set search_path = '' as $$
@@ -1738,10 +1750,12 @@ $$;
 create or replace function public.billing_add_links(links jsonb) returns text[]
 language plpgsql security definer set search_path = '' set jit = off set plan_cache_mode = force_custom_plan as $$
 #variable_conflict use_variable
+declare
+  linked text[];
 begin
   -- So that the next statement sees every link.
   call dodo_internal.take_billing_lock();
-  insert into public.users (supabase_user_id, dodo_customer_id)
+  with added as (insert into public.users (supabase_user_id, dodo_customer_id)
   select l.user_id, l.customer_id from (
     select *, count(*) over (partition by user_id) * count(*) over (partition by customer_id) > 1 as is_ambiguous
     from (select distinct * from jsonb_to_recordset(links) l (user_id text, customer_id text) where user_id <> '' and customer_id <> '') given
@@ -1751,7 +1765,9 @@ begin
     and not exists (select from public.users u where u.supabase_user_id = l.user_id and u.dodo_customer_id <> '')
     and not exists (select from public.erasures e where e.user_id = l.user_id)
   limit 2000
-  on conflict (supabase_user_id) do update set dodo_customer_id = excluded.dodo_customer_id, updated_at = now();
+  on conflict (supabase_user_id) do update set dodo_customer_id = excluded.dodo_customer_id, updated_at = now() returning supabase_user_id)
+  select array_agg(supabase_user_id) into linked from added;
+  call dodo_internal.note_logins(linked);
   return array(
     select l.customer_id from jsonb_to_recordset(links) l (user_id text, customer_id text)
     join public.users u on (u.supabase_user_id, u.dodo_customer_id) = (l.user_id, l.customer_id));

@@ -160,3 +160,19 @@ async fn typing_anothers_address_into_a_payment_link_shows_nothing_of_theirs() {
     }
     assert_eq!(readable().await, [1, 2, 1]);
 }
+
+#[tokio::test]
+async fn receipts_follow_a_login_that_changes_between_link_and_the_first_visit() {
+    let user = "00000000-0000-4000-8000-000000000001";
+    for command in [vec!["link", user, "cus_a"], vec!["link", "--owners"]] {
+        let (project, dodo) = Project::with_dodo().await;
+        project.db.add_auth_users().await;
+        project.db.run(&format!("insert into auth.users (id, email) values ('{user}', 'A@example.com')")).await;
+        let bought = Event::subscription("active", "a").by(user);
+        project.apply([bought.clone()]).await;
+        dodo.knows([bought]);
+        project.command(&command).await.ok();
+        project.post("/me/portal", user, json!({})).await.ok();
+        assert_eq!(dodo.get("customers", "cus_a")["email"], format!("{user}@example.com"));
+    }
+}

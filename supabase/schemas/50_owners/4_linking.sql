@@ -21,6 +21,7 @@ begin
   update public.subscriptions set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
   update public.payments set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
   call dodo_internal.derive_owners(array[customer]);
+  call dodo_internal.note_logins(array[heir]);
 end $$;
 
 -- Links the user to a new customer if their link is still `old_id`, and returns the one that they

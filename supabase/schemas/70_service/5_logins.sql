@@ -13,6 +13,17 @@ exception when undefined_table or undefined_column or insufficient_privilege the
   return;
 end $$;
 
+-- Notes the login address of users whom the operator links, so that their receipts follow when it changes.
+-- A checkout or a portal visit notes it too, with the same digest.
+create procedure dodo_internal.note_logins(user_ids text[])
+language plpgsql set search_path = '' as $$
+begin
+  update public.users u set login_email_digest = left(encode(sha256(convert_to(trim(l.address), 'UTF8')), 'hex'), 32)
+  from dodo_internal.logins($1, '{}') l
+  where u.supabase_user_id = l.user_id and l.address <> '' and not exists (select from public.erasures e where e.user_id = l.user_id)
+    and (u.login_email_digest is null or l.address = (select lower(c.email) from public.customers c where c.dodo_customer_id = u.dodo_customer_id));
+end $$;
+
 -- Whether any of our tables names this user. A request to erase them does not count.
 create function dodo_internal.is_known_user(who text) returns boolean
 language plpgsql stable set search_path = '' as $$

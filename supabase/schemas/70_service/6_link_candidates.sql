@@ -74,10 +74,12 @@ end $$;
 create function public.billing_add_links(links jsonb) returns text[]
 language plpgsql security definer set search_path = '' set jit = off set plan_cache_mode = force_custom_plan as $$
 #variable_conflict use_variable
+declare
+  linked text[];
 begin
   -- So that the next statement sees every link.
   call dodo_internal.take_billing_lock();
-  insert into public.users (supabase_user_id, dodo_customer_id)
+  with added as (insert into public.users (supabase_user_id, dodo_customer_id)
   select l.user_id, l.customer_id from (
     select *, count(*) over (partition by user_id) * count(*) over (partition by customer_id) > 1 as is_ambiguous
     from (select distinct * from jsonb_to_recordset(links) l (user_id text, customer_id text) where user_id <> '' and customer_id <> '') given
@@ -87,7 +89,9 @@ begin
     and not exists (select from public.users u where u.supabase_user_id = l.user_id and u.dodo_customer_id <> '')
     and not exists (select from public.erasures e where e.user_id = l.user_id)
   limit 2000
-  on conflict (supabase_user_id) do update set dodo_customer_id = excluded.dodo_customer_id, updated_at = now();
+  on conflict (supabase_user_id) do update set dodo_customer_id = excluded.dodo_customer_id, updated_at = now() returning supabase_user_id)
+  select array_agg(supabase_user_id) into linked from added;
+  call dodo_internal.note_logins(linked);
   return array(
     select l.customer_id from jsonb_to_recordset(links) l (user_id text, customer_id text)
     join public.users u on (u.supabase_user_id, u.dodo_customer_id) = (l.user_id, l.customer_id));
