@@ -29,6 +29,7 @@ impl OffersApi {
             action: offer.action.into(),
             trial_period_days: offer.trial_period_days,
             ends_subscription: offer.ends_subscription,
+            needs_email: offer.action == "buy" && user.email.is_none() && standing.customer_id.is_none(),
             subscription_id: offer.subscription_id.map(Into::into),
         });
         Ok(Json(Offers { items: items.collect() }))
@@ -51,6 +52,8 @@ struct Offer {
     trial_period_days: i64,
     /// For `buy` of a tier for life: the service will cancel the subscription that this replaces. Say so first.
     ends_subscription: bool,
+    /// For `buy`: the user signs in without an e-mail address, so ask for one and send it as checkout's `email`.
+    needs_email: bool,
     /// The subscription that the action is about. Send it along.
     #[oai(nullable)]
     subscription_id: Option<String>,

@@ -107,6 +107,9 @@ pub struct Payment {
     card_network: Option<String>,
     #[oai(nullable)]
     card_last_four: Option<String>,
+    /// Whether `/me/payments/{payment_id}/invoice` is open to the user.
+    has_invoice: bool,
+    /// Dodo has deprecated this link, and it may need the API key. Null on another user's customer.
     #[oai(nullable)]
     invoice_url: Option<String>,
     #[oai(nullable)]
@@ -174,6 +177,7 @@ impl From<stored::Subscription> for Subscription {
 impl From<stored::Payment> for Payment {
     fn from(row: stored::Payment) -> Self {
         Self {
+            has_invoice: row.is_on_own_customer && row.status.as_deref() == Some("succeeded"),
             payment_id: row.payment_id,
             status: row.status,
             subscription_id: row.subscription_id,
@@ -184,7 +188,7 @@ impl From<stored::Payment> for Payment {
             payment_method: row.payment_method,
             card_network: row.card_network,
             card_last_four: row.card_last_four,
-            invoice_url: row.invoice_url,
+            invoice_url: row.invoice_url.filter(|_| !row.is_gift),
             created_at: row.created_at,
             refund_status: row.refund_status,
             refunded_amount: row.refunded_amount,
@@ -237,6 +241,7 @@ impl Example for Payment {
             tax: Some(380),
             currency: Some("USD".into()),
             payment_method: Some("card".into()),
+            is_on_own_customer: true,
             created_at: example_day(0),
             ..Default::default()
         })

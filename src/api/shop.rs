@@ -1,7 +1,7 @@
 //! The routes that call Dodo on the signed-in user's behalf.
 
 use poem::http::StatusCode;
-use poem_openapi::{Object, OpenApi, types::Example};
+use poem_openapi::{ApiResponse, Object, OpenApi, param::Path, payload::Binary, types::Example};
 use serde::Serialize;
 
 use super::{
@@ -27,6 +27,7 @@ errors!(CheckoutError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, &[
 ]);
 errors!(RefreshError: TOKEN, IN_PERSON, DATABASE, DODO);
 errors!(PortalError: TOKEN, IN_PERSON, DATABASE, DODO, &[NO_CUSTOMER]);
+errors!(InvoiceError: TOKEN, IN_PERSON, DATABASE, DODO, &[NO_INVOICE, NO_CUSTOMER]);
 
 pub struct ShopApi;
 
@@ -75,6 +76,27 @@ impl ShopApi {
     async fn portal(&self, state: State<'_>, user: SignedIn) -> Result<Json<Portal>, PortalError> {
         Ok(Json(Portal { portal_url: serve(&state, user, ("portal", Purpose::Selling), Visit::portal).await? }))
     }
+
+    /// A payment's invoice
+    ///
+    /// Passes on Dodo's PDF. The payment must be the user's, and on the customer that they are linked to.
+    #[oai(path = "/me/payments/:payment_id/invoice", method = "get", operation_id = "getInvoice")]
+    async fn invoice(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        payment_id: Path<String>,
+    ) -> Result<Invoice, InvoiceError> {
+        let pdf = serve(&state, user, ("invoice", Purpose::Refreshing), |visit| visit.invoice(payment_id.0)).await?;
+        Ok(Invoice::Pdf(Binary(pdf)))
+    }
+}
+
+#[derive(ApiResponse)]
+enum Invoice {
+    /// The invoice.
+    #[oai(status = 200, content_type = "application/pdf")]
+    Pdf(Binary<Vec<u8>>),
 }
 
 pub async fn serve<T: Send + 'static, Work: Future<Output = selling::Result<T>> + Send + 'static>(

@@ -4,6 +4,7 @@ pub mod cancel;
 mod change;
 pub mod checkout;
 mod customer;
+mod invoice;
 pub mod offers;
 mod payment_method;
 pub mod plan;

@@ -37,6 +37,7 @@ rules! {
     ERASED = 403 "user_erased" "the user was erased, so a purchase would grant nothing";
     NO_CUSTOMER = 404 "no_customer" "the user is not linked to the Dodo customer that this needs";
     NO_SUBSCRIPTION = 404 "no_subscription" "the user has no such subscription";
+    NO_INVOICE = 404 "no_invoice" "the user has no such payment, or Dodo has no invoice for it";
     ALREADY_OWNED = 409 "already_owned" "the user already has this product, or its tier or a higher one for life";
     ON_HOLD = 409 "subscription_on_hold" "a payment of the user's subscription failed; offer a new payment method";
     NO_CARD = 409 "payment_method_required" "the user's subscription has no card; offer a new payment method";

@@ -67,6 +67,9 @@ pub struct Payment {
     pub refund_status: Option<String>,
     pub refunded_amount: i64,
     pub dispute_status: Option<String>,
+    pub is_on_own_customer: bool,
+    /// Only metadata makes it theirs, and its details are another user's.
+    pub is_gift: bool,
 }
 
 /// Postgres has times that RFC 3339 lacks. An `infinity` set by hand reads as none, and does not
@@ -96,6 +99,15 @@ impl Store {
     /// Newest first.
     pub async fn payments_of(&self, user_id: &str, offset: usize, limit: usize) -> Result<Vec<Payment>> {
         self.history("payment_history", "payment_id", user_id, offset, limit).await
+    }
+
+    pub async fn payment_of(&self, user_id: &str, payment_id: &str) -> Result<Option<Payment>> {
+        // Postgres has no text with a NUL, and Dodo's ids are short.
+        if payment_id.contains('\0') || payment_id.len() > 255 {
+            return Ok(None);
+        }
+        let query = self.rest.from("payment_history").eq("user_id", user_id).eq("payment_id", payment_id);
+        Ok(self.fetch::<Vec<_>>(query).await?.pop())
     }
 
     async fn history<T: DeserializeOwned>(

@@ -21,6 +21,7 @@ mod fields;
 mod grants;
 mod healing;
 mod history;
+mod invoices;
 mod issuers;
 mod layout;
 mod lifetime;

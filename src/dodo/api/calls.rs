@@ -101,6 +101,12 @@ impl Api {
         Ok(self.send::<Link>(Method::POST, &path, query).await?.value.link)
     }
 
+    /// A PDF.
+    pub async fn invoice(&self, payment_id: &str) -> Result<Vec<u8>, ApiError> {
+        let as_pdf = |request: RequestBuilder| request.header("accept", "application/pdf");
+        Ok(self.send_for_bytes(Method::GET, &["invoices", "payments", payment_id], as_pdf).await?.value)
+    }
+
     pub async fn endpoints(&self) -> Result<Vec<Endpoint>, ApiError> {
         #[derive(Deserialize)]
         struct Page {

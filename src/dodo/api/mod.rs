@@ -98,6 +98,17 @@ impl Api {
         path: &[&str],
         finish: impl Fn(RequestBuilder) -> RequestBuilder,
     ) -> Result<Fetched<T>, ApiError> {
+        let Fetched { value: body, at } = self.send_for_bytes(method, path, finish).await?;
+        let text = json::storable(if body.is_empty() { b"null" } else { &body });
+        Ok(Fetched { value: serde_json::from_str(&text).map_err(|_| ApiError::Unreadable)?, at })
+    }
+
+    async fn send_for_bytes(
+        &self,
+        method: Method,
+        path: &[&str],
+        finish: impl Fn(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Fetched<Vec<u8>>, ApiError> {
         let mut url = self.credentials.base_url.clone();
         if let Ok(mut segments) = url.path_segments_mut() {
             segments.pop_if_empty().extend(path);
@@ -126,11 +137,7 @@ impl Api {
     }
 }
 
-async fn send_once<T: DeserializeOwned>(
-    request: RequestBuilder,
-    method: &Method,
-    resource: &str,
-) -> Result<Fetched<T>, ApiError> {
+async fn send_once(request: RequestBuilder, method: &Method, resource: &str) -> Result<Fetched<Vec<u8>>, ApiError> {
     let unreachable = |error| ApiError::Unreachable(http::root_cause(error));
     let (asked_at, started) = (Utc::now(), Instant::now());
     let response = request.send().await.map_err(unreachable)?;
@@ -142,6 +149,5 @@ async fn send_once<T: DeserializeOwned>(
     if !status.is_success() {
         return Err(ApiError::of_reply(method, resource, status, &body));
     }
-    let text = json::storable(if body.is_empty() { b"null" } else { &body });
-    Ok(Fetched { value: serde_json::from_str(&text).map_err(|_| ApiError::Unreadable)?, at })
+    Ok(Fetched { value: body.into(), at })
 }

@@ -36,6 +36,12 @@ pub async fn answer(simulator: Arc<Simulator>, mut request: Request) -> Response
     };
     let answer = if request.header("authorization") != Some(&format!("Bearer {}", simulator.api_key)) {
         refuse(401, "UNAUTHORIZED", "the API key is missing or wrong")
+    } else if let ("GET", [first, second, id]) = (call.method.as_str(), &call.path[..])
+        && [first, second] == ["invoices", "payments"]
+    {
+        return simulator
+            .read(|world| world.invoice(id))
+            .map_or_else(Refusal::into_response, |pdf| pdf.with_content_type("application/pdf").into_response());
     } else if call.method == "GET" {
         simulator.read(|world| read(world, &call))
     } else {

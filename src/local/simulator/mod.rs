@@ -8,6 +8,7 @@ mod charges;
 mod checkout;
 mod customers;
 mod flows;
+mod invoices;
 mod lists;
 pub mod objects;
 mod pages;

@@ -1,0 +1,22 @@
+//! Fetching an invoice. Dodo's own link to it may need the API key.
+
+use super::{
+    Result, Visit,
+    refusal::{NO_CUSTOMER, NO_INVOICE},
+};
+
+impl Visit {
+    /// Returns the PDF.
+    pub async fn invoice(self, payment_id: String) -> Result<Vec<u8>> {
+        let payment = self.store.payment_of(&self.user.id, &payment_id).await?.ok_or(NO_INVOICE)?;
+        // It has the payer's name and address, and metadata can make a gift of someone else's payment.
+        if !payment.is_on_own_customer {
+            return Err(NO_CUSTOMER.into());
+        }
+        self.admit()?;
+        self.dodo
+            .invoice(&payment_id)
+            .await
+            .map_err(|error| if error.is_not_found() { NO_INVOICE.into() } else { error.into() })
+    }
+}
