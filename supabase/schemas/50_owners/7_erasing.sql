@@ -19,7 +19,7 @@ language sql stable security definer set search_path = '' as $$
     select customer_id, dodo_internal.is_erased_customer(customer_id, $1) is true as is_own, is_linked from (
       select customer_id, bool_or(tie = 'link') as is_linked from dodo_internal.user_customers where user_id = $1 and customer_id <> '' group by 1) ties
   ), bought as (
-    select s.subscription_id, tied.*, coalesce(coalesce(s.user_id, s.departed_user_id) = $1, s.is_erased or is_linked) as is_theirs,
+    select s.subscription_id, tied.*, coalesce(coalesce(s.user_id, s.departed_user_id) = $1, s.is_erased or tied.is_linked) as is_theirs,
            s.status <> all (dodo_internal.statuses('ended')) as is_billing,
            exists (select from public.subscription_access a where a.subscription_id = s.subscription_id) as is_this_apps
     from tied join public.subscriptions s on s.customer_id = tied.customer_id and s.unknown_at is null
