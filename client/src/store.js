@@ -1,6 +1,6 @@
 // What is known of the signed-in user's billing, and what they can do about it.
 
-import { isBackFromDodo, markAway, thisPage, webAddress } from "./trips.js";
+import { isBackFromDodo, markAway, thisPage, waysBack, webAddress } from "./trips.js";
 
 /** @typedef {import("../api.js").components["schemas"]} Schemas */
 /** @typedef {Schemas["Account"]} Account */
@@ -74,7 +74,7 @@ export function createStore(url, supabase) {
   let followUps = [];
   /** @type {Promise<unknown> | undefined} */
   let catchingUp;
-  let [state, isWatching, isBack] = [UNKNOWN, false, isBackFromDodo()];
+  let [state, isWatching, isBack, owesRefresh] = [UNKNOWN, false, isBackFromDodo(), false];
   let [lastBegun, lastShown, failures] = [0, 0, 0];
 
   /** @param {Partial<State>} changes */
@@ -88,12 +88,13 @@ export function createStore(url, supabase) {
 
   /** @param {Session | null} session */
   function become(session) {
-    if (user && user.id === session?.user.id) {
+    const id = userIdOf(session);
+    if (user && user.id === id) {
       // A new token may say more, as when an anonymous user has signed up.
       if (user.token !== session?.access_token) readIn(0);
       return Object.assign(user, { token: session?.access_token });
     }
-    const next = (user = { id: session?.user.id, token: session?.access_token });
+    const next = (user = { id, token: session?.access_token });
     publish({ ...UNKNOWN, plans: state.plans });
     readIn(0);
     return next;
@@ -149,10 +150,14 @@ export function createStore(url, supabase) {
     const who = await currentUser().catch((error) => note(error) ?? user);
     clearTimeout(timer);
     if (isBack && who?.token) {
-      [isBack, followUps] = [false, [...WAITS_AFTER_CHECKOUT]];
+      [isBack, followUps, owesRefresh] = [false, [...WAITS_AFTER_CHECKOUT], true];
       markAway(false);
-      // The buyer can beat the webhook. If this fails or is slow, the reads that follow find the purchase.
-      const refreshed = call("/me/subscription/refresh", who.token, {}).catch(() => {});
+    }
+    if (owesRefresh && who?.token) {
+      // The buyer can beat the webhook. If this is slow, the reads that follow find the purchase.
+      owesRefresh = false;
+      const refreshed = call("/me/subscription/refresh", who.token, {})
+        .catch(({ code }) => (owesRefresh = code !== "not_configured" && followUps.length > 0));
       catchingUp = Promise.race([refreshed, new Promise((resolve) => setTimeout(resolve, 5000))]);
     }
     await catchingUp;
@@ -260,7 +265,7 @@ export function createStore(url, supabase) {
     /** Asks Dodo first. */
     refresh: () => actAndShow("refresh", {}),
     /** @param {Schemas["CheckoutRequest"]} order */
-    checkout: (order) => leave("/me/checkout", { return_url: thisPage(), cancel_url: thisPage(), ...order }, "checkout_url"),
+    checkout: (order) => leave("/me/checkout", { ...waysBack(order.return_url), ...order }, "checkout_url"),
     /**
      * @param {Schemas["ChangeRequest"] & Named} wish
      * @returns {Promise<Schemas["Preview"]>}
@@ -276,6 +281,18 @@ export function createStore(url, supabase) {
     updateCard: async (wish) => leave("/me/subscription/payment-method", { return_url: thisPage(), ...named(wish) }, "payment_url"),
     openPortal: () => leave("/me/portal", {}, "portal_url"),
   };
+}
+
+/** @param {Session | null} session */
+function userIdOf(session) {
+  if (!session) return undefined;
+  try {
+    return session.user.id;
+  } catch {
+    // A session from cookies may hold only tokens, and then reading its user throws.
+    const claims = atob(session.access_token.split(".")[1]?.replaceAll("-", "+").replaceAll("_", "/") ?? "");
+    return String(JSON.parse(new TextDecoder().decode(Uint8Array.from(claims, (byte) => byte.charCodeAt(0)))).sub);
+  }
 }
 
 /** @param {unknown} error */

@@ -14,6 +14,16 @@ export function thisPage() {
   return url.href;
 }
 
+/**
+ * The service takes only the app's own origin, which is that of a `return_url` that was given.
+ * @param {string | null} [return_url]
+ */
+export function waysBack(return_url) {
+  const here = thisPage();
+  const isApp = here && (!return_url || (URL.canParse(return_url) && new URL(return_url).origin === location.origin));
+  return isApp ? { return_url: here, cancel_url: here } : {};
+}
+
 const hasReturnParameters = () => /[?&](payment|subscription)_id=/.test(location.search) && /[?&]status=/.test(location.search);
 
 export function isBackFromDodo() {

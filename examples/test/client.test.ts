@@ -153,3 +153,11 @@ test("money has its currency's decimals", () => {
   const shown = ["usd", "JPY", "KWD", "HUF", "<b>"].map((currency) => formatMoney(12_345, currency, "en").replace(/\s/, " "));
   assert.deepEqual(shown, ["$123.45", "¥12,345", "KWD 12.345", "HUF 123.45", ""]);
 });
+
+test("a session that has only tokens is a sign-in", async () => {
+  const { access_token } = await sessionOf("tökens");
+  const session = { access_token, user: new Proxy({}, { get: () => assert.fail("only tokens") }) };
+  const billing = createBilling(dev.url, { auth: { getSession: async () => ({ data: { session } }), onAuthStateChange() {} } });
+  await billing.reload();
+  assert.equal(billing.getSnapshot().account.user_id, "tökens");
+});
