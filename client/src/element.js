@@ -17,7 +17,7 @@ import { STYLE } from "./style.js";
  *   choose(name: string, value: string): void,
  *   attribute(name: string): string | undefined,
  *   button(id: string, label: string, work?: () => Promise<unknown>, isPrimary?: boolean): HTMLElement,
- *   ask(title: string, text: string): Promise<boolean>,
+ *   ask(title: string, text: string, field?: HTMLElement): Promise<boolean>,
  * }} View
  */
 
@@ -111,7 +111,7 @@ export function defineElement(tag, parts, draw) {
           this.#render();
         },
         attribute: this.#attribute,
-        ask: (title, text) => this.#ask(title, text),
+        ask: (title, text, field) => this.#ask(title, text, field),
       });
       const trouble = state.error &&
         h("p", { className: "notice warn line", role: "status" }, words.say(content && state.status !== "failed" ? "stale" : "failed"), button("retry", words.say("retry"), billing.reload));
@@ -153,9 +153,10 @@ export function defineElement(tag, parts, draw) {
     /**
      * @param {string} title
      * @param {string} text
+     * @param {HTMLElement} [field] To fill in.
      * @returns {Promise<boolean>}
      */
-    #ask(title, text) {
+    #ask(title, text, field) {
       const [dialog, { say }] = [this.#dialog, latest.words];
       if (!this.isConnected) return Promise.resolve(false);
       const confirm = h("button", { id: "confirm", value: "yes", className: "primary", part: "button", disabled: true }, say("confirm"));
@@ -163,8 +164,8 @@ export function defineElement(tag, parts, draw) {
       const buttons = h("div", { className: "line" },
         confirm,
         // It has the focus, so that a key held down charges nothing.
-        h("button", { id: "dismiss", autofocus: true, part: "button" }, say("dismiss")));
-      dialog.replaceChildren(h("form", { method: "dialog" }, h("h3", {}, title), h("p", { id: "question" }, text), buttons));
+        h("button", { id: "dismiss", autofocus: !field, formNoValidate: true, part: "button" }, say("dismiss")));
+      dialog.replaceChildren(h("form", { method: "dialog" }, h("h3", {}, title), h("p", { id: "question" }, text), field, buttons));
       Object.assign(dialog, { ariaLabel: title, returnValue: "" }).showModal();
       return new Promise((resolve) => (dialog.onclose = () => resolve(dialog.returnValue === "yes")));
     }

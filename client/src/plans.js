@@ -2,6 +2,7 @@
 
 import { cycleOf, findSubscription, productName, timesQuantity } from "./catalog.js";
 import { h } from "./element.js";
+import { asBillingError } from "./store.js";
 
 /** @import { Child, View } from "./element.js" */
 /** @import { Schemas } from "./store.js" */
@@ -23,7 +24,7 @@ export function plansView(view) {
     const shown = tier.products.filter((it) => isOffered(it) && (it.interval !== otherCycle || !has(tier.products, cycle)));
     return shown.map((product) => productCard(view, product, perksOf(view, tier), view.tier(tier.name)));
   });
-  const packCards = [...new Map(packs.filter(isOffered).map((pack) => [pack.product_id, pack])).values()].map((pack) => {
+  const packCards = [...new Map(packs.filter((it) => isOffered(it) && !tiers.some((tier) => tier.product_ids.includes(it.product_id))).map((pack) => [pack.product_id, pack])).values()].map((pack) => {
     const contents = packs.filter((it) => it.product_id === pack.product_id);
     const perks = contents.map((it) => say("allowance", { amount: view.number(it.amount), meter: view.name("meter", it.meter) }));
     if (pack.valid_for_seconds) perks.push(say("valid_for", { period: view.period("day", Math.ceil(pack.valid_for_seconds / 86_400)) }));
@@ -106,7 +107,7 @@ function productCard(view, product, perks, tierName) {
   const trial = days ? [say(trial_amount ? "paid_trial" : "trial", { period: view.period("day", days), price: money(trial_amount, currency) })] : [];
   const button = action && offerButton(view, action, { product_id, subscription_id: offer?.subscription_id ?? "" }, title, due && `${due} ${cycle}`);
   const isCurrent = action === "current" || (!!state.account?.active && state.account.subscription?.product_id === product_id);
-  return card(title, shownPrice, [...trial, ...perks].filter((perk) => perk !== title), isCurrent, button);
+  return card(title, shownPrice, [...trial, ...perks, ...(offer?.ends_subscription ? [say("ends_subscription")] : [])].filter((perk) => perk !== title), isCurrent, button);
 }
 
 /**
@@ -141,7 +142,7 @@ function offerButton(view, action, { product_id, subscription_id }, product, lis
   }
   /** @type {Record<string, () => Promise<unknown>>} */
   const works = {
-    buy: () => billing.checkout({ product_id, ...(attribute("return-url") && { return_url: new URL(attribute("return-url") ?? "", location.href).href }) }),
+    buy: () => checkOut(view, product_id, product),
     upgrade: changeIfConfirmed,
     downgrade: changeIfConfirmed,
     keep: () => billing.change(wish),
@@ -150,4 +151,24 @@ function offerButton(view, action, { product_id, subscription_id }, product, lis
     unpause: billing.openPortal,
   };
   return button(id, label, works[action], action === "buy" || action === "upgrade");
+}
+
+/**
+ * @param {View} view
+ * @param {string} product_id
+ * @param {string} product
+ */
+async function checkOut({ billing, say, ask, attribute, state }, product_id, product) {
+  const offer = state.offers?.items.find((it) => it.product_id === product_id);
+  const back = attribute("return-url");
+  const order = { product_id, ...(back && { return_url: new URL(back, location.href).href }) };
+  if (offer?.ends_subscription && !(await ask(say("buy_title", { product }), say("ends_subscription")))) return;
+  try {
+    if (!offer?.needs_email) return await billing.checkout(order);
+  } catch (error) {
+    if (asBillingError(error).code !== "email_required") throw error;
+  }
+  const rules = { type: "email", required: true, pattern: ".+@.+[.].+", autocomplete: "email" };
+  const field = Object.assign(document.createElement("input"), { id: "email", ariaLabel: say("email") }, rules);
+  if (await ask(say("email"), say("email_why"), field)) return billing.checkout({ ...order, email: field.value });
 }

@@ -39,6 +39,7 @@ ul { flex: 1; margin-bottom: 0.5em; padding: 0; list-style: none; }
 a { color: var(--accent); }
 button, .button { padding: 0.5em 0.85em; border: 1px solid var(--line); border-radius: calc(var(--radius) * 0.66); background: var(--card);
   color: var(--text); font: inherit; text-align: center; text-decoration: none; cursor: pointer; }
+input { padding: 0.5em; border: 1px solid var(--soft); border-radius: calc(var(--radius) * 0.66); font: inherit; }
 .primary, [aria-pressed=true] { border-color: var(--accent); background: var(--accent); color: var(--on-accent); }
 [aria-disabled=true], :disabled { opacity: 0.6; cursor: default; }
 [aria-busy=true] button { opacity: 0.6; cursor: progress; }
