@@ -2,6 +2,7 @@
 
 import { cycleOf, findSubscription, productName, timesQuantity } from "./catalog.js";
 import { contactLink, h } from "./element.js";
+import { asBillingError } from "./store.js";
 import { webAddress } from "./trips.js";
 
 /** @import { Child, View } from "./element.js" */
@@ -59,6 +60,7 @@ function subscriptionView(view, it) {
     end && say("ends", { date: day(end) }),
     change && say("changes", { product: productName(view, change.product_id), date: day(change.effective_at) }),
     isAhead(it.trial_ends_at) && say("trial_ends", { date: day(it.trial_ends_at) }),
+    it.on_demand && say("on_demand"),
     it.will_renew && say("renews", { date: day(it.next_billing_date) }),
   ].find(Boolean);
   const offered = state.offers?.items.find((offer) => offer.product_id === product_id)?.action;
@@ -69,7 +71,18 @@ function subscriptionView(view, it) {
     it.status === "active" && !isEnding && isShut(it) && "reversed",
   ].find(Boolean);
 
-  const keep = () => billing.change({ subscription_id, product_id, expected_action: "keep" });
+  const updateCard = () => billing.updateCard({ subscription_id });
+  /** Each pair shares an id, so that the focus stays. @type {Record<string, [string, string, () => Promise<unknown>]>} */
+  const buttons = {
+    keep: ["keep", "action.keep", () => billing.change({ subscription_id, product_id, expected_action: "keep" })],
+    fix_payment: ["card", "action.fix_payment", updateCard],
+    update_card: ["card", "action.fix_payment", updateCard],
+    unpause: ["portal", "action.unpause", billing.openPortal],
+    portal: ["portal", "portal", billing.openPortal],
+    resume: ["end", "action.resume", () => billing.resume({ subscription_id })],
+    cancel: ["end", "cancel", () => cancelIfConfirmed(view, subscription_id)],
+  };
+  const actions = state.subscriptions?.items.find((listed) => listed.subscription_id === subscription_id)?.actions ?? [];
   return h("div", { className: "subscription" },
     h("p", { className: "line" },
       name !== view.tier(state.account?.tier ?? "") && h("b", {}, name),
@@ -77,14 +90,10 @@ function subscriptionView(view, it) {
       badge(view, it.status, it.will_renew && !givesNothing ? "good" : "warn")),
     h("p", { className: "outlook" }, outlook),
     advice && h("p", { className: "notice warn" }, say(advice), advice === "reversed" && contactLink(view)),
-    isOpen(it) && h("div", { className: "line" },
-      change && !isEnding && it.status === "active" && button(`keep-${subscription_id}`, say("action.keep"), keep),
-      button(`card-${subscription_id}`, say("action.fix_payment"), () => billing.updateCard({ subscription_id }), it.needs_payment || lacksCard),
-      button(`portal-${subscription_id}`, say(it.status === "paused" ? "action.unpause" : "portal"), billing.openPortal),
-      // One id for both, so that the focus stays.
-      isEnding
-        ? button(`end-${subscription_id}`, say("action.resume"), () => billing.resume({ subscription_id }), true)
-        : button(`end-${subscription_id}`, say("cancel"), () => cancelIfConfirmed(view, subscription_id))));
+    h("div", { className: "line" }, ...actions.map((action) => {
+      const [id, word, work] = buttons[action] ?? [];
+      return word && button(`${id}-${subscription_id}`, say(word), work, action === "fix_payment" || action === "resume");
+    })));
 }
 
 /**
@@ -96,7 +105,7 @@ async function cancelIfConfirmed(view, subscription_id) {
   await view.billing.reload();
   const it = findSubscription(view.billing.getSnapshot(), subscription_id);
   if (!it || !isOpen(it)) return;
-  const text = view.say(it.status !== "active" || isShut(it) ? "cancel_now" : "cancel_later", { date: view.day(it.next_billing_date) });
+  const text = view.say(it.status !== "active" || isShut(it) ? "cancel_now" : it.on_demand ? "cancel_on_demand" : "cancel_later", { date: view.day(it.next_billing_date) });
   if (await view.ask(view.say("cancel_title", { product: productName(view, it.product_id) }), text)) await view.billing.cancel({ subscription_id });
 }
 
@@ -122,7 +131,7 @@ function paymentsView(view, payments) {
   const { say } = view;
   if (payments.length === 0) return [h("p", { className: "soft" }, say("no_payments"))];
   const count = Number(view.chosen.payments ?? 6);
-  const columns = ["date", "card", "status", "amount", ...(payments.some((it) => it.invoice_url) ? ["invoice"] : [])];
+  const columns = ["date", "card", "status", "amount", ...(payments.some((it) => it.has_invoice || it.invoice_url) ? ["invoice"] : [])];
   const rows = payments.slice(0, count).map((it) => {
     const isDisputed = it.dispute_status && !/won|cancelled/.test(it.dispute_status);
     const plain = it.status?.startsWith("requires_") ? "unfinished" : (it.status ?? "unfinished");
@@ -133,7 +142,7 @@ function paymentsView(view, payments) {
       it.card_last_four && `${it.card_network ?? say("card")} ${it.card_last_four}`,
       badge(view, status, status === "succeeded" ? "good" : status === "failed" ? "bad" : "warn"),
       view.money(it.total_amount, it.currency),
-      href && h("a", { id: `invoice-${it.payment_id}`, href, target: "_blank", rel: "noopener noreferrer" }, say("invoice")),
+      it.has_invoice ? view.button(`invoice-${it.payment_id}`, say("invoice"), () => saveInvoice(view, it)) : href && h("a", { id: `invoice-${it.payment_id}`, href, target: "_blank", rel: "noopener noreferrer" }, say("invoice")),
     ].slice(0, columns.length).map((cell) => h("td", {}, cell)));
   });
   const head = h("tr", {}, ...columns.map((key) => h("th", { scope: "col" }, say(key))));
@@ -142,4 +151,20 @@ function paymentsView(view, payments) {
     h("table", payments.length > count ? {} : { id: "more", tabIndex: -1 }, h("thead", {}, head), h("tbody", {}, ...rows)),
     payments.length > count && h("button", { id: "more", part: "button", onclick: () => view.choose("payments", `${count + 24}`) }, say("more")),
   ];
+}
+
+/**
+ * @param {View} view
+ * @param {Schemas["Payment"]} payment
+ */
+async function saveInvoice({ billing }, { payment_id, invoice_url }) {
+  try {
+    const href = URL.createObjectURL(await billing.invoice({ payment_id }));
+    h("a", { href, download: `invoice-${payment_id}.pdf` }).click();
+    setTimeout(() => URL.revokeObjectURL(href), 60_000);
+  } catch (error) {
+    // A service with no API key cannot fetch it, but Dodo's own link may work.
+    if (asBillingError(error).code !== "not_configured" || !webAddress(invoice_url)) throw error;
+    open(webAddress(invoice_url), "_blank", "noopener,noreferrer");
+  }
 }

@@ -134,7 +134,7 @@ export function createStore(url, supabase) {
     const request = { method: body ? "POST" : "GET", headers, body: JSON.stringify(body), signal: AbortSignal.timeout(40_000) };
     try {
       const response = await fetch(url.replace(/\/+$/, "") + path, request);
-      const reply = await response.json();
+      const reply = await (response.headers.get("Content-Type") === "application/pdf" ? response.blob() : response.json());
       if (response.ok) return reply;
       throw new BillingError(reply.code ?? "unreachable", reply.error ?? `${url} answered ${response.status}`);
     } catch (error) {
@@ -190,7 +190,7 @@ export function createStore(url, supabase) {
    * Acts for the user whom the page shows, and for nobody who signs in meanwhile.
    * @template Reply
    * @param {string} path
-   * @param {object} body
+   * @param {object} [body]
    * @returns {Promise<Reply>}
    */
   async function act(path, body) {
@@ -279,6 +279,11 @@ export function createStore(url, supabase) {
     resume: async (wish) => actAndShow("resume", named(wish)),
     /** @param {Schemas["PaymentMethodRequest"] & Named} wish */
     updateCard: async (wish) => leave("/me/subscription/payment-method", { return_url: thisPage(), ...named(wish) }, "payment_url"),
+    /**
+     * @param {{ payment_id: string }} payment
+     * @returns {Promise<Blob>} A PDF.
+     */
+    invoice: ({ payment_id }) => act(`/me/payments/${encodeURIComponent(payment_id)}/invoice`),
     openPortal: () => leave("/me/portal", {}, "portal_url"),
   };
 }

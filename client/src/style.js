@@ -60,6 +60,7 @@ table { width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nu
 th, td { padding: 0.5em 0; font-weight: inherit; text-align: start; }
 td { border-top: 1px solid var(--line); }
 :is(th, td):nth-child(n + 4) { padding-inline-start: 0.5em; text-align: end; }
+td button { padding: 0; border: 0; background: none; color: var(--accent); text-decoration: underline; }
 dialog { width: 24em; margin: auto; }
 dialog::backdrop { background: #0007; }
 @container (max-width: 30em) { table { font-size: 0.85em; } :is(th, td):nth-child(2) { display: none; } }

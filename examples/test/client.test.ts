@@ -43,6 +43,9 @@ test("it sells, changes plans, cancels, resumes and fixes a card, with a real Su
   const { subscription_id } = (await billing.refresh()).subscription;
   await assert.rejects(buy(billing, "pdt_pro"), { name: "BillingError", code: "already_owned" });
 
+  const [{ payment_id }] = (await dev.sql(`select payment_id from payments where subscription_id = '${subscription_id}'`)).rows;
+  assert.match(await (await billing.invoice({ payment_id })).text(), /^%PDF/);
+
   const wish = { subscription_id, product_id: "pdt_team" };
   assert.equal((await billing.preview(wish)).amount, 3600);
   assert.equal((await billing.change(wish)).tier, "team");

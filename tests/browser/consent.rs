@@ -74,3 +74,24 @@ async fn the_page_says_which_subscription_bills_and_when_it_is_needless() {
     visit.run("return billing.reload()").await;
     assert_eq!([visit.text(".subscription b").await, visit.text(".cost").await], ["5 × Pro", "$95.00 / month"]);
 }
+
+#[tokio::test]
+async fn a_subscription_that_is_needless_cannot_be_resumed() {
+    let visit = subscribed("pdt_pro", "Pay $22.80").await;
+    visit.click("[id^=end-]").await;
+    visit.click("#confirm").await;
+    visit.leave_and_submit("#offer-pdt_lifetime", "Pay $358.80").await;
+    assert_eq!(visit.texts("[id^=end-]").await, [""; 0]);
+}
+
+#[tokio::test]
+async fn a_purchase_that_ends_the_subscription_says_so_first() {
+    let visit = subscribed("pdt_pro", "Pay $22.80").await;
+    visit
+        .sql("update billing_settings set lifetime_ends_subscription = true; update subscriptions set on_demand = true")
+        .await;
+    visit.run("return billing.reload()").await;
+    assert_eq!(visit.text(".outlook").await, "You are charged for what you use.");
+    visit.click("#offer-pdt_lifetime").await;
+    assert!(visit.text("#question").await.contains("We cancel it for you"));
+}
