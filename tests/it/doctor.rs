@@ -6,7 +6,7 @@ use crate::{
 };
 
 /// The exit code, and `level check` for every finding that is not fine.
-async fn examine(project: &Project, changes: &[(&'static str, String)]) -> (i32, String) {
+pub async fn examine(project: &Project, changes: &[(&'static str, String)]) -> (i32, String) {
     let ran = project.command_with(&["doctor", "--json"], changes).await;
     let mut found = Vec::new();
     for finding in ran.json()["findings"].as_array().unwrap().iter().filter(|finding| finding["level"] != "ok") {

@@ -42,6 +42,7 @@ mod random_ledgers;
 mod random_offers;
 mod random_purchases;
 mod recipes;
+mod remedies;
 mod reversals;
 mod rows_read;
 mod scheduling;

@@ -34,9 +34,14 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "other_policies",
         Level::Warning,
         "Policies of your own on billing tables",
-        "Check that each shows a user their own rows only, or drop it",
+        "Drop each, or check that it shows a user only their own rows and run `comment on policy … on … is 'checked'`",
     ),
-    ("failed_events", Level::Warning, "Failed events", "See why with `events --failed`, then run `replay`"),
+    (
+        "failed_events",
+        Level::Warning,
+        "Failed events",
+        "See why with `events --failed`. Then run `replay`, or `sync` to fetch the current state from Dodo",
+    ),
     ("unowned_purchases", Level::Warning, "Purchases with no owner", "Run `link USER_ID CUSTOMER_ID`"),
     (
         "owner_keys",
@@ -54,7 +59,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "unlinked_subscribers",
         Level::Warning,
         "Subscribers who cannot resume or change plans, and whom `link --owners` leaves",
-        "`link --owners --dry-run` says why. If the customer is theirs and no gift, run `link USER CUSTOMER_ID --force`",
+        "`link --owners --dry-run` says why. If the customer is theirs, run `link USER CUSTOMER_ID --force`. If it is a gift, confirm it with `move SUBSCRIPTION_ID USER`",
     ),
     (
         "linkable_addresses",
@@ -108,7 +113,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "refunded_after_use",
         Level::Warning,
         "Credits that were spent, and then refunded or lost in a dispute",
-        "No balance went below zero. See who with `show PAYMENT_ID`",
+        "No balance went below zero. See who with `show PAYMENT_ID`. This is shown for a week",
     ),
     (
         "unshared_refunds",
@@ -168,7 +173,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "unpaid_trials",
         Level::Warning,
         "Trials that make up for paid days whose money has since gone back",
-        "Cancel each in Dodo's dashboard, or move its billing date to today",
+        "Cancel each at once in Dodo's dashboard, or move its billing date to today",
     ),
     (
         "shared_customers",

@@ -59,4 +59,4 @@ select 'user_writes', name || ' by ' || api_role from dodo_internal.relations, u
 where is_table and has_table_privilege(api_role, oid, 'insert, update, delete, truncate')
 union all
 select 'other_policies', polname || ' on ' || name from dodo_internal.relations r join pg_policy on polrelid = r.oid
-where is_private and polpermissive and polname not like 'dodo\_%';
+where is_private and polpermissive and polname not like 'dodo\_%' and obj_description(pg_policy.oid, 'pg_policy') is distinct from 'checked';

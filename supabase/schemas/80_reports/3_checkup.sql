@@ -36,30 +36,55 @@ create view dodo_internal.paying as
 select user_id, tier, rank from public.subscription_access
 where is_open and (is_running or needs_payment) and not cancel_at_next_billing_date;
 
+create function dodo_internal.sent_at(event public.webhook_events) returns timestamptz
+language plpgsql stable set search_path = '' as $$
+begin
+  return coalesce((event.envelope ->> 'timestamp')::timestamptz, event.created_at);
+exception when data_exception then
+  return event.created_at;
+end $$;
+
+-- Events that could not be applied, unless their row has had newer news since, as from `sync`.
+create view dodo_internal.failed_events as
+select e.webhook_id, e.event_type, e.error_message, e.created_at, e.data #>> '{customer,customer_id}' as customer_id from public.webhook_events e
+-- One that is only seconds old and has no error is being applied.
+where not e.processed and (e.error_message is not null or e.created_at < now() - interval '15 seconds')
+  and (dodo_internal.sent_at(e.*) < case split_part(e.event_type, '.', 1)
+    when 'subscription' then (select event_at from public.subscriptions where subscription_id = e.data ->> 'subscription_id')
+    when 'payment' then (select event_at from public.payments where payment_id = e.data ->> 'payment_id')
+    when 'refund' then (select event_at from public.refunds where refund_id = e.data ->> 'refund_id')
+    when 'dispute' then (select event_at from public.disputes where dispute_id = e.data ->> 'dispute_id') end) is not true;
+
+-- Purchases that are this app's, and that nobody gets.
+create view dodo_internal.unowned_purchases as
+select subscription_id as id, customer_id, created_at from public.subscription_access where user_id is null and is_open
+union all
+select payment_id, p.customer_id, p.created_at from public.payments p join public.payment_history h using (payment_id)
+where p.user_id is null and not p.is_erased and p.subscription_id is null and p.status = 'succeeded' and p.product_cart is not null and h.undone_by is null
+  and ((select unmapped_tier is not null from public.billing_settings b where b.id) or h.product_ids && array(select product_id from dodo_internal.sold_products));
+
 create view dodo_internal.data_findings (finding, example) as
--- An event that is only seconds old and has no error is being applied.
-select 'failed_events', webhook_id from public.webhook_events
-where not processed and (error_message is not null or created_at < now() - interval '15 seconds')
+select 'failed_events', webhook_id from dodo_internal.failed_events
 union all
-select 'unowned_purchases', subscription_id || ' of ' || customer_id from public.subscription_access
-where user_id is null and is_open
-union all
-select 'unowned_purchases', payment_id || ' of ' || customer_id from public.payments
-where user_id is null and not is_erased and subscription_id is null and status = 'succeeded' and product_cart is not null
+select 'unowned_purchases', id || ' of ' || customer_id from dodo_internal.unowned_purchases
 union all
 select case when left_because is null then 'linkable_owners' else 'unlinked_subscribers' end, customer_id || ' of ' || user_id
-from dodo_internal.link_candidates(false) where left_because is null or is_open and user_id is not null
+from dodo_internal.link_candidates(false) c
+-- With `move`, the operator says that it is a gift.
+where left_because is null or is_open and user_id is not null and exists (
+  select from public.subscriptions s where s.customer_id = c.customer_id and s.status = any (dodo_internal.statuses('open')) and s.assigned_user_id is null)
 union all
 select 'linkable_addresses', customer_id from dodo_internal.link_candidates(true) where left_because is null
 union all
 select 'owner_keys', dodo_internal.keys_that_name_users()
 union all
 select 'unmapped_products', product_id from (
-  select product_id from public.subscriptions where status = any (dodo_internal.statuses('open'))
-  union
-  select unnest(product_ids) from public.payment_history where is_one_time and status = 'succeeded'
-  except
-  (select product_id from public.plans union select product_id from public.packs)) unmapped
+  select product_id, created_at from public.subscriptions where status = any (dodo_internal.statuses('open'))
+  union all
+  select unnest(product_ids), created_at from public.payment_history where is_one_time and status = 'succeeded') bought
+where product_id not in (select product_id from dodo_internal.sold_products) group by product_id
+-- Where other apps sell from the same account, only a product that is new may be ours.
+having (select unmapped_tier is not null from public.billing_settings b where b.id) or min(created_at) > now() - interval '7 days'
 union all
 select distinct 'unknown_statuses', status from public.subscriptions
 where status <> all ('{pending}' || dodo_internal.statuses('open') || dodo_internal.statuses('ended'))
@@ -67,13 +92,18 @@ union all
 select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions join public.subscriptions using (subscription_id)
 where unknown_at is null
 union all
-select 'unknown_subscriptions', subscription_id from public.subscriptions where unknown_at is not null
+select 'unknown_subscriptions', subscription_id from public.subscriptions where unknown_at is not null and not is_erased
 union all
-select 'contested_payments', payment_id from public.payments
-where (subscription_id is not null or subscription_ids <> '[]') and payment_id in (
+select distinct 'contested_payments', p.payment_id from public.payments p
+cross join lateral (select p.subscription_id union select jsonb_path_query(p.subscription_ids, '$[*]') #>> '{}') paid_for (id)
+join public.subscription_access a on a.subscription_id = paid_for.id and a.is_open and not a.cancel_at_next_billing_date
+where p.payment_id in (
   select payment_id from public.refunds where status = 'succeeded'
   union
   select payment_id from public.disputes where dispute_status not in ('dispute_won', 'dispute_cancelled'))
+  -- One that was paid for again is meant to go on.
+  and not exists (select from public.payments later where later.subscription_id = paid_for.id
+    and later.status = 'succeeded' and later.total_amount > 0 and later.created_at > p.created_at)
 union all
 select distinct 'unpaid_trials', trial.subscription_id || ' after ' || undone.subscription_id
 from public.subscription_access undone join public.subscription_access trial using (user_id, tier)
@@ -97,6 +127,8 @@ from dodo_internal.unsent_notices where error_message is not null or created_at 
 union all
 select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
 from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where u.spent > g.amount - g.taken_back
+  -- Nothing can be done about it, so it is news for a week.
+  and g.payment_id in (select payment_id from dodo_internal.money_moves where source <> 'payments' and happened_at > now() - interval '7 days')
 union all
 select distinct 'unshared_refunds', r.refund_id || ' of ' || r.payment_id
 from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)
