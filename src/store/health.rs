@@ -1,5 +1,6 @@
 //! Queries that tell the operator how things stand.
 
+use chrono::{DateTime, Utc};
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Value, json};
 
@@ -34,6 +35,11 @@ impl Store {
     /// All that `show` prints.
     pub async fn explain(&self, query: &str) -> Result<Value> {
         self.call("billing_explain", json!({"query": query})).await
+    }
+
+    /// A few that were made after `since`, and that only an import told of.
+    pub async fn unheard_purchases(&self, since: DateTime<Utc>) -> Result<Vec<String>> {
+        self.call("billing_unheard_purchases", json!({"since": since})).await
     }
 
     pub async fn checkup(&self) -> Result<Vec<Trouble>> {

@@ -1872,7 +1872,7 @@ return case kind
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
     'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
     'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work',
-    'billing_erasure_report']
+    'billing_erasure_report', 'billing_unheard_purchases']
 end;
 
 create or replace view dodo_internal.setup_findings (finding, example) as
@@ -2021,6 +2021,23 @@ group by user_id having count(distinct tier) > 1
 union all
 select distinct 'paying_for_lifetime', p.user_id || ' on ' || p.tier from public.active_grants g
 join dodo_internal.paying p on p.user_id = g.user_id and (p.tier = g.tier or p.rank < g.rank) where g.source = 'lifetime';
+
+-- Purchases of over a day ago that no delivery has followed, so that only an import told of them.
+create function public.billing_unheard_purchases(since timestamptz) returns text[]
+language sql stable security definer set search_path = '' set jit = off as $$
+  select array(
+    select id from (
+      select subscription_id, created_at from public.subscriptions where event_tiebreak = '' and event_at > 'epoch' and status <> 'pending'
+      union all
+      select payment_id, created_at from public.payments where event_tiebreak = '' and event_at > 'epoch' and status = 'succeeded'
+    ) imported (id, created_at)
+    where created_at > greatest($1, (select max(e.created_at) from public.webhook_events e)) and created_at < now() - interval '1 day'
+    order by created_at desc, id limit 5)
+$$;
+
+revoke all on function public.billing_unheard_purchases from public, anon, authenticated;
+
+grant execute on function public.billing_unheard_purchases to service_role;
 
 -- The users and customers that an id or an e-mail address leads to.
 create or replace function dodo_internal.whom(query text, out user_ids text[], out customer_ids text[])

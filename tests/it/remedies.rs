@@ -124,3 +124,19 @@ async fn warnings_about_events_and_the_set_up_end() {
     ])
     .await;
 }
+
+#[tokio::test]
+async fn it_notices_that_webhooks_are_not_arriving_until_one_does() {
+    let (project, dodo) = Project::with_dodo().await;
+    let is_found = async |registered: i64| {
+        let endpoint = json!({"id": "ep", "url": "https://example.com", "secret": crate::support::events::SECRET, "created_at": at(registered)});
+        dodo.put("webhooks", endpoint);
+        examine(&project, &[]).await.1.contains("webhooks_missing")
+    };
+    for (who, bought, expected) in [("fresh", -HOUR, false), ("old", -2 * DAY, true)] {
+        take(&project, &dodo, vec![AtDodo(active(who).with(json!({"created_at": at(bought)}))), Run("sync")]).await;
+        assert_eq!([is_found(-3 * DAY).await, is_found(-DAY).await], [expected, false]);
+    }
+    project.apply([active("another")]).await;
+    assert!(!is_found(-3 * DAY).await);
+}

@@ -27,7 +27,7 @@ pub async fn check(project: &Project) -> Vec<Finding> {
             }
             missing => (missing?, None),
         };
-        let mut findings = match inspect(&dodo, &project.settings.webhook_secrets).await {
+        let mut findings = match inspect(&dodo, &project.store, &project.settings.webhook_secrets).await {
             Err(ApiError::Forbidden { permission, .. }) => {
                 missing.push(permission);
                 Vec::new()
@@ -87,7 +87,7 @@ async fn products(dodo: &Api, store: &Store) -> Vec<Finding> {
 }
 
 /// We do not know our public URL, so an endpoint is ours if it has our secret.
-async fn inspect(dodo: &Api, secrets: &[Secret]) -> Result<Vec<Finding>, ApiError> {
+async fn inspect(dodo: &Api, store: &Store, secrets: &[Secret]) -> Result<Vec<Finding>, ApiError> {
     let (mut ours, mut others) = (Vec::new(), Vec::new());
     for endpoint in dodo.endpoints().await? {
         let theirs = Secret::parse(&dodo.endpoint_secret(&endpoint.id).await?);
@@ -116,10 +116,21 @@ async fn inspect(dodo: &Api, secrets: &[Secret]) -> Result<Vec<Finding>, ApiErro
             let is_fine = |endpoint: &&Endpoint| {
                 Finding::ok("endpoint", format!("{} is enabled and has our secret", endpoint.url))
             };
-            return Ok(enabled.iter().map(is_fine).chain(missing_events(&enabled)).collect());
+            let silence = silence(store, &enabled).await;
+            return Ok(enabled.iter().map(is_fine).chain(missing_events(&enabled)).chain(silence).collect());
         }
     };
     Ok(vec![failure])
+}
+
+async fn silence(store: &Store, endpoints: &[&Endpoint]) -> Option<Finding> {
+    let registered_at = endpoints.iter().filter_map(|it| it.created_at.as_ref()?.parse().ok()).min()?;
+    let unheard = store.unheard_purchases(registered_at).await.ok().filter(|ids| !ids.is_empty())?;
+    Some(Finding::warning(
+        "webhooks_missing",
+        format!("Webhooks are not arriving: only an import told of {}", unheard.join(", ")),
+        "Check the endpoint's URL and its failed attempts in Dodo's dashboard. This ends with the next delivery",
+    ))
 }
 
 fn missing_events(endpoints: &[&Endpoint]) -> Option<Finding> {

@@ -26,6 +26,7 @@ pub struct Endpoint {
     pub id: String,
     pub url: String,
     pub disabled: Option<bool>,
+    pub created_at: Option<String>,
     /// None or empty means every type.
     pub filter_types: Option<Vec<String>>,
 }

@@ -157,3 +157,19 @@ $$;
 
 revoke all on function public.billing_checkup from public, anon, authenticated;
 grant execute on function public.billing_checkup to service_role;
+
+-- Purchases of over a day ago that no delivery has followed, so that only an import told of them.
+create function public.billing_unheard_purchases(since timestamptz) returns text[]
+language sql stable security definer set search_path = '' set jit = off as $$
+  select array(
+    select id from (
+      select subscription_id, created_at from public.subscriptions where event_tiebreak = '' and event_at > 'epoch' and status <> 'pending'
+      union all
+      select payment_id, created_at from public.payments where event_tiebreak = '' and event_at > 'epoch' and status = 'succeeded'
+    ) imported (id, created_at)
+    where created_at > greatest($1, (select max(e.created_at) from public.webhook_events e)) and created_at < now() - interval '1 day'
+    order by created_at desc, id limit 5)
+$$;
+
+revoke all on function public.billing_unheard_purchases from public, anon, authenticated;
+grant execute on function public.billing_unheard_purchases to service_role;
