@@ -32,6 +32,20 @@ struct Tier {
     name: String,
     rank: i32,
     features: Features,
+    /// Whether a user who pays nothing has it.
+    is_free: bool,
+    /// Its name on a pricing page.
+    #[oai(nullable)]
+    title: Option<String>,
+    #[oai(nullable)]
+    description: Option<String>,
+    /// What it includes, a line each.
+    highlights: Vec<String>,
+    /// Such as "Most popular".
+    #[oai(nullable)]
+    badge: Option<String>,
+    /// If false, leave it off a pricing page. Its products can still be bought.
+    is_listed: bool,
     /// The products that buy this tier.
     product_ids: Vec<String>,
     /// The same without those that Dodo has archived, cheapest first.

@@ -17,7 +17,8 @@ begin
 end $$;
 
 revoke all on procedure dodo_internal.lock_all from public;
-call dodo_internal.lock_all('public.subscriptions, public.payments, public.billing_settings, dodo_internal.reviews, dodo_internal.announced', 'access exclusive');
+call dodo_internal.lock_all('public.subscriptions, public.payments, public.billing_settings, public.tiers, public.plans, public.packs,
+  public.allowances, public.billing_accounts, dodo_internal.reviews, dodo_internal.announced', 'access exclusive');
 
 alter table public.subscriptions
   add paid_periods tstzrange[],
@@ -34,6 +35,13 @@ alter table public.payments
   add charge_type text;
 
 alter table public.billing_settings add lifetime_ends_subscription boolean not null default false;
+-- An app may have columns of these names already. They keep their type and their data.
+alter table public.tiers
+  add if not exists title text,
+  add if not exists description text,
+  add if not exists highlights text[],
+  add if not exists badge text,
+  add if not exists is_listed boolean not null default true;
 alter table dodo_internal.reviews add is_news boolean default true, add goes_alone boolean not null default false;
 alter table dodo_internal.announced add was_skipped boolean not null default false;
 

@@ -6,6 +6,7 @@ mod allowances;
 mod attach;
 mod batching;
 mod cancelling;
+mod catalog;
 mod changes;
 mod changing;
 mod commands;

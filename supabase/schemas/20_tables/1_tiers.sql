@@ -3,7 +3,13 @@
 create table public.tiers (
   name text primary key,
   rank integer not null,
-  features jsonb not null default '{}' check (jsonb_typeof(features) = 'object')
+  features jsonb not null default '{}' check (jsonb_typeof(features) = 'object'),
+  -- For the pricing page.
+  title text,
+  description text,
+  highlights text[],
+  badge text,
+  is_listed boolean not null default true
 );
 
 create table public.plans (

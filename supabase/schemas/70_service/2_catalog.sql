@@ -17,7 +17,10 @@ language sql stable security definer set search_path = '' set jit = off
 return json_build_object(
   'tiers', array(
     select json_build_object(
-      'name', t.name, 'rank', t.rank, 'features', t.features,
+      'name', t.name, 'rank', t.rank, 'features', t.features, 'is_free', t.name in (select free_tier from public.billing_settings),
+      'title', words ->> 'title', 'description', words ->> 'description', 'badge', words ->> 'badge',
+      'highlights', array(select jsonb_path_query(words, '$.highlights[*] ? (@.type() == "string")') #>> '{}'),
+      'is_listed', coalesce(lower(words ->> 'is_listed') not in ('false', 'no', '0'), true),
       'product_ids', array(select product_id from public.plans where tier = t.name order by product_id collate "C"),
       'products', array(
         select shown from public.plans join dodo_internal.sold_products using (product_id)
@@ -25,7 +28,8 @@ return json_build_object(
       'allowances', array(
         select json_build_object('meter', meter, 'amount', amount, 'period', period) from public.allowances
         where tier = t.name order by meter))
-    from public.tiers t order by t.rank, t.name),
+    -- As JSON, since the app may have had columns of these names first, with other types.
+    from public.tiers t, to_jsonb(t.*) words order by t.rank, t.name),
   'packs', array(
     select shown || jsonb_build_object('meter', meter, 'amount', amount, 'valid_for_seconds', extract(epoch from valid_for)::bigint)
     from public.packs join dodo_internal.sold_products using (product_id)
