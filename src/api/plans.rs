@@ -48,7 +48,7 @@ struct Tier {
     is_listed: bool,
     /// The products that buy this tier.
     product_ids: Vec<String>,
-    /// The same without those that Dodo has archived, cheapest first.
+    /// Those of them that are on sale and that Dodo has not archived, cheapest first.
     products: Vec<Product>,
     allowances: Vec<Allowance>,
 }

@@ -61,7 +61,9 @@ impl Ware {
     }
 
     pub fn is_sold(&self) -> bool {
-        (self.plan.is_some() || self.is_sold_as_pack()) && self.status.as_deref() != Some("archived")
+        (self.plan.is_some() || self.is_sold_as_pack())
+            && !self.is_retired
+            && self.status.as_deref() != Some("archived")
     }
 
     pub fn is_unknown_to_dodo(&self) -> bool {

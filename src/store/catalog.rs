@@ -35,6 +35,8 @@ pub struct Sold {
     pub product_ids: Vec<String>,
     /// Those of them that are in `packs`.
     pub pack_ids: Vec<String>,
+    /// Those whose `on_sale` is cleared.
+    pub retired_ids: Vec<String>,
     /// Whether one of their prices is missing or old.
     pub is_stale: bool,
     has_one_time: bool,

@@ -42,6 +42,8 @@ alter table public.tiers
   add if not exists highlights text[],
   add if not exists badge text,
   add if not exists is_listed boolean not null default true;
+alter table public.plans add on_sale boolean not null default true;
+alter table public.packs add on_sale boolean not null default true;
 alter table dodo_internal.reviews add is_news boolean default true, add goes_alone boolean not null default false;
 alter table dodo_internal.announced add was_skipped boolean not null default false;
 

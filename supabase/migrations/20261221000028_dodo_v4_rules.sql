@@ -1635,8 +1635,12 @@ select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_b
   'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days, 'trial_amount', p.trial_amount,
   'discount_bps', p.discount_bps, 'tax_inclusive', p.tax_inclusive, 'pay_what_you_want', p.pay_what_you_want,
   'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country) as shown,
-  coalesce(p.fetched_at < now() - interval '1 minute', true) as is_stale
-from (select product_id from public.plans union select product_id from public.packs) sold
+  coalesce(p.fetched_at < now() - interval '1 minute', true) as is_stale,
+  sold.is_retired
+from (
+  select product_id, not bool_and(on_sale) as is_retired
+  from (select product_id, on_sale from public.plans union all select product_id, on_sale from public.packs) mapped group by 1
+) sold
 left join public.products p using (product_id);
 
 create or replace function public.billing_catalog() returns json
@@ -1651,7 +1655,7 @@ return json_build_object(
       'product_ids', array(select product_id from public.plans where tier = t.name order by product_id collate "C"),
       'products', array(
         select shown from public.plans join dodo_internal.sold_products using (product_id)
-        where tier = t.name and status is distinct from 'archived' order by price, product_id collate "C"),
+        where tier = t.name and status is distinct from 'archived' and not is_retired order by price, product_id collate "C"),
       'allowances', array(
         select json_build_object('meter', meter, 'amount', amount, 'period', period) from public.allowances
         where tier = t.name order by meter))
@@ -1661,9 +1665,10 @@ return json_build_object(
     select shown || jsonb_build_object('meter', meter, 'amount', amount, 'valid_for_seconds', extract(epoch from valid_for)::bigint)
     from public.packs join dodo_internal.sold_products using (product_id)
     -- A renewal has no cart, so a recurring product would grant nothing.
-    where status is distinct from 'archived' and is_recurring is not true order by price, product_id collate "C", meter),
+    where status is distinct from 'archived' and not is_retired and is_recurring is not true order by price, product_id collate "C", meter),
   -- For the service: what to fetch, and whether it is time to.
   'sold', array(select product_id from dodo_internal.sold_products order by product_id),
+  'retired_ids', array(select product_id from dodo_internal.sold_products where is_retired),
   'pack_ids', array(select distinct product_id from public.packs),
   'has_one_time', exists (select from dodo_internal.sold_products where not is_recurring) or exists (select from public.packs),
   'is_stale', exists (select from dodo_internal.sold_products where is_stale));
@@ -1712,6 +1717,7 @@ begin
         'product_id', known.product_id, 'status', p.status, 'is_recurring', p.is_recurring, 'currency', p.currency,
         'price', round(p.price * (1 - coalesce(p.discount_bps, 0) / 10000.0))::bigint, 'trial_period_days', p.trial_period_days,
         'plan', case when t.name is not null then json_build_object('tier', t.name, 'rank', t.rank) end,
+        'is_retired', exists (select from dodo_internal.sold_products s where s.product_id = known.product_id and s.is_retired),
         'is_pack', exists (select from public.packs k where k.product_id = known.product_id))
       from (select product_id from dodo_internal.sold_products union select product_id from public.subscriptions where user_id = who) known
       left join public.products p using (product_id)

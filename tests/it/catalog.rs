@@ -35,3 +35,26 @@ async fn plans_gives_a_tiers_words_whatever_type_the_app_gave_their_columns() {
     project.db.run(retype).await;
     assert_eq!(words("pro").await, json!(["Pro", "For work", ["A", "B"], "1", true, false]));
 }
+
+#[tokio::test]
+async fn a_retired_product_is_not_listed_offered_or_sold_and_its_payers_keep_it() {
+    let (project, _dodo, _) = crate::cancelling::subscribed("pdt_team").await;
+    project.db.run("insert into packs values ('pdt_pack', 'images', 10), ('pdt_pack', 'videos', 1)").await;
+    project.db.run("update plans set on_sale = false; update packs set on_sale = false where meter = 'videos'").await;
+    assert_eq!(tier_in_plans(&project, "pro").await["products"], json!([]));
+    assert_eq!(project.get("/plans", "b").await.ok()["packs"], json!([]));
+    for product in ["pdt_pro", "pdt_pack"] {
+        assert_eq!(offer(&project, "b", product).await, Value::Null);
+        assert_eq!(
+            project.post("/me/checkout", "b", json!({"product_id": product})).await.error(),
+            (422, "unknown_product")
+        );
+    }
+    assert_eq!(
+        project.post("/me/subscription/change", "a", json!({"product_id": "pdt_pro"})).await.error(),
+        (422, "unknown_product")
+    );
+    for route in ["cancel", "resume"] {
+        assert_eq!(project.post(&format!("/me/subscription/{route}"), "a", json!({})).await.ok()["tier"], "team");
+    }
+}

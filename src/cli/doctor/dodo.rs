@@ -51,7 +51,7 @@ pub async fn check(project: &Project) -> Vec<Finding> {
 
 /// If either side does not answer, another finding says so.
 async fn products(dodo: &Api, store: &Store) -> Vec<Finding> {
-    let Ok(Sold { product_ids: sold, pack_ids, .. }) = store.catalog().await else { return Vec::new() };
+    let Ok(Sold { product_ids: sold, pack_ids, retired_ids, .. }) = store.catalog().await else { return Vec::new() };
     let Ok(products) = prices::fetch(dodo, &sold).await else { return Vec::new() };
     let warn = |check, applies: &dyn Fn(&Product) -> bool, what, remedy| {
         let ids = Vec::from_iter(sold.iter().filter(|id| applies(&products[*id])).map(String::as_str));
@@ -60,15 +60,15 @@ async fn products(dodo: &Api, store: &Store) -> Vec<Finding> {
     let findings = [
         warn(
             "unknown_products",
-            &|product| product.status == "unknown",
+            &|product| product.status == "unknown" && !retired_ids.contains(&product.product_id),
             "Dodo does not know",
             "Correct the id, or check that DODO_PAYMENTS_ENVIRONMENT is the products' mode",
         ),
         warn(
             "archived_products",
-            &|product| product.status == "archived",
+            &|product| product.status == "archived" && !retired_ids.contains(&product.product_id),
             "Dodo has archived",
-            "Nobody can buy them. Keep each in `plans` while it has subscribers",
+            "Nobody can buy them. Set `on_sale` to false in `plans` or `packs`, and keep the row for those who did",
         ),
         warn(
             "recurring_packs",

@@ -14,7 +14,9 @@ create table public.tiers (
 
 create table public.plans (
   product_id text primary key,
-  tier text not null references public.tiers on update cascade
+  tier text not null references public.tiers on update cascade,
+  -- False for a product that is retired. Its payers keep what they have.
+  on_sale boolean not null default true
 );
 create index on public.plans (tier);
 

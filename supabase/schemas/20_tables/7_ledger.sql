@@ -16,6 +16,7 @@ create table public.packs (
   amount bigint not null check (amount > 0),
   valid_for interval check (valid_for between '1 second' and '1000 years'),
   since timestamptz,
+  on_sale boolean not null default true,
   primary key (product_id, meter)
 );
 
