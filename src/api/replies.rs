@@ -17,6 +17,10 @@ pub struct Account {
     tier: String,
     /// Whether one of those gives it.
     active: bool,
+    /// When the tier ends, whatever gives it: a cancelled subscription, a pass or a gift. Null if no end is set.
+    /// On the free tier, it is when the access of `subscription` ended.
+    #[oai(nullable)]
+    access_ends_at: Option<DateTime<Utc>>,
     /// The tier's `features`.
     features: Features,
     /// The best one that grants access, or else one that can be revived.
@@ -141,8 +145,15 @@ pub struct PaymentPage {
 }
 
 impl From<stored::Access> for Account {
-    fn from(stored::Access { user_id, tier, active, features, subscription }: stored::Access) -> Self {
-        Self { user_id, tier, active, features: Features(features), subscription: subscription.map(Subscription::from) }
+    fn from(stored::Access { user_id, tier, active, features, subscription, access_ends_at }: stored::Access) -> Self {
+        Self {
+            user_id,
+            tier,
+            active,
+            access_ends_at,
+            features: Features(features),
+            subscription: subscription.map(Subscription::from),
+        }
     }
 }
 
@@ -206,7 +217,14 @@ impl Example for Account {
         let (tier, features) =
             ("pro".into(), Features(RawValue::from_string(r#"{"projects": 50}"#.into()).unwrap_or_default()));
         let user_id = "7c9e6679-7425-40de-944b-e07fc1f90ae7".into();
-        Self { user_id, tier, active: true, features, subscription: Some(Subscription::example()) }
+        Self {
+            user_id,
+            tier,
+            active: true,
+            access_ends_at: None,
+            features,
+            subscription: Some(Subscription::example()),
+        }
     }
 }
 

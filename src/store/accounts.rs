@@ -6,7 +6,7 @@ use serde_json::{json, value::RawValue};
 
 use super::{Result, Store, StoreError};
 
-/// A row of `billing_access`.
+/// A row of `billing_access_details`.
 #[derive(Clone, Deserialize)]
 pub struct Access {
     pub user_id: String,
@@ -14,6 +14,8 @@ pub struct Access {
     pub active: bool,
     pub features: Box<RawValue>,
     pub subscription: Option<Subscription>,
+    #[serde(deserialize_with = "time")]
+    pub access_ends_at: Option<DateTime<Utc>>,
 }
 
 /// A row of `subscription_access`.
@@ -84,7 +86,7 @@ pub(super) fn time<'de, D: serde::Deserializer<'de>>(
 impl Store {
     /// A row for each id.
     pub async fn access(&self, user_ids: &[String]) -> Result<Vec<Access>> {
-        self.call("billing_access", json!({"user_ids": user_ids})).await
+        self.call("billing_access_details", json!({"user_ids": user_ids})).await
     }
 
     pub async fn access_of(&self, user_id: &str) -> Result<Access> {

@@ -398,17 +398,28 @@ select distinct on (user_id) * from public.active_grants
 order by user_id, rank desc, (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
          created_at desc nulls last, subscription_id, tier;
 
+-- When the last of a user's grants of a tier ends. Null if one has no end in sight.
+create function dodo_internal.tier_ends_at(who text, tier_name text) returns timestamptz
+language plpgsql stable set search_path = '' as $$
+begin
+  return (select nullif(max(coalesce(ends_at, 'infinity')), 'infinity') from public.active_grants where user_id = who and tier = tier_name);
+end $$;
+
+grant execute on function dodo_internal.tier_ends_at to service_role;
+
 -- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
-create or replace function public.billing_access(user_ids text[])
-returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
+create function public.billing_access_details(user_ids text[])
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json, access_ends_at timestamptz)
 language plpgsql stable
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 begin
   return query
-  select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
+  select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription, case
+    when best.tier is null then shown.access_ends_at
+    when best.ends_at is not null then dodo_internal.tier_ends_at(asked.id, best.tier) end
   from unnest(user_ids) asked (id)
   left join lateral (
-    select row_to_json(fields) as subscription
+    select row_to_json(fields) as subscription, s.access_ends_at
     from public.subscription_access s, lateral (
       select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
              s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
@@ -419,9 +430,21 @@ begin
     order by s.grants_access desc, s.rank desc, s.is_running desc, s.will_renew desc, s.created_at desc nulls last, s.subscription_id
     limit 1
   ) shown on true
-  left join lateral (select g.tier from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
+  left join lateral (select g.tier, g.ends_at from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
+
+-- Apps' own views and functions stand on this one, so its columns never change.
+create or replace function public.billing_access(user_ids text[])
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
+language plpgsql stable set search_path = '' as $$
+begin
+  return query select a.user_id, a.tier, a.rank, a.active, a.features, a.subscription from public.billing_access_details(user_ids) a;
+end $$;
+
+revoke all on function public.billing_access, public.billing_access_details from public, anon, authenticated;
+
+grant execute on function public.billing_access, public.billing_access_details to service_role;
 
 create procedure dodo_internal.take_billing_lock()
 language plpgsql set search_path = '' as $$
@@ -1174,6 +1197,26 @@ create trigger dodo_late_webhook before update on public.disputes for each row
 -- What a notice shows as `before` and `after`.
 create type dodo_internal.account as (tier text, active boolean, needs_payment boolean, will_renew boolean, access_ends_at timestamptz);
 
+-- `due_at` is when the clock alone next changes something.
+create or replace function dodo_internal.accounts_now(user_ids text[]) returns table (
+  user_id text, tier text, active boolean, needs_payment boolean, will_renew boolean, access_ends_at timestamptz,
+  has_had_something boolean, due_at timestamptz)
+language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+begin
+  return query
+  select a.user_id, a.tier, a.active, (a.subscription ->> 'needs_payment' = 'true') is true, (a.subscription ->> 'will_renew' = 'true') is true,
+    a.access_ends_at,
+    a.active or exists (select from public.subscriptions s where s.user_id = a.user_id and s.status not in ('pending', 'failed'))
+      or exists (select from public.payments p where p.user_id = a.user_id and p.status = 'succeeded')
+      or exists (select from public.manual_grants g where g.user_id = a.user_id),
+    nullif(granted.due_at, 'infinity')
+  from public.billing_access_details($1) a
+  cross join lateral (
+    select least(min(g.ends_at), min(g.trial_ends_at - interval '72 hours') filter (where g.trial_ends_at - interval '72 hours' > now())) as due_at
+    from public.active_grants g where g.user_id = a.user_id
+  ) granted;
+end $$;
+
 -- Turns how each write left a subscription into what began or ended.
 create function dodo_internal.subscription_news(noted dodo_internal.reviews[]) returns table (who text, item jsonb)
 language plpgsql set search_path = '' as $$
@@ -1882,7 +1925,7 @@ return case kind
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
     'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
     'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work',
-    'billing_erasure_report', 'billing_unheard_purchases']
+    'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases']
 end;
 
 create or replace view dodo_internal.setup_findings (finding, example) as

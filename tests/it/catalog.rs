@@ -58,3 +58,15 @@ async fn a_retired_product_is_not_listed_offered_or_sold_and_its_payers_keep_it(
         assert_eq!(project.post(&format!("/me/subscription/{route}"), "a", json!({})).await.ok()["tier"], "team");
     }
 }
+
+#[tokio::test]
+async fn the_account_says_when_the_last_grant_of_its_tier_ends() {
+    let project = Project::start().await;
+    let ends_at = async || project.account("a").await["access_ends_at"].take();
+    assert_eq!(ends_at().await, Value::Null);
+    let gifts = "insert into manual_grants (user_id, tier, ends_at) values ('a', 'pro', '2999-01-02Z'), ('a', 'pro', '2999-01-01Z'), ('a', 'hobby', null)";
+    project.db.run(gifts).await;
+    assert_eq!(ends_at().await, "2999-01-02T00:00:00Z");
+    project.apply([Event::subscription("active", "a").by("a")]).await;
+    assert_eq!(ends_at().await, Value::Null);
+}

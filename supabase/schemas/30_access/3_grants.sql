@@ -43,17 +43,28 @@ order by user_id, rank desc, (trial_ends_at > now()) is true, needs_payment, sub
 
 grant select on dodo_internal.winning_grants to service_role;
 
+-- When the last of a user's grants of a tier ends. Null if one has no end in sight.
+create function dodo_internal.tier_ends_at(who text, tier_name text) returns timestamptz
+language plpgsql stable set search_path = '' as $$
+begin
+  return (select nullif(max(coalesce(ends_at, 'infinity')), 'infinity') from public.active_grants where user_id = who and tier = tier_name);
+end $$;
+
+grant execute on function dodo_internal.tier_ends_at to service_role;
+
 -- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
-create function public.billing_access(user_ids text[])
-returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
+create function public.billing_access_details(user_ids text[])
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json, access_ends_at timestamptz)
 language plpgsql stable
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 begin
   return query
-  select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription
+  select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription, case
+    when best.tier is null then shown.access_ends_at
+    when best.ends_at is not null then dodo_internal.tier_ends_at(asked.id, best.tier) end
   from unnest(user_ids) asked (id)
   left join lateral (
-    select row_to_json(fields) as subscription
+    select row_to_json(fields) as subscription, s.access_ends_at
     from public.subscription_access s, lateral (
       select s.subscription_id, s.status, s.product_id, s.quantity, s.currency, s.recurring_pre_tax_amount,
              s.payment_frequency_interval, s.payment_frequency_count, s.trial_period_days, s.created_at,
@@ -64,9 +75,17 @@ begin
     order by s.grants_access desc, s.rank desc, s.is_running desc, s.will_renew desc, s.created_at desc nulls last, s.subscription_id
     limit 1
   ) shown on true
-  left join lateral (select g.tier from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
+  left join lateral (select g.tier, g.ends_at from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
 
-revoke all on function public.billing_access from public, anon, authenticated;
-grant execute on function public.billing_access to service_role;
+-- Apps' own views and functions stand on this one, so its columns never change.
+create function public.billing_access(user_ids text[])
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json)
+language plpgsql stable set search_path = '' as $$
+begin
+  return query select a.user_id, a.tier, a.rank, a.active, a.features, a.subscription from public.billing_access_details(user_ids) a;
+end $$;
+
+revoke all on function public.billing_access, public.billing_access_details from public, anon, authenticated;
+grant execute on function public.billing_access, public.billing_access_details to service_role;

@@ -11,15 +11,14 @@ language plpgsql stable set search_path = '' set plan_cache_mode = force_generic
 begin
   return query
   select a.user_id, a.tier, a.active, (a.subscription ->> 'needs_payment' = 'true') is true, (a.subscription ->> 'will_renew' = 'true') is true,
-    case when a.active then nullif(granted.tier_ends_at, 'infinity') else (a.subscription ->> 'access_ends_at')::timestamptz end,
+    a.access_ends_at,
     a.active or exists (select from public.subscriptions s where s.user_id = a.user_id and s.status not in ('pending', 'failed'))
       or exists (select from public.payments p where p.user_id = a.user_id and p.status = 'succeeded')
       or exists (select from public.manual_grants g where g.user_id = a.user_id),
     nullif(granted.due_at, 'infinity')
-  from public.billing_access($1) a
+  from public.billing_access_details($1) a
   cross join lateral (
-    select max(coalesce(g.ends_at, 'infinity')) filter (where g.tier = a.tier) as tier_ends_at,
-      least(min(g.ends_at), min(g.trial_ends_at - interval '72 hours') filter (where g.trial_ends_at - interval '72 hours' > now())) as due_at
+    select least(min(g.ends_at), min(g.trial_ends_at - interval '72 hours') filter (where g.trial_ends_at - interval '72 hours' > now())) as due_at
     from public.active_grants g where g.user_id = a.user_id
   ) granted;
 end $$;
