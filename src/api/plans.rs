@@ -71,9 +71,6 @@ struct Pack {
     meter: String,
     /// For a quantity of one.
     amount: i64,
-    /// From the payment. Null if it never expires.
-    #[oai(nullable)]
-    valid_for_seconds: Option<i64>,
 }
 
 /// All but the id is null until it is fetched, which needs `DODO_PAYMENTS_API_KEY`.
@@ -113,6 +110,9 @@ struct Product {
     /// If true, checkout may show another price or currency.
     #[oai(nullable)]
     varies_by_country: Option<bool>,
+    /// How long a pass or a pack lasts. Null if it has no end, and for a subscription.
+    #[oai(nullable)]
+    valid_for_seconds: Option<i64>,
 }
 
 impl Example for Product {
@@ -131,6 +131,7 @@ impl Example for Product {
             pay_what_you_want: Some(false),
             is_usage_based: Some(false),
             varies_by_country: Some(false),
+            valid_for_seconds: None,
         }
     }
 }

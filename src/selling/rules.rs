@@ -72,12 +72,12 @@ impl Ware {
 
     /// The tier that one payment for it buys for good.
     pub fn lifetime_tier(&self) -> Option<&Tier> {
-        self.plan.as_ref().filter(|_| self.recurring_tier().is_none())
+        self.plan.as_ref().filter(|_| self.recurring_tier().is_none() && !self.is_pass)
     }
 
     /// The tier that it subscribes to. `None` for a one-time product.
     pub fn recurring_tier(&self) -> Option<&Tier> {
-        self.plan.as_ref().filter(|_| self.is_recurring != Some(false) && !self.is_sold_as_pack())
+        self.plan.as_ref().filter(|_| self.is_recurring != Some(false) && !self.is_sold_as_pack() && !self.is_pass)
     }
 }
 

@@ -100,6 +100,8 @@ pub struct Ware {
     pub product_id: String,
     pub plan: Option<Tier>,
     pub is_pack: bool,
+    /// One payment for it buys its tier for a time.
+    pub is_pass: bool,
     /// The operator has cleared `on_sale`.
     pub is_retired: bool,
     pub status: Option<String>,

@@ -42,7 +42,7 @@ alter table public.tiers
   add if not exists highlights text[],
   add if not exists badge text,
   add if not exists is_listed boolean not null default true;
-alter table public.plans add on_sale boolean not null default true;
+alter table public.plans add on_sale boolean not null default true, add valid_for interval check (valid_for between '1 second' and '1000 years');
 alter table public.packs add on_sale boolean not null default true;
 alter table dodo_internal.reviews add is_news boolean default true, add goes_alone boolean not null default false;
 alter table dodo_internal.announced add was_skipped boolean not null default false;
@@ -91,5 +91,16 @@ create table dodo_internal.ended_links (
   primary key (user_id, customer_id, why)
 );
 create index ended_links_by_customer on dodo_internal.ended_links (customer_id);
+
+-- How long a payment bought a product of `plans` for, as that stood when it was first granted.
+create table dodo_internal.bought_terms (
+  payment_id text references public.payments on delete cascade on update cascade,
+  product_id text,
+  -- Null is for life.
+  seconds numeric,
+  -- Of a pass, after those of its tier that its owner bought before it.
+  ends_at timestamptz,
+  primary key (payment_id, product_id)
+);
 
 notify pgrst, 'reload schema';

@@ -373,6 +373,26 @@ cross join lateral (
 -- With no unmapped_tier, a product that is not a plan is another app's, and has no row here.
 where bought.tier is not null;
 
+-- Until when a product in a payment's cart gives its tier: infinity for life, and null if it gives none now.
+-- A function, since few payments get this far and the plan of `payment_history` is costly to start.
+create function dodo_internal.owned_until(payment text, product text) returns timestamptz
+language plpgsql stable security definer set search_path = '' as $$
+declare
+  until timestamptz := (select case when seconds is null then 'infinity' else ends_at end
+    from dodo_internal.bought_terms where payment_id = payment and product_id = product);
+begin
+  if until > now() then
+    return (
+      select until from public.payment_history h
+      where h.payment_id = payment and h.status = 'succeeded' and h.undone_by is null
+        -- A subscription's cart may list its recurring product too.
+        and (h.is_one_time or exists (select from public.products where product_id = product and not is_recurring)));
+  end if;
+  return null;
+end $$;
+
+grant execute on function dodo_internal.owned_until to service_role;
+
 -- Everything that grants a tier right now. A null `ends_at` is no end in sight.
 create or replace view public.active_grants with (security_invoker) as
 select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'subscription' as source, created_at,
@@ -380,11 +400,13 @@ select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'su
        paid_periods, payment_frequency_interval, trial_amount, needs_payment, paid_period_kinds
 from public.subscription_access where grants_access
 union all
-select p.user_id, l.product_id, l.tier, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false, null
+select p.user_id, l.product_id, l.tier, t.rank, null, p.payment_id, case when isfinite(owned.until) then 'pass' else 'lifetime' end, p.created_at,
+       null, null, nullif(owned.until, 'infinity'), null, null, null, false, null
 from public.payments p
 join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
 left join public.tiers t on t.name = l.tier
-where p.product_cart is not null and not p.is_erased and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
+cross join dodo_internal.owned_until(p.payment_id, l.product_id) owned (until)
+where p.product_cart is not null and not p.is_erased and owned.until is not null
 union all
 select g.user_id, null, g.tier, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false, null
 from public.manual_grants g
@@ -1056,6 +1078,129 @@ begin
   return counted;
 end $$;
 
+create or replace procedure dodo_internal.update_packs_of(payment text)
+language plpgsql set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  insert into public.pack_grants (id, payment_id, product_id, meter, amount, granted_at, expires_at)
+  select md5(jsonb_build_array(payment, k.product_id, k.meter)::text)::uuid, payment, k.product_id, k.meter,
+         least(k.amount * bought.quantity, 9223372036854775807), paid.at, (paid.at at time zone 'UTC' + k.valid_for) at time zone 'UTC'
+  from public.payments p
+  cross join coalesce(p.created_at, p.event_at) paid (at)
+  cross join dodo_internal.cart_lines(p.product_cart) bought
+  join public.packs k on k.product_id = bought.product_id and paid.at >= coalesce(k.since, '-infinity')
+  where p.payment_id = payment and p.status = 'succeeded'
+    and not exists (select from public.pack_grants g where g.payment_id = payment and g.product_id = k.product_id)
+  on conflict (id) do nothing;
+
+  update public.pack_grants g
+  set user_id = case when not p.is_erased then p.user_id end, taken_back = case
+    when h.status is distinct from 'succeeded' or h.undone_by is not null then g.amount
+    -- A refund does not name its items, so each pack in the cart loses the same share.
+    when h.total_amount > 0 then round(g.amount::numeric * h.refunded_amount / h.total_amount)
+    else 0 end
+  from public.payments p join public.payment_history h using (payment_id)
+  where g.payment_id = payment and p.payment_id = payment;
+end $$;
+
+create or replace function dodo_internal.payment_changed() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  if tg_op = 'DELETE' or old.payment_id <> new.payment_id then
+    call dodo_internal.update_packs_of(old.payment_id);
+    call dodo_internal.update_terms_of(array[old.payment_id]);
+  end if;
+  if tg_op <> 'DELETE' then
+    call dodo_internal.update_packs_of(new.payment_id);
+    call dodo_internal.update_terms_of(array[new.payment_id]);
+  end if;
+  return null;
+end $$;
+
+create function dodo_internal.cart_lines(cart jsonb) returns table (product_id text, quantity numeric)
+language plpgsql immutable rows 1 set search_path = '' as $$
+begin
+  return query
+  select line ->> 'product_id', sum(coalesce(substring(line ->> 'quantity' from '^(\d{1,10})(?:\.0*)?$')::bigint, 1))
+  from jsonb_path_query(cart, '$[*] ? (exists (@.product_id))') line group by 1;
+end $$;
+
+-- A pass ends at the latest of these: for it and each pass before it, when that was bought plus all lengths from there on.
+create procedure dodo_internal.line_up_passes(user_ids text[])
+language plpgsql set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+begin
+  update dodo_internal.bought_terms t set ends_at = lined.ends_at from (
+    -- No later than the year 9999.
+    select payment_id, product_id, to_timestamp(least(total + max(bought_at - total + seconds) over earlier, 253402214400)) as ends_at
+    from (
+      select t.payment_id, t.product_id, t.seconds, p.user_id, l.tier, paid.at as bought_at,
+        sum(t.seconds) over (partition by p.user_id, l.tier order by paid.at, t.payment_id, t.product_id) as total
+      from public.payments p cross join extract(epoch from coalesce(p.created_at, p.event_at)) paid (at)
+      join dodo_internal.bought_terms t on t.payment_id = p.payment_id and t.seconds is not null
+      join public.plans l on l.product_id = t.product_id
+      where p.user_id = any (user_ids) and p.product_cart is not null
+        and (select h.status = 'succeeded' and h.undone_by is null from public.payment_history h where h.payment_id = t.payment_id)
+        and not exists (select from public.products r where r.product_id = t.product_id and r.is_recurring)
+    ) passes window earlier as (partition by user_id, tier order by total)
+  ) lined
+  where (t.payment_id, t.product_id) = (lined.payment_id, lined.product_id) and t.ends_at is distinct from lined.ends_at;
+end $$;
+
+create procedure dodo_internal.update_terms_of(payment_ids text[])
+language plpgsql set search_path = '' set enable_seqscan = off set jit = off as $$
+#variable_conflict use_variable
+declare
+  holders text[];
+begin
+  insert into dodo_internal.bought_terms (payment_id, product_id, seconds)
+  select p.payment_id, l.product_id, case
+    -- By the calendar, unless that would run past its end.
+    when extract(epoch from l.valid_for) * bought.quantity < 1e11 and isfinite(paid.at)
+      then extract(epoch from paid.at + l.valid_for * bought.quantity - paid.at)
+    else extract(epoch from l.valid_for) * bought.quantity end
+  from public.payments p
+  cross join timezone('UTC', coalesce(p.created_at, p.event_at)) paid (at)
+  cross join dodo_internal.cart_lines(p.product_cart) bought
+  join public.plans l on l.product_id = bought.product_id
+  where p.payment_id = any (payment_ids) and p.status = 'succeeded'
+  on conflict do nothing;
+  holders := array(
+    select distinct p.user_id from dodo_internal.bought_terms t join public.payments p using (payment_id)
+    where t.payment_id = any (payment_ids) and t.seconds is not null);
+  if holders <> '{}' then
+    call dodo_internal.line_up_passes(holders);
+  end if;
+end $$;
+
+-- The passes that its last owner keeps move up.
+create function dodo_internal.cart_left() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  call dodo_internal.line_up_passes(array[old.user_id]);
+  return null;
+end $$;
+
+create trigger dodo_follow_passes after update on public.payments for each row
+  when (old.product_cart is not null and old.user_id is distinct from new.user_id and old.user_id is not null) execute function dodo_internal.cart_left();
+
+create trigger dodo_follow_deleted after delete on public.payments for each row
+  when (old.product_cart is not null) execute function dodo_internal.cart_left();
+
+create function dodo_internal.plan_changed() returns trigger
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  payment_ids text[] := array(select payment_id from public.payments
+    where product_cart @> jsonb_build_array(jsonb_build_object('product_id', coalesce(new.product_id, old.product_id))));
+begin
+  call dodo_internal.update_terms_of(payment_ids);
+  return null;
+end $$;
+
+create trigger dodo_grant_for_the_past after insert or update of product_id, tier or delete on public.plans for each row
+  execute function dodo_internal.plan_changed();
+
 -- Whether to tell the app of something that we learn now. A webhook about a purchase is always news,
 -- and an import only within three days. Money has that limit however we learn of it, and must also
 -- have moved after this schema went in, so that no commission is paid twice.
@@ -1677,7 +1822,8 @@ select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_b
   'product_id', sold.product_id, 'name', p.name, 'price', p.price, 'currency', p.currency, 'interval', p."interval",
   'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days, 'trial_amount', p.trial_amount,
   'discount_bps', p.discount_bps, 'tax_inclusive', p.tax_inclusive, 'pay_what_you_want', p.pay_what_you_want,
-  'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country) as shown,
+  'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country,
+  'valid_for_seconds', (select extract(epoch from l.valid_for)::bigint from public.plans l where l.product_id = sold.product_id and p.is_recurring is not true)) as shown,
   coalesce(p.fetched_at < now() - interval '1 minute', true) as is_stale,
   sold.is_retired
 from (
@@ -1713,7 +1859,8 @@ return json_build_object(
   'sold', array(select product_id from dodo_internal.sold_products order by product_id),
   'retired_ids', array(select product_id from dodo_internal.sold_products where is_retired),
   'pack_ids', array(select distinct product_id from public.packs),
-  'has_one_time', exists (select from dodo_internal.sold_products where not is_recurring) or exists (select from public.packs),
+  'has_one_time', exists (select from dodo_internal.sold_products where not is_recurring) or exists (select from public.packs)
+    or exists (select from public.plans where valid_for is not null),
   'is_stale', exists (select from dodo_internal.sold_products where is_stale));
 
 create or replace function public.billing_standing(who text) returns json
@@ -1760,6 +1907,7 @@ begin
         'product_id', known.product_id, 'status', p.status, 'is_recurring', p.is_recurring, 'currency', p.currency,
         'price', round(p.price * (1 - coalesce(p.discount_bps, 0) / 10000.0))::bigint, 'trial_period_days', p.trial_period_days,
         'plan', case when t.name is not null then json_build_object('tier', t.name, 'rank', t.rank) end,
+        'is_pass', l.valid_for is not null and p.is_recurring is not true,
         'is_retired', exists (select from dodo_internal.sold_products s where s.product_id = known.product_id and s.is_retired),
         'is_pack', exists (select from public.packs k where k.product_id = known.product_id))
       from (select product_id from dodo_internal.sold_products union select product_id from public.subscriptions where user_id = who) known
@@ -2137,6 +2285,56 @@ begin
     union select unnest(dodo_internal.customers_of(who)) from unnest(user_ids) who);
 end $$;
 
+-- Each subscription, and each product in a payment's cart.
+create or replace view dodo_internal.explained_purchases as
+select s.subscription_id as id, s.customer_id, s.user_id,
+  case when s.departed_user_id is null then (dodo_internal.owner_of(s, null)).reason else 'departed' end as owned_by,
+  s.product_id, s.status, s.created_at, a.tier, coalesce(a.grants_access, false) as counts, a.access_ends_at as ends_at,
+  case
+    when a.tier is null then 'its product is not in plans, and unmapped_tier is null'
+    when s.is_erased then 'its owner was erased'
+    when a.grants_access and a.access_ends_at is null then 'it is active'
+    when a.grants_access then case when a.needs_payment then 'its grace period runs on' else 'its paid period runs on' end
+    when s.unknown_at is not null then 'it is long overdue, and Dodo does not know it'
+    when a.undone_by = 'chargeback' then 'a payment was charged back, and none was made since'
+    when a.undone_by = 'refund' then 'its period''s payment was refunded, and refund_ends_access is set'
+    when a.access_ends_at is not null then
+      case when a.needs_payment then 'a payment failed, and its grace period is over'
+           when a.cancel_at_next_billing_date then 'it was cancelled, and its paid period is over'
+           else 'its term is over' end
+    when a.needs_payment then 'a payment failed, and it gave no access before that'
+    else 'it is ' || s.status
+  end as why
+from public.subscriptions s left join public.subscription_access a using (subscription_id)
+union all
+select p.payment_id, p.customer_id, p.user_id,
+  case when p.departed_user_id is null then (dodo_internal.owner_of(p, p.subscription_id)).reason else 'departed' end,
+  bought.product_id, p.status, p.created_at, l.tier, g.counts, case when h.undone_by is null then t.ends_at end,
+  case
+    when g.counts and t.seconds is not null then 'it is a pass that has not run out'
+    when g.counts then 'it was bought for life'
+    when p.status is distinct from 'succeeded' then 'the payment did not succeed'
+    when p.is_erased then 'its owner was erased'
+    when h.undone_by = 'chargeback' then 'a dispute was lost'
+    when h.undone_by = 'refund' then 'it was refunded'
+    when t.ends_at <= now() then 'it is a pass that has run out'
+    when bought.product_id is null then 'it pays for a subscription that is not here; run `sync`'
+    when exists (select from public.pack_grants k where (k.payment_id, k.product_id) = (p.payment_id, bought.product_id))
+      then 'it is a pack, which buys credits and no tier'
+    when bought.product_id in (select product_id from public.packs) then 'it is a pack, but was paid for before its `since`'
+    when l.tier is null then 'its product is not in plans'
+    else 'it is in a subscription''s cart, and not known to be one-time'
+  end
+from public.payments p
+join public.payment_history h using (payment_id)
+left join unnest(h.product_ids) bought (product_id) on true
+left join public.plans l on l.product_id = bought.product_id
+left join dodo_internal.bought_terms t on (t.payment_id, t.product_id) = (p.payment_id, bought.product_id)
+cross join lateral (
+  select exists (select from public.active_grants g where g.payment_id = p.payment_id and g.product_id = bought.product_id)
+) g (counts)
+where bought.product_id is not null or not exists (select from public.subscriptions s where s.subscription_id = p.subscription_id);
+
 -- A change that the service depends on raises this.
 create or replace function public.billing_schema_version() returns integer
 language sql stable set search_path = ''
@@ -2180,6 +2378,12 @@ drop table dodo_internal.handovers;
 drop index public.billing_erasures_by_customer;
 drop trigger dodo_departing on public.users;
 drop function dodo_internal.note_departure;
+
+-- What was bought so far was bought for life.
+insert into dodo_internal.bought_terms (payment_id, product_id)
+select p.payment_id, l.product_id from public.payments p cross join dodo_internal.cart_lines(p.product_cart) bought
+join public.plans l on l.product_id = bought.product_id where p.product_cart is not null and p.status = 'succeeded';
+drop function dodo_internal.is_owned_for_life;
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

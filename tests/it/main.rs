@@ -36,6 +36,7 @@ mod ordering;
 mod owners;
 mod packs;
 mod paid_periods;
+mod passes;
 mod prices;
 mod random_erasures;
 mod random_histories;

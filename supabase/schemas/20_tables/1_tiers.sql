@@ -16,7 +16,9 @@ create table public.plans (
   product_id text primary key,
   tier text not null references public.tiers on update cascade,
   -- False for a product that is retired. Its payers keep what they have.
-  on_sale boolean not null default true
+  on_sale boolean not null default true,
+  -- Makes a one-time product a pass. Without it, that buys the tier for life.
+  valid_for interval check (valid_for between '1 second' and '1000 years')
 );
 create index on public.plans (tier);
 

@@ -103,3 +103,14 @@ create index billing_payments_by_subscriptions on public.payments using gin (sub
 create index dodo_carts_by_user on public.payments (user_id) where product_cart is not null;
 create index dodo_refunds_by_payment on public.refunds (payment_id);
 create index dodo_disputes_by_payment on public.disputes (payment_id);
+
+-- How long a payment bought a product of `plans` for, as that stood when it was first granted.
+create table dodo_internal.bought_terms (
+  payment_id text references public.payments on delete cascade on update cascade,
+  product_id text,
+  -- Null is for life.
+  seconds numeric,
+  -- Of a pass, after those of its tier that its owner bought before it.
+  ends_at timestamptz,
+  primary key (payment_id, product_id)
+);

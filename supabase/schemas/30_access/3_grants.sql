@@ -1,18 +1,24 @@
 -- Who has which tier, defined once.
 
--- Whether a product in a payment's cart is owned for life. A function, since few payments get this
--- far and the plan of `payment_history` is costly to start.
-create function dodo_internal.is_owned_for_life(payment text, product text) returns boolean
-language plpgsql stable set search_path = '' as $$
+-- Until when a product in a payment's cart gives its tier: infinity for life, and null if it gives none now.
+-- A function, since few payments get this far and the plan of `payment_history` is costly to start.
+create function dodo_internal.owned_until(payment text, product text) returns timestamptz
+language plpgsql stable security definer set search_path = '' as $$
+declare
+  until timestamptz := (select case when seconds is null then 'infinity' else ends_at end
+    from dodo_internal.bought_terms where payment_id = payment and product_id = product);
 begin
-  return exists (
-    select from public.payment_history h
-    where h.payment_id = payment and h.status = 'succeeded' and h.undone_by is null
-      -- A subscription's cart may list its recurring product too.
-      and (h.is_one_time or exists (select from public.products where product_id = product and not is_recurring)));
+  if until > now() then
+    return (
+      select until from public.payment_history h
+      where h.payment_id = payment and h.status = 'succeeded' and h.undone_by is null
+        -- A subscription's cart may list its recurring product too.
+        and (h.is_one_time or exists (select from public.products where product_id = product and not is_recurring)));
+  end if;
+  return null;
 end $$;
 
-grant execute on function dodo_internal.is_owned_for_life to service_role;
+grant execute on function dodo_internal.owned_until to service_role;
 
 -- Everything that grants a tier right now. A null `ends_at` is no end in sight.
 create view public.active_grants with (security_invoker) as
@@ -21,11 +27,13 @@ select user_id, product_id, tier, rank, subscription_id, null as payment_id, 'su
        paid_periods, payment_frequency_interval, trial_amount, needs_payment, paid_period_kinds
 from public.subscription_access where grants_access
 union all
-select p.user_id, l.product_id, l.tier, t.rank, null, p.payment_id, 'lifetime', p.created_at, null, null, null, null, null, null, false, null
+select p.user_id, l.product_id, l.tier, t.rank, null, p.payment_id, case when isfinite(owned.until) then 'pass' else 'lifetime' end, p.created_at,
+       null, null, nullif(owned.until, 'infinity'), null, null, null, false, null
 from public.payments p
 join public.plans l on p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', l.product_id))
 left join public.tiers t on t.name = l.tier
-where p.product_cart is not null and not p.is_erased and dodo_internal.is_owned_for_life(p.payment_id, l.product_id)
+cross join dodo_internal.owned_until(p.payment_id, l.product_id) owned (until)
+where p.product_cart is not null and not p.is_erased and owned.until is not null
 union all
 select g.user_id, null, g.tier, t.rank, null, null, 'manual', g.created_at, null, g.id, g.ends_at, null, null, null, false, null
 from public.manual_grants g

@@ -10,10 +10,7 @@ begin
          least(k.amount * bought.quantity, 9223372036854775807), paid.at, (paid.at at time zone 'UTC' + k.valid_for) at time zone 'UTC'
   from public.payments p
   cross join coalesce(p.created_at, p.event_at) paid (at)
-  cross join lateral (
-    select line ->> 'product_id', sum(coalesce(substring(line ->> 'quantity' from '^(\d{1,10})(?:\.0*)?$')::bigint, 1))
-    from jsonb_path_query(p.product_cart, '$[*] ? (exists (@.product_id))') line group by 1
-  ) bought (product_id, quantity)
+  cross join dodo_internal.cart_lines(p.product_cart) bought
   join public.packs k on k.product_id = bought.product_id and paid.at >= coalesce(k.since, '-infinity')
   where p.payment_id = payment and p.status = 'succeeded'
     and not exists (select from public.pack_grants g where g.payment_id = payment and g.product_id = k.product_id)
@@ -34,9 +31,11 @@ language plpgsql security definer set search_path = '' as $$
 begin
   if tg_op = 'DELETE' or old.payment_id <> new.payment_id then
     call dodo_internal.update_packs_of(old.payment_id);
+    call dodo_internal.update_terms_of(array[old.payment_id]);
   end if;
   if tg_op <> 'DELETE' then
     call dodo_internal.update_packs_of(new.payment_id);
+    call dodo_internal.update_terms_of(array[new.payment_id]);
   end if;
   return null;
 end $$;

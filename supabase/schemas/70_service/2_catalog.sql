@@ -7,7 +7,8 @@ select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_b
   'product_id', sold.product_id, 'name', p.name, 'price', p.price, 'currency', p.currency, 'interval', p."interval",
   'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days, 'trial_amount', p.trial_amount,
   'discount_bps', p.discount_bps, 'tax_inclusive', p.tax_inclusive, 'pay_what_you_want', p.pay_what_you_want,
-  'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country) as shown,
+  'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country,
+  'valid_for_seconds', (select extract(epoch from l.valid_for)::bigint from public.plans l where l.product_id = sold.product_id and p.is_recurring is not true)) as shown,
   coalesce(p.fetched_at < now() - interval '1 minute', true) as is_stale,
   sold.is_retired
 from (
@@ -43,7 +44,8 @@ return json_build_object(
   'sold', array(select product_id from dodo_internal.sold_products order by product_id),
   'retired_ids', array(select product_id from dodo_internal.sold_products where is_retired),
   'pack_ids', array(select distinct product_id from public.packs),
-  'has_one_time', exists (select from dodo_internal.sold_products where not is_recurring) or exists (select from public.packs),
+  'has_one_time', exists (select from dodo_internal.sold_products where not is_recurring) or exists (select from public.packs)
+    or exists (select from public.plans where valid_for is not null),
   'is_stale', exists (select from dodo_internal.sold_products where is_stale));
 
 revoke all on function public.billing_catalog from public, anon, authenticated;

@@ -44,6 +44,7 @@ begin
         'product_id', known.product_id, 'status', p.status, 'is_recurring', p.is_recurring, 'currency', p.currency,
         'price', round(p.price * (1 - coalesce(p.discount_bps, 0) / 10000.0))::bigint, 'trial_period_days', p.trial_period_days,
         'plan', case when t.name is not null then json_build_object('tier', t.name, 'rank', t.rank) end,
+        'is_pass', l.valid_for is not null and p.is_recurring is not true,
         'is_retired', exists (select from dodo_internal.sold_products s where s.product_id = known.product_id and s.is_retired),
         'is_pack', exists (select from public.packs k where k.product_id = known.product_id))
       from (select product_id from dodo_internal.sold_products union select product_id from public.subscriptions where user_id = who) known

@@ -69,13 +69,15 @@ from public.subscriptions s left join public.subscription_access a using (subscr
 union all
 select p.payment_id, p.customer_id, p.user_id,
   case when p.departed_user_id is null then (dodo_internal.owner_of(p, p.subscription_id)).reason else 'departed' end,
-  bought.product_id, p.status, p.created_at, l.tier, g.counts, null,
+  bought.product_id, p.status, p.created_at, l.tier, g.counts, case when h.undone_by is null then t.ends_at end,
   case
+    when g.counts and t.seconds is not null then 'it is a pass that has not run out'
     when g.counts then 'it was bought for life'
     when p.status is distinct from 'succeeded' then 'the payment did not succeed'
     when p.is_erased then 'its owner was erased'
     when h.undone_by = 'chargeback' then 'a dispute was lost'
     when h.undone_by = 'refund' then 'it was refunded'
+    when t.ends_at <= now() then 'it is a pass that has run out'
     when bought.product_id is null then 'it pays for a subscription that is not here; run `sync`'
     when exists (select from public.pack_grants k where (k.payment_id, k.product_id) = (p.payment_id, bought.product_id))
       then 'it is a pack, which buys credits and no tier'
@@ -87,6 +89,7 @@ from public.payments p
 join public.payment_history h using (payment_id)
 left join unnest(h.product_ids) bought (product_id) on true
 left join public.plans l on l.product_id = bought.product_id
+left join dodo_internal.bought_terms t on (t.payment_id, t.product_id) = (p.payment_id, bought.product_id)
 cross join lateral (
   select exists (select from public.active_grants g where g.payment_id = p.payment_id and g.product_id = bought.product_id)
 ) g (counts)
