@@ -61,6 +61,9 @@ struct Allowance {
     amount: Option<i64>,
     /// `day`, `week`, `month` or `once`.
     period: String,
+    /// The amount during a trial. Null if it is the same.
+    #[oai(nullable)]
+    trial_amount: Option<i64>,
 }
 
 #[derive(Object, Serialize, Deserialize)]

@@ -1060,12 +1060,11 @@ begin
 end $$;
 
 -- A trial that began while its tier was paid for only makes up for those days, as when a user comes
--- back after a cancel. It stays in the last window that was paid for.
-create or replace function dodo_internal.trial_window(period text, trial public.active_grants) returns record
+-- back after a cancel. This gives the subscription that was paid for, or else null.
+create function dodo_internal.made_up_for(trial public.active_grants) returns public.active_grants
 language plpgsql stable set search_path = '' as $$
 declare
   earlier public.active_grants := trial;
-  counted record;
 begin
   select a.created_at, a.trial_ends_at, a.paid_periods, a.paid_period_kinds, a.payment_frequency_interval, a.trial_amount, true
   into earlier.created_at, earlier.trial_ends_at, earlier.paid_periods, earlier.paid_period_kinds, earlier.payment_frequency_interval,
@@ -1073,9 +1072,63 @@ begin
   from public.subscription_access a
   where a.user_id = trial.user_id and a.tier = trial.tier and a.created_at < trial.created_at and a.access_ends_at > trial.created_at
   order by a.access_ends_at desc limit 1;
-  counted := dodo_internal.current_window(period, case when found then earlier else trial end);
-  counted.resets_at := case when found then least(counted.resets_at, trial.trial_ends_at) else counted.resets_at end;
-  return counted;
+  return case when found then earlier end;
+end $$;
+
+-- Whether no paid period has followed its trial yet, as while the first charge is late or failing.
+create function dodo_internal.is_unpaid_trial(given public.active_grants) returns boolean
+language sql stable set search_path = ''
+return coalesce(lower(given.paid_periods[1]) < given.trial_ends_at - interval '1 hour', given.trial_ends_at > now(), false);
+
+-- Brings a meter up to date with the winning grant and the clock. A null `allowance` is unlimited,
+-- and a null `period` means that their tier has none.
+create or replace function dodo_internal.recount(inout totals dodo_internal.meters)
+language plpgsql stable set search_path = '' as $$
+declare
+  winner public.active_grants;
+  earlier public.active_grants;
+  counted record;
+  starts timestamptz[];
+begin
+  select * into winner from dodo_internal.winning_grants g where g.user_id = totals.user_id;
+  if winner.trial_ends_at > now() or dodo_internal.is_unpaid_trial(winner) then
+    earlier := dodo_internal.made_up_for(winner);
+  end if;
+  select case when a.meter is null then 0
+    when dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then coalesce(a.trial_amount, a.amount) else a.amount end,
+    a.period into totals.allowance, totals.period
+  from (select coalesce(winner.tier, (select free_tier from public.billing_settings where id))) own (tier)
+  left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
+
+  if totals.period <> 'once' then
+    if winner.trial_ends_at > now() and earlier.tier is not null then
+      -- It stays in the last window that was paid for.
+      counted := dodo_internal.current_window(totals.period, earlier);
+      counted.resets_at := least(counted.resets_at, winner.trial_ends_at);
+    else
+      counted := dodo_internal.current_window(totals.period, winner);
+    end if;
+    totals.resets_at := counted.resets_at;
+    if (counted.starts_at, counted.carried_from, counted.carried_shares)
+      is distinct from (totals.counted_from, totals.carried_from, totals.carried_shares)
+    then
+      select counted.starts_at, counted.carried_from, counted.carried_shares, 0
+      into totals.counted_from, totals.carried_from, totals.carried_shares, totals.used;
+      starts := counted.starts_at || counted.carried_from;
+      for place in reverse cardinality(starts)..1 loop
+        select ceil(totals.used * coalesce(totals.carried_shares[place], 0)) + coalesce(sum(e.from_allowance), 0) into totals.used
+        from public.ledger_entries e
+        where e.user_id = totals.user_id and e.meter = totals.meter and e.from_allowance > 0
+          and e.created_at >= starts[place] and coalesce(e.counted_at, e.created_at) >= starts[place]
+          and coalesce(e.counted_at, e.created_at) < coalesce(starts[place - 1], 'infinity');
+      end loop;
+    end if;
+  else
+    totals.counted_from := null;
+    totals.resets_at := null;
+  end if;
+  -- The limit is for the rare case that the end of another grant's trial makes that one win.
+  totals.known_during := tstzrange(now(), greatest(now(), least(totals.resets_at, winner.ends_at, now() + interval '10 seconds')));
 end $$;
 
 create or replace procedure dodo_internal.update_packs_of(payment text)
@@ -1846,7 +1899,7 @@ return json_build_object(
         select shown from public.plans join dodo_internal.sold_products using (product_id)
         where tier = t.name and status is distinct from 'archived' and not is_retired order by price, product_id collate "C"),
       'allowances', array(
-        select json_build_object('meter', meter, 'amount', amount, 'period', period) from public.allowances
+        select json_build_object('meter', meter, 'amount', amount, 'period', period, 'trial_amount', trial_amount) from public.allowances
         where tier = t.name order by meter))
     -- As JSON, since the app may have had columns of these names first, with other types.
     from public.tiers t, to_jsonb(t.*) words order by t.rank, t.name),
@@ -2384,6 +2437,8 @@ insert into dodo_internal.bought_terms (payment_id, product_id)
 select p.payment_id, l.product_id from public.payments p cross join dodo_internal.cart_lines(p.product_cart) bought
 join public.plans l on l.product_id = bought.product_id where p.product_cart is not null and p.status = 'succeeded';
 drop function dodo_internal.is_owned_for_life;
+
+drop function dodo_internal.trial_window;
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

@@ -70,3 +70,28 @@ async fn the_account_says_when_the_last_grant_of_its_tier_ends() {
     project.apply([Event::subscription("active", "a").by("a")]).await;
     assert_eq!(ends_at().await, Value::Null);
 }
+
+#[tokio::test]
+async fn a_trial_has_its_own_allowance_until_a_period_is_paid_for() {
+    let project = Project::start().await;
+    project.db.run("insert into allowances (tier, meter, amount, trial_amount) values ('pro', 'images', 100, 5)").await;
+    let left = async |user| project.get("/me/usage", user).await.ok()["meters"][0]["remaining"].take();
+    let began = |name, user: &str, days_ago: i64| {
+        let dates = json!({"created_at": at(-days_ago * DAY), "trial_period_days": 7});
+        Event::subscription(name, user)
+            .by(user)
+            .with(dates)
+            .billed(-days_ago * DAY, (7 - days_ago) * DAY)
+            .at(-days_ago * DAY)
+    };
+    project.apply([began("active", "a", 2), began("active", "b", 8)]).await;
+    assert_eq!([left("a").await, left("b").await], [5, 5]);
+    project.apply([began("renewed", "b", 8).billed(-DAY, 29 * DAY).at(0)]).await;
+    assert_eq!(left("b").await, 100);
+
+    // Back after a cancel, the trial is made of days that were paid for.
+    let cancelled =
+        began("cancelled", "b", 8).billed(-DAY, 29 * DAY).with(json!({"cancel_at_next_billing_date": true}));
+    project.apply([cancelled.at(1), began("active", "b", 0).with(json!({"subscription_id": "sub_back"}))]).await;
+    assert_eq!(left("b").await, 100);
+}

@@ -6,6 +6,8 @@ create table public.allowances (
   meter text check (meter <> ''),
   amount bigint check (amount >= 0),
   period text not null default 'month' check (period in ('day', 'week', 'month', 'once')),
+  -- In place of `amount` until a trial is followed by a paid period. Null is the same as `amount`.
+  trial_amount bigint check (trial_amount >= 0),
   primary key (tier, meter)
 );
 

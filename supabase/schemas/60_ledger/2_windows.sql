@@ -101,12 +101,11 @@ begin
 end $$;
 
 -- A trial that began while its tier was paid for only makes up for those days, as when a user comes
--- back after a cancel. It stays in the last window that was paid for.
-create function dodo_internal.trial_window(period text, trial public.active_grants) returns record
+-- back after a cancel. This gives the subscription that was paid for, or else null.
+create function dodo_internal.made_up_for(trial public.active_grants) returns public.active_grants
 language plpgsql stable set search_path = '' as $$
 declare
   earlier public.active_grants := trial;
-  counted record;
 begin
   select a.created_at, a.trial_ends_at, a.paid_periods, a.paid_period_kinds, a.payment_frequency_interval, a.trial_amount, true
   into earlier.created_at, earlier.trial_ends_at, earlier.paid_periods, earlier.paid_period_kinds, earlier.payment_frequency_interval,
@@ -114,7 +113,10 @@ begin
   from public.subscription_access a
   where a.user_id = trial.user_id and a.tier = trial.tier and a.created_at < trial.created_at and a.access_ends_at > trial.created_at
   order by a.access_ends_at desc limit 1;
-  counted := dodo_internal.current_window(period, case when found then earlier else trial end);
-  counted.resets_at := case when found then least(counted.resets_at, trial.trial_ends_at) else counted.resets_at end;
-  return counted;
+  return case when found then earlier end;
 end $$;
+
+-- Whether no paid period has followed its trial yet, as while the first charge is late or failing.
+create function dodo_internal.is_unpaid_trial(given public.active_grants) returns boolean
+language sql stable set search_path = ''
+return coalesce(lower(given.paid_periods[1]) < given.trial_ends_at - interval '1 hour', given.trial_ends_at > now(), false);

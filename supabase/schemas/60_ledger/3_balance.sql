@@ -6,17 +6,25 @@ create function dodo_internal.recount(inout totals dodo_internal.meters)
 language plpgsql stable set search_path = '' as $$
 declare
   winner public.active_grants;
+  earlier public.active_grants;
   counted record;
   starts timestamptz[];
 begin
   select * into winner from dodo_internal.winning_grants g where g.user_id = totals.user_id;
-  select case when a.meter is null then 0 else a.amount end, a.period into totals.allowance, totals.period
+  if winner.trial_ends_at > now() or dodo_internal.is_unpaid_trial(winner) then
+    earlier := dodo_internal.made_up_for(winner);
+  end if;
+  select case when a.meter is null then 0
+    when dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then coalesce(a.trial_amount, a.amount) else a.amount end,
+    a.period into totals.allowance, totals.period
   from (select coalesce(winner.tier, (select free_tier from public.billing_settings where id))) own (tier)
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
 
   if totals.period <> 'once' then
-    if winner.trial_ends_at > now() then
-      counted := dodo_internal.trial_window(totals.period, winner);
+    if winner.trial_ends_at > now() and earlier.tier is not null then
+      -- It stays in the last window that was paid for.
+      counted := dodo_internal.current_window(totals.period, earlier);
+      counted.resets_at := least(counted.resets_at, winner.trial_ends_at);
     else
       counted := dodo_internal.current_window(totals.period, winner);
     end if;

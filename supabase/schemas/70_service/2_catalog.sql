@@ -31,7 +31,7 @@ return json_build_object(
         select shown from public.plans join dodo_internal.sold_products using (product_id)
         where tier = t.name and status is distinct from 'archived' and not is_retired order by price, product_id collate "C"),
       'allowances', array(
-        select json_build_object('meter', meter, 'amount', amount, 'period', period) from public.allowances
+        select json_build_object('meter', meter, 'amount', amount, 'period', period, 'trial_amount', trial_amount) from public.allowances
         where tier = t.name order by meter))
     -- As JSON, since the app may have had columns of these names first, with other types.
     from public.tiers t, to_jsonb(t.*) words order by t.rank, t.name),
