@@ -45,6 +45,7 @@ alter table public.tiers
 alter table public.plans add on_sale boolean not null default true, add valid_for interval check (valid_for between '1 second' and '1000 years');
 alter table public.packs add on_sale boolean not null default true;
 alter table public.allowances add trial_amount bigint check (trial_amount >= 0);
+alter table public.billing_accounts add current_period_ends_at timestamptz;
 alter table dodo_internal.reviews add is_news boolean default true, add goes_alone boolean not null default false;
 alter table dodo_internal.announced add was_skipped boolean not null default false;
 

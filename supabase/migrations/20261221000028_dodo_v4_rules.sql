@@ -212,6 +212,7 @@ drop function dodo_internal.money_news;
 drop function dodo_internal.review;
 drop trigger dodo_note_moved on public.subscriptions;
 drop index public.dodo_subscriptions_by_due_date;
+drop function dodo_internal.accounts_now;
 drop function dodo_internal.is_erased_customer;
 
 -- Of a subscription or a payment whose first charge has neither succeeded nor failed.
@@ -1396,14 +1397,14 @@ create trigger dodo_late_webhook before update on public.disputes for each row
 create type dodo_internal.account as (tier text, active boolean, needs_payment boolean, will_renew boolean, access_ends_at timestamptz);
 
 -- `due_at` is when the clock alone next changes something.
-create or replace function dodo_internal.accounts_now(user_ids text[]) returns table (
+create function dodo_internal.accounts_now(user_ids text[]) returns table (
   user_id text, tier text, active boolean, needs_payment boolean, will_renew boolean, access_ends_at timestamptz,
-  has_had_something boolean, due_at timestamptz)
+  current_period_ends_at timestamptz, has_had_something boolean, due_at timestamptz)
 language plpgsql stable set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 begin
   return query
   select a.user_id, a.tier, a.active, (a.subscription ->> 'needs_payment' = 'true') is true, (a.subscription ->> 'will_renew' = 'true') is true,
-    a.access_ends_at,
+    a.access_ends_at, (a.subscription ->> 'next_billing_date')::timestamptz,
     a.active or exists (select from public.subscriptions s where s.user_id = a.user_id and s.status not in ('pending', 'failed'))
       or exists (select from public.payments p where p.user_id = a.user_id and p.status = 'succeeded')
       or exists (select from public.manual_grants g where g.user_id = a.user_id),
@@ -1463,7 +1464,7 @@ begin
   with moved as (
     select asked.user_id, owned.* from (select user_id, coalesce(min(noted_at), now()) from unnest(noted) group by 1) asked (user_id, noted_at)
     cross join lateral (
-      select m.*, p.subscription_id, p.total_amount, p.currency from public.payments p
+      select m.*, p.subscription_id, p.total_amount, p.currency, p.tax, p.product_cart from public.payments p
       -- `offset 0` keeps each of these a lookup by index, whatever Postgres believes of the tables' sizes.
       cross join lateral (select ctid as place, * from dodo_internal.money_moves where payment_id = p.payment_id and not is_announced offset 0) m
       where p.user_id = asked.user_id and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*)
@@ -1480,7 +1481,8 @@ begin
     update dodo_internal.money_moves set is_announced = true where ctid = any (array(select place from moved))
   )
   select t.user_id, jsonb_build_object('payment_id', t.payment_id, 'subscription_id', t.subscription_id) || case t.source
-    when 'payments' then jsonb_build_object('type', 'payment.succeeded', 'amount', t.total_amount, 'currency', t.currency)
+    when 'payments' then jsonb_build_object('type', 'payment.succeeded', 'amount', t.total_amount, 'currency', t.currency,
+      'tax', t.tax, 'product_ids', coalesce(jsonb_path_query_array(t.product_cart, '$[*].product_id'), '[]'))
     when 'refunds' then (
       select jsonb_build_object('type', 'payment.reversed', 'refund_id', t.id, 'currency', coalesce(r.currency, t.currency),
         'amount', coalesce(r.amount, case when r.is_partial is not true then t.total_amount end))
@@ -1517,16 +1519,18 @@ begin
   ), fresh as (
     -- Postgres never runs a full join as a nested loop, which would compare each user with every other.
     select n.*, asked.is_urgent, asked.is_quiet, news.told, stored.tier is not null as has_account,
+      n.current_period_ends_at is distinct from stored.current_period_ends_at as has_new_period,
       row(n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)::dodo_internal.account as after,
       row(coalesce(stored.tier, (select free_tier from public.billing_settings where id)), stored.active is true, stored.needs_payment is true,
         stored.will_renew is true, stored.access_ends_at)::dodo_internal.account as before
     from dodo_internal.accounts_now(user_ids) n full join asked using (user_id) full join news using (user_id)
     left join lateral (select * from public.billing_accounts a where a.user_id = n.user_id limit 1) stored on true
   ), written as (
-    insert into public.billing_accounts (user_id, tier, active, needs_payment, will_renew, access_ends_at)
-    select user_id, (after).* from fresh where case when has_account then before is distinct from after else has_had_something end
-    on conflict (user_id) do update set (tier, active, needs_payment, will_renew, access_ends_at, updated_at)
-      = (excluded.tier, excluded.active, excluded.needs_payment, excluded.will_renew, excluded.access_ends_at, now())
+    insert into public.billing_accounts (user_id, tier, active, needs_payment, will_renew, access_ends_at, current_period_ends_at)
+    select user_id, (after).*, current_period_ends_at from fresh
+    where case when has_account then before is distinct from after or has_new_period else has_had_something end
+    on conflict (user_id) do update set (tier, active, needs_payment, will_renew, access_ends_at, current_period_ends_at, updated_at)
+      = (excluded.tier, excluded.active, excluded.needs_payment, excluded.will_renew, excluded.access_ends_at, excluded.current_period_ends_at, now())
   ), booked as (
     insert into dodo_internal.reviews (user_id, due_at, noted_at) select user_id, due_at, null from fresh where due_at is not null
   )
@@ -1564,8 +1568,8 @@ begin
   user_ids := array(select user_id from public.billing_accounts where user_id > newest.reached_user_id order by user_id limit 500);
   insert into dodo_internal.reviews (user_id, is_low_priority, is_news)
   select n.user_id, true, null from dodo_internal.accounts_now(user_ids) n join public.billing_accounts a using (user_id)
-  where n.due_at is not null or (n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)
-    is distinct from (a.tier, a.active, a.needs_payment, a.will_renew, a.access_ends_at);
+  where n.due_at is not null or (n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at, n.current_period_ends_at)
+    is distinct from (a.tier, a.active, a.needs_payment, a.will_renew, a.access_ends_at, a.current_period_ends_at);
   if cardinality(user_ids) < 500 then
     delete from dodo_internal.full_reviews where id = newest.id;
   else
@@ -2439,6 +2443,9 @@ join public.plans l on l.product_id = bought.product_id where p.product_cart is 
 drop function dodo_internal.is_owned_for_life;
 
 drop function dodo_internal.trial_window;
+
+-- `serve` then fills in `current_period_ends_at`.
+insert into dodo_internal.full_reviews select where exists (select from public.billing_accounts);
 
 -- Postgres lets everyone run a new function.
 revoke all on all routines in schema dodo_internal from public;

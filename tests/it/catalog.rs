@@ -95,3 +95,22 @@ async fn a_trial_has_its_own_allowance_until_a_period_is_paid_for() {
     project.apply([cancelled.at(1), began("active", "b", 0).with(json!({"subscription_id": "sub_back"}))]).await;
     assert_eq!(left("b").await, 100);
 }
+
+#[tokio::test]
+async fn the_account_follows_each_renewal_quietly_and_a_payment_names_its_products() {
+    let project = Project::start().await;
+    let is_current =
+        "billing_accounts a join subscriptions s using (user_id) where current_period_ends_at = next_billing_date";
+    for event in [
+        Event::subscription("active", "a").billed(-30 * DAY, 0),
+        Event::subscription("renewed", "a").billed(0, 30 * DAY).at(1),
+    ] {
+        project.apply([event.by("a")]).await;
+        until("it has followed", async || project.db.count(is_current).await == 1).await;
+    }
+    assert_eq!(project.db.column("select type from billing_changes").await, json!(["tier.changed"]));
+
+    project.apply([Event::purchase("pdt_team", "a").by("a").with(json!({"tax": 300})).at(5)]).await;
+    let told = "select jsonb_build_array(data -> 'product_ids', data -> 'tax') from billing_changes where type = 'payment.succeeded'";
+    until("it is told", async || project.db.column(told).await == json!([[["pdt_team"], 300]])).await;
+}

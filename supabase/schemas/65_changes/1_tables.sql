@@ -7,7 +7,9 @@ create table public.billing_accounts (
   needs_payment boolean not null,
   will_renew boolean not null,
   access_ends_at timestamptz,
-  updated_at timestamptz not null default now()
+  updated_at timestamptz not null default now(),
+  -- The next billing date of the subscription that is shown. No notice tells of it.
+  current_period_ends_at timestamptz
 );
 call dodo_internal.lock_down('public.billing_accounts');
 grant select on public.billing_accounts to authenticated;

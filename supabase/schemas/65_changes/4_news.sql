@@ -53,7 +53,7 @@ begin
   with moved as (
     select asked.user_id, owned.* from (select user_id, coalesce(min(noted_at), now()) from unnest(noted) group by 1) asked (user_id, noted_at)
     cross join lateral (
-      select m.*, p.subscription_id, p.total_amount, p.currency from public.payments p
+      select m.*, p.subscription_id, p.total_amount, p.currency, p.tax, p.product_cart from public.payments p
       -- `offset 0` keeps each of these a lookup by index, whatever Postgres believes of the tables' sizes.
       cross join lateral (select ctid as place, * from dodo_internal.money_moves where payment_id = p.payment_id and not is_announced offset 0) m
       where p.user_id = asked.user_id and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*)
@@ -70,7 +70,8 @@ begin
     update dodo_internal.money_moves set is_announced = true where ctid = any (array(select place from moved))
   )
   select t.user_id, jsonb_build_object('payment_id', t.payment_id, 'subscription_id', t.subscription_id) || case t.source
-    when 'payments' then jsonb_build_object('type', 'payment.succeeded', 'amount', t.total_amount, 'currency', t.currency)
+    when 'payments' then jsonb_build_object('type', 'payment.succeeded', 'amount', t.total_amount, 'currency', t.currency,
+      'tax', t.tax, 'product_ids', coalesce(jsonb_path_query_array(t.product_cart, '$[*].product_id'), '[]'))
     when 'refunds' then (
       select jsonb_build_object('type', 'payment.reversed', 'refund_id', t.id, 'currency', coalesce(r.currency, t.currency),
         'amount', coalesce(r.amount, case when r.is_partial is not true then t.total_amount end))

@@ -25,16 +25,18 @@ begin
   ), fresh as (
     -- Postgres never runs a full join as a nested loop, which would compare each user with every other.
     select n.*, asked.is_urgent, asked.is_quiet, news.told, stored.tier is not null as has_account,
+      n.current_period_ends_at is distinct from stored.current_period_ends_at as has_new_period,
       row(n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)::dodo_internal.account as after,
       row(coalesce(stored.tier, (select free_tier from public.billing_settings where id)), stored.active is true, stored.needs_payment is true,
         stored.will_renew is true, stored.access_ends_at)::dodo_internal.account as before
     from dodo_internal.accounts_now(user_ids) n full join asked using (user_id) full join news using (user_id)
     left join lateral (select * from public.billing_accounts a where a.user_id = n.user_id limit 1) stored on true
   ), written as (
-    insert into public.billing_accounts (user_id, tier, active, needs_payment, will_renew, access_ends_at)
-    select user_id, (after).* from fresh where case when has_account then before is distinct from after else has_had_something end
-    on conflict (user_id) do update set (tier, active, needs_payment, will_renew, access_ends_at, updated_at)
-      = (excluded.tier, excluded.active, excluded.needs_payment, excluded.will_renew, excluded.access_ends_at, now())
+    insert into public.billing_accounts (user_id, tier, active, needs_payment, will_renew, access_ends_at, current_period_ends_at)
+    select user_id, (after).*, current_period_ends_at from fresh
+    where case when has_account then before is distinct from after or has_new_period else has_had_something end
+    on conflict (user_id) do update set (tier, active, needs_payment, will_renew, access_ends_at, current_period_ends_at, updated_at)
+      = (excluded.tier, excluded.active, excluded.needs_payment, excluded.will_renew, excluded.access_ends_at, excluded.current_period_ends_at, now())
   ), booked as (
     insert into dodo_internal.reviews (user_id, due_at, noted_at) select user_id, due_at, null from fresh where due_at is not null
   )
@@ -72,8 +74,8 @@ begin
   user_ids := array(select user_id from public.billing_accounts where user_id > newest.reached_user_id order by user_id limit 500);
   insert into dodo_internal.reviews (user_id, is_low_priority, is_news)
   select n.user_id, true, null from dodo_internal.accounts_now(user_ids) n join public.billing_accounts a using (user_id)
-  where n.due_at is not null or (n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at)
-    is distinct from (a.tier, a.active, a.needs_payment, a.will_renew, a.access_ends_at);
+  where n.due_at is not null or (n.tier, n.active, n.needs_payment, n.will_renew, n.access_ends_at, n.current_period_ends_at)
+    is distinct from (a.tier, a.active, a.needs_payment, a.will_renew, a.access_ends_at, a.current_period_ends_at);
   if cardinality(user_ids) < 500 then
     delete from dodo_internal.full_reviews where id = newest.id;
   else
