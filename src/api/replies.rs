@@ -105,8 +105,12 @@ pub struct Payment {
     tax: Option<i64>,
     #[oai(nullable)]
     currency: Option<String>,
+    /// Such as `card`, `upi` or `wallet`.
     #[oai(nullable)]
     payment_method: Option<String>,
+    /// More exactly, such as `credit` or `apple_pay`.
+    #[oai(nullable)]
+    payment_method_type: Option<String>,
     #[oai(nullable)]
     card_network: Option<String>,
     #[oai(nullable)]
@@ -197,6 +201,7 @@ impl From<stored::Payment> for Payment {
             tax: row.tax,
             currency: row.currency,
             payment_method: row.payment_method,
+            payment_method_type: row.payment_method_type,
             card_network: row.card_network,
             card_last_four: row.card_last_four,
             invoice_url: row.invoice_url.filter(|_| !row.is_gift),

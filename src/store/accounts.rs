@@ -61,6 +61,7 @@ pub struct Payment {
     pub tax: Option<i64>,
     pub currency: Option<String>,
     pub payment_method: Option<String>,
+    pub payment_method_type: Option<String>,
     pub card_network: Option<String>,
     pub card_last_four: Option<String>,
     pub invoice_url: Option<String>,

@@ -37,7 +37,7 @@ async fn a_payment_shows_its_refunds_and_dispute() {
     let expected = json!({
         "payment_id": "pay_a", "status": "succeeded", "subscription_id": null, "product_ids": ["pdt_pro"],
         "total_amount": 1800, "tax": 300, "currency": "EUR", "created_at": at(-10 * DAY), "invoice_url": null, "has_invoice": false,
-        "payment_method": "card", "card_network": "VISA", "card_last_four": "1881",
+        "payment_method": "card", "payment_method_type": null, "card_network": "VISA", "card_last_four": "1881",
         "refund_status": "partial", "refunded_amount": 500, "dispute_status": "dispute_won",
     });
     assert_eq!(project.get("/me/payments", "a").await.ok()["items"], json!([expected]));
