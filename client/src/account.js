@@ -21,7 +21,7 @@ export function accountView(view) {
   /** @type {(title: string, ...children: Child[]) => HTMLElement} */
   const section = (title, ...children) => h("section", { className: "card", part: "card" }, h("h2", {}, say(title)), ...children);
   return [
-    h("div", { className: "grid wide" },
+    h("div", { className: "wide" },
       section("plan",
         h("strong", { id: "tier" }, view.tier(account.tier)),
         all.length === 0 && h("p", { className: "outlook" }, say(account.active ? "nothing_renews" : "on_free")),

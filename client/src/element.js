@@ -1,5 +1,6 @@
 // What both elements do alike: follow the store, run one action at a time, ask first, and keep the focus.
 
+import { followScheme } from "./scheme.js";
 import { speaker } from "./speaker.js";
 import { asBillingError } from "./store.js";
 import { STYLE } from "./style.js";
@@ -61,15 +62,17 @@ export function bindElements(billing, options) {
  * The class is made in here, since a server has no `HTMLElement`.
  * @param {string} tag
  * @param {Part[]} parts
+ * @param {string} style
  * @param {(view: View) => Child[] | undefined} draw Gives nothing while what it needs is unknown.
  */
-export function defineElement(tag, parts, draw) {
+export function defineElement(tag, parts, style, draw) {
   if (customElements.get(tag)) return;
   customElements.define(tag, class extends HTMLElement {
     #root = this.attachShadow({ mode: "open" });
     #alert = h("p", { id: "alert", className: "notice bad", role: "alert" });
     #body = h("div", { id: "body", tabIndex: -1 });
     #dialog = document.createElement("dialog");
+    #scheme = followScheme([this.#alert, this.#body, this.#dialog]);
     /** @type {Record<string, string>} */
     #chosen = {};
     #isBusy = false;
@@ -80,9 +83,9 @@ export function defineElement(tag, parts, draw) {
 
     connectedCallback() {
       const sheet = new CSSStyleSheet();
-      sheet.replaceSync(STYLE);
+      sheet.replaceSync(STYLE + style);
       this.#root.adoptedStyleSheets = [sheet];
-      this.#root.append(this.#alert, this.#body, this.#dialog);
+      this.#root.append(this.#scheme.probe, this.#alert, this.#body, this.#dialog);
       mounted.add(this);
       this.#unsubscribe();
       this.#unsubscribe = latest.billing.subscribe(() => this.#render(), parts);
@@ -97,6 +100,7 @@ export function defineElement(tag, parts, draw) {
 
     #render() {
       const [{ billing, words }, state] = [latest, latest.billing.getSnapshot()];
+      this.#scheme.update();
       if (this.#userId !== state.account?.user_id) {
         [this.#userId, this.#alert.textContent] = [state.account?.user_id, ""];
         this.#dialog.close();
@@ -114,7 +118,7 @@ export function defineElement(tag, parts, draw) {
         ask: (title, text, field) => this.#ask(title, text, field),
       });
       const trouble = state.error &&
-        h("p", { className: "notice warn line", role: "status" }, words.say(content && state.status !== "failed" ? "stale" : "failed"), button("retry", words.say("retry"), billing.reload));
+        h("p", { className: "notice warn line", role: "status" }, h("span", {}, words.say(content && state.status !== "failed" ? "stale" : "failed")), button("retry", words.say("retry"), billing.reload));
       const shown = [trouble, ...(content ?? [!trouble && h("p", { className: "loading" }, words.say("loading"))])];
 
       const focused = this.#body.contains(this.#root.activeElement) && this.#root.activeElement?.id;

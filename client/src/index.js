@@ -6,6 +6,7 @@ import { bindElements, defineElement } from "./element.js";
 import { plansView } from "./plans.js";
 import { formatMoney } from "./speaker.js";
 import { BillingError, createStore } from "./store.js";
+import { ACCOUNT_STYLE, PLANS_STYLE } from "./style.js";
 import { WORDS } from "./words.js";
 
 /**
@@ -18,8 +19,8 @@ function createBilling(url, supabase, options = {}) {
   const billing = createStore(url, supabase);
   if (typeof customElements !== "undefined") {
     bindElements(billing, options);
-    defineElement("billing-plans", ["plans", "offers", "subscriptions"], plansView);
-    defineElement("billing-account", ["plans", "offers", "usage", "subscriptions", "payments"], accountView);
+    defineElement("billing-plans", ["plans", "offers", "subscriptions"], PLANS_STYLE, plansView);
+    defineElement("billing-account", ["plans", "offers", "usage", "subscriptions", "payments"], ACCOUNT_STYLE, accountView);
   }
   return billing;
 }

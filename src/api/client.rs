@@ -6,13 +6,13 @@ macro_rules! sources {
     ($($name:literal),+) => { [$(include_str!(concat!("../../client/src/", $name, ".js"))),+] };
 }
 
-const PARTS: [&str; 9] =
-    sources!("trips", "store", "words", "speaker", "style", "element", "catalog", "plans", "account");
+const PARTS: &[&str] =
+    &sources!("trips", "store", "words", "speaker", "style", "scheme", "element", "catalog", "plans", "account");
 const ENTRY: [&str; 1] = sources!("index");
 
 /// In one scope they need no imports, and only the entry exports.
 pub static MODULE: LazyLock<String> = LazyLock::new(|| {
-    let parts = PARTS.into_iter().flat_map(str::lines).map(|line| line.strip_prefix("export ").unwrap_or(line));
+    let parts = PARTS.iter().copied().flat_map(str::lines).map(|line| line.strip_prefix("export ").unwrap_or(line));
     let lines = parts.chain(ENTRY.into_iter().flat_map(str::lines)).filter(|line| !line.starts_with("import "));
     lines.flat_map(|line| [line, "\n"]).collect()
 });
