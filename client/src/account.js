@@ -1,6 +1,6 @@
 // What <billing-account> shows.
 
-import { cycleOf, findSubscription, productName, timesQuantity } from "./catalog.js";
+import { cycleOf, findSubscription, productName, tierTitle, timesQuantity } from "./catalog.js";
 import { contactLink, h } from "./element.js";
 import { asBillingError } from "./store.js";
 import { webAddress } from "./trips.js";
@@ -23,7 +23,7 @@ export function accountView(view) {
   return [
     h("div", { className: "wide" },
       section("plan",
-        h("strong", { id: "tier" }, view.tier(account.tier)),
+        h("strong", { id: "tier" }, tierTitle(view, account.tier)),
         all.length === 0 && h("p", { className: "outlook" }, say(account.active ? "nothing_renews" : "on_free")),
         ...all.map((it) => subscriptionView(view, it))),
       meters.length > 0 && section("usage", ...meters.map((it) => meterView(view, it)))),
@@ -51,7 +51,7 @@ function subscriptionView(view, it) {
   const { say, day, button, billing, state } = view;
   const { subscription_id, product_id, scheduled_change: change, access_ends_at: end } = it;
   const name = timesQuantity(view, productName(view, product_id), it.quantity);
-  const price = view.money(it.recurring_pre_tax_amount, it.currency);
+  const price = view.price(it.recurring_pre_tax_amount, it.currency);
   const givesNothing = isShut(it) || !state.account?.active;
   const isEnding = it.cancel_at_next_billing_date && it.status === "active";
   const lacksCard = it.has_payment_method === false && isAhead(it.trial_ends_at) && !isEnding;
@@ -85,7 +85,7 @@ function subscriptionView(view, it) {
   const actions = state.subscriptions?.items.find((listed) => listed.subscription_id === subscription_id)?.actions ?? [];
   return h("div", { className: "subscription" },
     h("p", { className: "line" },
-      name !== view.tier(state.account?.tier ?? "") && h("b", {}, name),
+      name !== tierTitle(view, state.account?.tier ?? "") && h("b", {}, name),
       isOpen(it) && price && h("span", { className: "cost" }, `${price} ${cycleOf(view, it.payment_frequency_interval, it.payment_frequency_count)}`),
       badge(view, it.status, it.will_renew && !givesNothing ? "good" : "warn")),
     h("p", { className: "outlook" }, outlook),
@@ -114,7 +114,7 @@ async function cancelIfConfirmed(view, subscription_id) {
  * @param {Schemas["Meter"]} meter
  */
 function meterView({ say, name, number, day }, { meter: key, remaining, used, allowance, credits, resets_at }) {
-  const meter = name("meter", key);
+  const meter = name("meter", key, remaining);
   const share = !!allowance && say("used", { used: number(used), amount: number(allowance) });
   const details = [share, credits > 0 && say("credits", { amount: number(credits) }), allowance && resets_at && say("refills", { date: day(resets_at) })];
   return h("div", { className: "meter" },

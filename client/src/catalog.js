@@ -1,5 +1,7 @@
 // What both elements say about a product or a subscription.
 
+import { capitalized } from "./speaker.js";
+
 /** @import { View } from "./element.js" */
 /** @import { State } from "./store.js" */
 
@@ -10,14 +12,21 @@
 export const findSubscription = ({ account, subscriptions }, id) =>
   [account?.subscription, ...(subscriptions?.items ?? [])].find((it) => it?.subscription_id === id);
 
+/** @type {(view: Pick<View, "say" | "noun" | "state">, name: string) => string} */
+export const tierTitle = ({ say, noun, state }, name) =>
+  say(`tier.${name}`, {}, state.plans?.tiers.find((it) => it.name === name)?.title || capitalized(noun(name)));
+
 /**
- * Also of one that is no longer sold.
+ * Its tier's title, with the cycle where the tier has several. Also of one that is no longer sold.
  * @param {View} view
  * @param {string} id
  */
 export function productName(view, id) {
   const tier = view.state.plans?.tiers.find((it) => it.product_ids.includes(id));
-  return view.product(tier?.products.find((it) => it.product_id === id) ?? { product_id: id }, tier ? view.tier(tier.name) : view.say("plan"));
+  if (!tier) return view.product(view.state.plans?.packs.find((it) => it.product_id === id) ?? { product_id: id }, view.say("plan"));
+  const [name, own] = [tierTitle(view, tier.name), tier.products.find((it) => it.product_id === id)];
+  const cycle = own?.interval_count === 1 && tier.products.some((it) => it.interval && it.interval !== own.interval) && own.interval;
+  return view.say(`product.${id}`, {}, cycle ? view.say(`cycle.${cycle}`, { name }, name) : name);
 }
 
 /** @type {(view: View, name: string, quantity?: number | null) => string} */

@@ -1,6 +1,6 @@
 // All that the elements say.
 
-/** An app may also add `tier.<name>`, `meter.<name>`, `feature.<name>`, `product.<id>` and `error.<code>`. */
+/** An app may also add `tier.<name>` (and its `.description`, `.badge` and `.highlights`), `meter.<name>`, `feature.<name>`, `product.<id>` and `error.<code>`. */
 export const WORDS = {
   loading: "Loading…",
   failed: "Billing could not be loaded.",
@@ -17,9 +17,22 @@ export const WORDS = {
   once: "once",
   per: "/ {period}",
   from: "from",
-  plus_usage: "plus usage",
-  trial: "Trial of {period}",
-  paid_trial: "Trial of {period} for {price}",
+  or: "or {price}",
+  custom: "Custom",
+  billed_monthly: "Billed monthly",
+  billed_yearly: "{price} billed yearly",
+  saving: "Save {percent}",
+  for_life: "Pay once, keep it for life",
+  pass: "For {period}. It does not renew",
+  plus_usage: "Usage is charged on top",
+  trial: "First {period} free",
+  paid_trial: "First {period} for {price}",
+  "cycle.month": "{name} (monthly)",
+  "cycle.year": "{name} (yearly)",
+  start_free: "Start for free",
+  included: "Included",
+  packs: "Need more? Top up at any time.",
+  never_expires: "Never expires",
   allowance: "{amount} {meter}",
   allowance_per: "{amount} {meter} a {period}",
   unlimited: "Unlimited {meter}",
@@ -45,7 +58,7 @@ export const WORDS = {
   "action.unpause": "End the pause",
   "action.current": "Your plan",
   "action.owned": "Yours for life",
-  "action.wait": "Waiting",
+  "action.wait": "Change pending",
   "action.contact": "Contact us",
   "action.sign_up": "Sign in to buy",
   "first.resume": "Resume {product} first",

@@ -6,8 +6,10 @@ macro_rules! sources {
     ($($name:literal),+) => { [$(include_str!(concat!("../../client/src/", $name, ".js"))),+] };
 }
 
-const PARTS: &[&str] =
-    &sources!("trips", "store", "words", "speaker", "style", "scheme", "element", "catalog", "plans", "account");
+const PARTS: &[&str] = &sources!(
+    "trips", "store", "words", "speaker", "style", "scheme", "element", "catalog", "cards", "offers", "plans",
+    "account"
+);
 const ENTRY: [&str; 1] = sources!("index");
 
 /// In one scope they need no imports, and only the entry exports.
