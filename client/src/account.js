@@ -2,6 +2,7 @@
 
 import { cycleOf, findSubscription, productName, tierTitle, timesQuantity } from "./catalog.js";
 import { contactLink, h } from "./element.js";
+import { capitalized } from "./speaker.js";
 import { asBillingError } from "./store.js";
 import { webAddress } from "./trips.js";
 
@@ -24,7 +25,8 @@ export function accountView(view) {
     h("div", { className: "wide" },
       section("plan",
         h("strong", { id: "tier" }, tierTitle(view, account.tier)),
-        all.length === 0 && h("p", { className: "outlook" }, say(account.active ? "nothing_renews" : "on_free")),
+        all.length === 0 && h("p", { className: "outlook" }, !account.active ? say("on_free")
+          : account.access_ends_at ? say("ends", { date: view.day(account.access_ends_at) }) : say("nothing_renews")),
         ...all.map((it) => subscriptionView(view, it))),
       meters.length > 0 && section("usage", ...meters.map((it) => meterView(view, it)))),
     payments && section("payments", ...paymentsView(view, payments.items)),
@@ -57,7 +59,8 @@ function subscriptionView(view, it) {
   const lacksCard = it.has_payment_method === false && isAhead(it.trial_ends_at) && !isEnding;
   const outlook = [
     givesNothing && say("no_access"),
-    end && say("ends", { date: day(end) }),
+    end && !isEnding && say("ends", { date: day(end) }),
+    isEnding && say("not_renewed"),
     change && say("changes", { product: productName(view, change.product_id), date: day(change.effective_at) }),
     isAhead(it.trial_ends_at) && say("trial_ends", { date: day(it.trial_ends_at) }),
     it.on_demand && say("on_demand"),
@@ -87,7 +90,7 @@ function subscriptionView(view, it) {
     h("p", { className: "line" },
       name !== tierTitle(view, state.account?.tier ?? "") && h("b", {}, name),
       isOpen(it) && price && h("span", { className: "cost" }, `${price} ${cycleOf(view, it.payment_frequency_interval, it.payment_frequency_count)}`),
-      badge(view, it.status, it.will_renew && !givesNothing ? "good" : "warn")),
+      isEnding && end && !givesNothing ? h("span", { className: "badge warn" }, say("ends_on", { date: day(end) })) : badge(view, it.status, it.will_renew && !givesNothing ? "good" : "warn")),
     h("p", { className: "outlook" }, outlook),
     advice && h("p", { className: "notice warn" }, say(advice), advice === "reversed" && contactLink(view)),
     h("div", { className: "line" }, ...actions.map((action) => {
@@ -113,10 +116,13 @@ async function cancelIfConfirmed(view, subscription_id) {
  * @param {View} view
  * @param {Schemas["Meter"]} meter
  */
-function meterView({ say, name, number, day }, { meter: key, remaining, used, allowance, credits, resets_at }) {
+function meterView({ say, name, number, day, state }, { meter: key, remaining, used, allowance, credits, resets_at }) {
   const meter = name("meter", key, remaining);
   const share = !!allowance && say("used", { used: number(used), amount: number(allowance) });
-  const details = [share, credits > 0 && say("credits", { amount: number(credits) }), allowance && resets_at && say("refills", { date: day(resets_at) })];
+  // Dodo's dates differ by seconds.
+  const end = state.account?.active && state.account.access_ends_at;
+  const refills = allowance && resets_at && !(end && Date.parse(end) < Date.parse(resets_at) + 3_600_000);
+  const details = [share, credits > 0 && say("credits", { amount: number(credits) }), refills && say("refills", { date: day(resets_at) })];
   return h("div", { className: "meter" },
     h("b", { className: "left" }, typeof remaining === "number" ? say("left", { amount: number(remaining), meter }) : say("unlimited", { meter })),
     share && h("progress", { max: allowance, value: used, ariaLabel: share }),
@@ -131,7 +137,7 @@ function paymentsView(view, payments) {
   const { say } = view;
   if (payments.length === 0) return [h("p", { className: "soft" }, say("no_payments"))];
   const count = Number(view.chosen.payments ?? 6);
-  const columns = ["date", "card", "status", "amount", ...(payments.some((it) => it.has_invoice || it.invoice_url) ? ["invoice"] : [])];
+  const columns = ["date", "method", "status", "amount", ...(payments.some((it) => it.has_invoice || it.invoice_url) ? ["invoice"] : [])];
   const rows = payments.slice(0, count).map((it) => {
     const isDisputed = it.dispute_status && !/won|cancelled/.test(it.dispute_status);
     const plain = it.status?.startsWith("requires_") ? "unfinished" : (it.status ?? "unfinished");
@@ -139,7 +145,7 @@ function paymentsView(view, payments) {
     const href = webAddress(it.invoice_url);
     return h("tr", {}, ...[
       view.day(it.created_at),
-      it.card_last_four && `${it.card_network ?? say("card")} ${it.card_last_four}`,
+      methodOf(view, it),
       badge(view, status, status === "succeeded" ? "good" : status === "failed" ? "bad" : "warn"),
       view.money(it.total_amount, it.currency),
       it.has_invoice ? view.button(`invoice-${it.payment_id}`, say("invoice"), () => saveInvoice(view, it)) : href && h("a", { id: `invoice-${it.payment_id}`, href, target: "_blank", rel: "noopener noreferrer" }, say("invoice")),
@@ -167,4 +173,16 @@ async function saveInvoice({ billing }, { payment_id, invoice_url }) {
     if (asBillingError(error).code !== "not_configured" || !webAddress(invoice_url)) throw error;
     open(webAddress(invoice_url), "_blank", "noopener,noreferrer");
   }
+}
+
+/**
+ * @param {View} view
+ * @param {Schemas["Payment"]} payment
+ */
+function methodOf({ say, noun }, { card_network, card_last_four, payment_method, payment_method_type }) {
+  if (card_last_four) return `${card_network ?? say("card")} ${card_last_four}`;
+  if (payment_method === "card") return say("card");
+  // "Wallet" or "bank redirect" says less than which one.
+  const method = (payment_method === "upi" ? payment_method : payment_method_type || payment_method) ?? "";
+  return say(`method.${method}`, {}, noun(method).split(" ").map(capitalized).join(" "));
 }

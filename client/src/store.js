@@ -42,7 +42,7 @@ const PARTS = {
 /** @type {State} */
 const UNKNOWN = { status: "loading", error: null, account: null, usage: null, plans: null, offers: null, subscriptions: null, payments: null };
 
-/** In seconds. The API does not say when a gift ends, so nothing is trusted for longer. */
+/** In seconds. Anything may change on the server, so nothing is trusted for longer. */
 const LONGEST_WAIT = 600;
 /** A payment may settle a little after the buyer is back. */
 const WAITS_AFTER_CHECKOUT = [2, 4, 8, 16, 30];
@@ -306,7 +306,7 @@ export const asBillingError = (error) => (error instanceof BillingError ? error 
 /** @param {State} state */
 function secondsUntilDue({ account, usage }) {
   const { access_ends_at, scheduled_change } = (account?.active && account.subscription) || {};
-  const times = [access_ends_at, scheduled_change?.effective_at, ...(usage?.meters ?? []).map((it) => it.resets_at)];
+  const times = [account?.active && account.access_ends_at, access_ends_at, scheduled_change?.effective_at, ...(usage?.meters ?? []).map((it) => it.resets_at)];
   const ahead = times.flatMap((time) => (time ? (Date.parse(time) - Date.now()) / 1000 : []));
   // A time that has just passed here may still be ahead on the server's clock.
   return Math.min(LONGEST_WAIT, ...ahead.filter((it) => it > -LONGEST_WAIT).map((it) => (it > 0 ? it + 0.5 : 15)));
