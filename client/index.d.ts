@@ -1,6 +1,7 @@
 // The types that `tsc` takes from the source, and the two tags, for the DOM and for React's JSX.
 
 export * from "./types/index.js";
+export type { Outcome } from "./types/outcome.js";
 export type { Options } from "./types/speaker.js";
 export type { Account, Billing, Schemas, State } from "./types/store.js";
 
@@ -18,6 +19,10 @@ interface PlansAttributes extends Attributes {
 }
 
 declare global {
+  interface GlobalEventHandlersEventMap {
+    "billing-checkout": CustomEvent<import("./types/outcome.js").Outcome>;
+  }
+
   interface HTMLElementTagNameMap {
     "billing-plans": HTMLElement;
     "billing-account": HTMLElement;

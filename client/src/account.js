@@ -3,7 +3,7 @@
 import { cycleOf, findSubscription, productName, tierTitle, timesQuantity } from "./catalog.js";
 import { contactLink, h } from "./element.js";
 import { capitalized } from "./speaker.js";
-import { asBillingError } from "./store.js";
+import { asBillingError } from "./service.js";
 import { webAddress } from "./trips.js";
 
 /** @import { Child, View } from "./element.js" */

@@ -35,3 +35,17 @@ export const timesQuantity = ({ say, number }, name, quantity) => (quantity && q
 /** Such as "/ 3 months". @type {(view: View, interval?: string | null, count?: number | null) => string} */
 export const cycleOf = ({ say, period }, interval, count) =>
   interval ? say("per", { period: period(interval, count && count > 1 ? count : undefined) }) : say("once");
+
+/**
+ * What to tell a buyer who is back from checkout.
+ * @param {View} view
+ */
+export function outcomeNews(view) {
+  if (!view.state.checkout) return undefined;
+  const { status, product_ids: [id = ""] } = view.state.checkout;
+  const tier = view.state.plans?.tiers.find((it) => it.product_ids.includes(id));
+  const isPack = view.state.plans?.packs.some((it) => it.product_id === id);
+  const key = status !== "succeeded" ? status : tier ? "plan" : isPack ? "pack" : "paid";
+  const text = view.say(`checkout.${key}`, { product: tier ? tierTitle(view, tier.name) : productName(view, id) });
+  return { text, tone: { succeeded: "good", failed: "bad", processing: "warn", checking: "" }[status] };
+}

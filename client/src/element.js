@@ -1,8 +1,9 @@
 // What both elements do alike: follow the store, run one action at a time, ask first, and keep the focus.
 
+import { outcomeNews } from "./catalog.js";
 import { followScheme } from "./scheme.js";
 import { speaker } from "./speaker.js";
-import { asBillingError } from "./store.js";
+import { asBillingError } from "./service.js";
 import { STYLE } from "./style.js";
 
 /** @import { Options } from "./speaker.js" */
@@ -45,7 +46,7 @@ const READING_MS = 600;
 
 /** @type {{ billing: Billing, words: ReturnType<typeof speaker> }} */
 let latest;
-/** @type {Set<{ connectedCallback(): void }>} */
+/** @type {Set<HTMLElement & { connectedCallback(): void }>} */
 const mounted = new Set();
 
 /**
@@ -70,9 +71,10 @@ export function defineElement(tag, parts, style, draw) {
   customElements.define(tag, class extends HTMLElement {
     #root = this.attachShadow({ mode: "open" });
     #alert = h("p", { id: "alert", className: "notice bad", role: "alert" });
+    #news = h("p", { id: "news", className: "notice", ariaLive: "polite" });
     #body = h("div", { id: "body", tabIndex: -1 });
     #dialog = document.createElement("dialog");
-    #scheme = followScheme([this.#alert, this.#body, this.#dialog]);
+    #scheme = followScheme([this.#alert, this.#news, this.#body, this.#dialog]);
     /** @type {Record<string, string>} */
     #chosen = {};
     #isBusy = false;
@@ -85,10 +87,15 @@ export function defineElement(tag, parts, style, draw) {
       const sheet = new CSSStyleSheet();
       sheet.replaceSync(STYLE + style);
       this.#root.adoptedStyleSheets = [sheet];
-      this.#root.append(this.#scheme.probe, this.#alert, this.#body, this.#dialog);
+      this.#root.append(this.#scheme.probe, this.#alert, this.#news, this.#body, this.#dialog);
       mounted.add(this);
       this.#unsubscribe();
-      this.#unsubscribe = latest.billing.subscribe(() => this.#render(), parts);
+      const stops = [
+        latest.billing.subscribe(() => this.#render(), parts),
+        // Only the first element's bubbles, so that the page hears it once.
+        latest.billing.onCheckout(({ type, detail }) => this.dispatchEvent(new CustomEvent(type, { detail, bubbles: this.#isFirst(), composed: true }))),
+      ];
+      this.#unsubscribe = () => stops.forEach((stop) => stop());
       this.#render();
     }
 
@@ -96,6 +103,10 @@ export function defineElement(tag, parts, style, draw) {
       mounted.delete(this);
       this.#dialog.close();
       this.#unsubscribe();
+    }
+
+    #isFirst() {
+      return [...mounted].every((other) => !(this.compareDocumentPosition(other) & Node.DOCUMENT_POSITION_PRECEDING));
     }
 
     #render() {
@@ -108,7 +119,8 @@ export function defineElement(tag, parts, style, draw) {
       /** @type {View["button"]} */
       const button = (id, label, work, isPrimary) =>
         h("button", { id, part: "button", className: isPrimary ? "primary" : "", ariaDisabled: `${!work}`, onclick: () => work && this.#run(id, work) }, label);
-      const content = draw({
+      /** @type {View} */
+      const view = {
         ...words, billing, state, button, chosen: this.#chosen,
         choose: (name, value) => {
           this.#chosen[name] = value;
@@ -116,7 +128,9 @@ export function defineElement(tag, parts, style, draw) {
         },
         attribute: this.#attribute,
         ask: (title, text, field) => this.#ask(title, text, field),
-      });
+      };
+      const content = draw(view);
+      this.#tell(this.#isFirst() && content ? outcomeNews(view) : undefined);
       const trouble = state.error &&
         h("p", { className: "notice warn line", role: "status" }, h("span", {}, words.say(content && state.status !== "failed" ? "stale" : "failed")), button("retry", words.say("retry"), billing.reload));
       const shown = [trouble, ...(content ?? [!trouble && h("p", { className: "loading" }, words.say("loading"))])];
@@ -125,6 +139,13 @@ export function defineElement(tag, parts, style, draw) {
       this.#body.replaceChildren(...shown.filter((child) => child instanceof Node));
       this.#body.ariaBusy = `${this.#isBusy || (!content && !trouble)}`;
       if (focused) this.#focus(focused);
+    }
+
+    /** A screen reader reads it out when its text changes. @param {{ text: string, tone: string }} [news] */
+    #tell({ text, tone } = { text: "", tone: "" }) {
+      if (this.#news.textContent === text) return;
+      Object.assign(this.#news, { textContent: text, className: `notice ${tone}` });
+      if (text) this.#news.scrollIntoView({ block: "nearest" });
     }
 
     /** @param {string} id */

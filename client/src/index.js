@@ -4,8 +4,9 @@
 import { accountView } from "./account.js";
 import { bindElements, defineElement } from "./element.js";
 import { plansView } from "./plans.js";
+import { BillingError } from "./service.js";
 import { formatMoney } from "./speaker.js";
-import { BillingError, createStore } from "./store.js";
+import { createStore } from "./store.js";
 import { ACCOUNT_STYLE, PLANS_STYLE } from "./style.js";
 import { WORDS } from "./words.js";
 

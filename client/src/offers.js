@@ -3,7 +3,7 @@
 import { offerOf, priceInFull } from "./cards.js";
 import { findSubscription, productName, timesQuantity } from "./catalog.js";
 import { h } from "./element.js";
-import { asBillingError } from "./store.js";
+import { asBillingError } from "./service.js";
 
 /** @import { Priced } from "./cards.js" */
 /** @import { View } from "./element.js" */

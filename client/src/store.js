@@ -1,7 +1,10 @@
 // What is known of the signed-in user's billing, and what they can do about it.
 
-import { isBackFromDodo, markAway, thisPage, waysBack, webAddress } from "./trips.js";
+import { CHECKOUT_EVENT, outcomeOf } from "./outcome.js";
+import { asBillingError, BillingError, callService, userIdOf } from "./service.js";
+import { awayAt, endedTrip, lastAnnounced, thisPage, waysBack, webAddress } from "./trips.js";
 
+/** @import { Outcome } from "./outcome.js" */
 /** @typedef {import("../api.js").components["schemas"]} Schemas */
 /** @typedef {Schemas["Account"]} Account */
 /** @typedef {{ access_token: string, user: { id: string } }} Session */
@@ -25,6 +28,7 @@ import { isBackFromDodo, markAway, thisPage, waysBack, webAddress } from "./trip
  * @property {Schemas["Offers"] | null} offers
  * @property {Schemas["SubscriptionPage"] | null} subscriptions
  * @property {Schemas["PaymentPage"] | null} payments
+ * @property {Outcome | null} checkout How the checkout that the user is back from has gone.
  */
 
 /** @typedef {keyof typeof PARTS} Part */
@@ -40,24 +44,12 @@ const PARTS = {
 };
 
 /** @type {State} */
-const UNKNOWN = { status: "loading", error: null, account: null, usage: null, plans: null, offers: null, subscriptions: null, payments: null };
+const UNKNOWN = { status: "loading", error: null, account: null, usage: null, plans: null, offers: null, subscriptions: null, payments: null, checkout: null };
 
 /** In seconds. Anything may change on the server, so nothing is trusted for longer. */
 const LONGEST_WAIT = 600;
 /** A payment may settle a little after the buyer is back. */
 const WAITS_AFTER_CHECKOUT = [2, 4, 8, 16, 30];
-
-export class BillingError extends Error {
-  /**
-   * @param {string} code The service's, or `unreachable`, `signed_out` or `user_changed`.
-   * @param {string} message For the developer.
-   */
-  constructor(code, message) {
-    super(message);
-    this.name = "BillingError";
-    this.code = code;
-  }
-}
 
 /**
  * @param {string} url The service's address.
@@ -74,8 +66,11 @@ export function createStore(url, supabase) {
   let followUps = [];
   /** @type {Promise<unknown> | undefined} */
   let catchingUp;
-  let [state, isWatching, isBack, owesRefresh] = [UNKNOWN, false, isBackFromDodo(), false];
-  let [lastBegun, lastShown, failures] = [0, 0, 0];
+  /** @type {Set<(event: CustomEvent<Outcome>) => void>} */
+  const checkoutListeners = new Set();
+  let trip = endedTrip();
+  let [state, isWatching, isBack, owesRefresh] = [UNKNOWN, false, !!trip, false];
+  let [lastBegun, lastShown, failures, announced] = [0, 0, 0, ""];
 
   /** @param {Partial<State>} changes */
   function publish(changes) {
@@ -109,7 +104,7 @@ export function createStore(url, supabase) {
     // A sign-in on the server tells the browser's client nothing, but a change of route follows it.
     Reflect.get(globalThis, "navigation")?.addEventListener("currententrychange", () => currentUser().catch(() => {}));
     addEventListener("pageshow", ({ persisted }) => {
-      isBack ||= persisted && isBackFromDodo();
+      if (persisted) [trip, isBack] = [endedTrip(), !!endedTrip()];
       readIn(0);
     });
   }
@@ -123,25 +118,6 @@ export function createStore(url, supabase) {
     return become(data.session);
   }
 
-  /**
-   * @param {string} path
-   * @param {string} [token]
-   * @param {object} [body]
-   * @returns {Promise<unknown>}
-   */
-  async function call(path, token, body) {
-    const headers = { ...(token && { Authorization: `Bearer ${token}` }), ...(body && { "Content-Type": "application/json" }) };
-    const request = { method: body ? "POST" : "GET", headers, body: JSON.stringify(body), signal: AbortSignal.timeout(40_000) };
-    try {
-      const response = await fetch(url.replace(/\/+$/, "") + path, request);
-      const reply = await (response.headers.get("Content-Type") === "application/pdf" ? response.blob() : response.json());
-      if (response.ok) return reply;
-      throw new BillingError(reply.code ?? "unreachable", reply.error ?? `${url} answered ${response.status}`);
-    } catch (error) {
-      throw asBillingError(error);
-    }
-  }
-
   /** Reads every part that a listener wants. It never rejects: a failure is in the state. */
   async function reload() {
     /** @type {Partial<State>} */
@@ -151,29 +127,43 @@ export function createStore(url, supabase) {
     clearTimeout(timer);
     if (isBack && who?.token) {
       [isBack, followUps, owesRefresh] = [false, [...WAITS_AFTER_CHECKOUT], true];
-      markAway(false);
+      awayAt.set(undefined);
     }
     if (owesRefresh && who?.token) {
       // The buyer can beat the webhook. If this is slow, the reads that follow find the purchase.
       owesRefresh = false;
-      const refreshed = call("/me/subscription/refresh", who.token, {})
+      const refreshed = callService(url, "/me/subscription/refresh", who.token, {})
         .catch(({ code }) => (owesRefresh = code !== "not_configured" && followUps.length > 0));
       catchingUp = Promise.race([refreshed, new Promise((resolve) => setTimeout(resolve, 5000))]);
     }
     await catchingUp;
 
     const number = ++lastBegun;
-    const wanted = [...new Set(/** @type {Part[]} */ (["account"]).concat(...listeners.values()))];
+    const bought = (trip?.payment_id ?? trip?.subscription_id) && (trip?.to ?? "/me/checkout") === "/me/checkout" ? trip : undefined;
+    /** @type {Part[]} */
+    const needed = bought ? ["account", "subscriptions", "payments"] : ["account"];
+    const wanted = [...new Set(needed.concat(...listeners.values()))];
     async function read(/** @type {Part} */ part) {
-      Object.assign(found, { [part]: await call(PARTS[part], part === "plans" ? undefined : who?.token) });
+      Object.assign(found, { [part]: await callService(url, PARTS[part], part === "plans" ? undefined : who?.token) });
       // The first answer to "what do they have?" waits for no other part.
       if (found.account && who === user && !state.account) publish({ account: found.account });
     }
     await Promise.all(wanted.filter((part) => who?.token || part === "plans").map((part) => read(part).catch(note)));
     if (who !== user || number < lastShown) return;
     [lastShown, failures] = [number, found.error ? failures + 1 : 0];
+    if (bought && who?.token && !found.error) found.checkout = outcomeOf(bought, { ...state, ...found }, followUps.length > 0);
     readIn(failures ? Math.min(2 ** failures, 60) : (followUps.shift() ?? secondsUntilDue({ ...state, ...found })));
     publish(found);
+    if (found.checkout) announce(found.checkout);
+  }
+
+  /** @param {Outcome} detail */
+  function announce(detail) {
+    const news = `${trip?.payment_id ?? trip?.subscription_id} ${detail.status}`;
+    if (detail.status === "succeeded" || detail.status === "failed") trip = undefined;
+    if (detail.status === "checking" || [announced, lastAnnounced.get()].includes(news)) return;
+    lastAnnounced.set((announced = news));
+    for (const listener of [...checkoutListeners]) listener(new CustomEvent(CHECKOUT_EVENT, { detail }));
   }
 
   /**
@@ -199,7 +189,7 @@ export function createStore(url, supabase) {
     if (shown?.id && shown !== who) throw changed;
     if (!who.token) throw new BillingError("signed_out", "nobody is signed in");
     try {
-      const reply = await call(path, who.token, body);
+      const reply = await callService(url, path, who.token, body);
       if (who === user) return /** @type {Reply} */ (reply);
     } catch (error) {
       // A refusal means that the page is behind, and a lost reply may have changed something.
@@ -226,7 +216,7 @@ export function createStore(url, supabase) {
   async function actAndShow(path, body) {
     const account = /** @type {Account} */ (await act(`/me/subscription/${path}`, body));
     lastShown = ++lastBegun;
-    publish({ account });
+    publish({ account, ...(path !== "refresh" && { checkout: null }) });
     await reload();
     return account;
   }
@@ -240,24 +230,36 @@ export function createStore(url, supabase) {
   async function leave(path, body, field) {
     const page = webAddress(/** @type {Record<string, string>} */ (await act(path, body))[field]);
     if (!page) throw new BillingError("dodo_failed", `${field} is no web address`);
-    markAway(true);
+    awayAt.set(path);
     globalThis.location?.assign(page);
     return page;
   }
 
+  /**
+   * @param {() => void} listener
+   * @param {Part[]} [parts] What to keep read for it, beside `account`.
+   * @returns {() => void}
+   */
+  function subscribe(listener, parts = ["usage"]) {
+    const known = [...listeners.values()].flat();
+    const own = () => listener();
+    listeners.set(own, parts);
+    if (listeners.size === 1 || parts.some((part) => !known.includes(part))) readIn(0);
+    return () => void (listeners.delete(own) && listeners.size === 0 && clearTimeout(timer));
+  }
+
   /** @typedef {{ subscription_id: string }} Named */
   return {
+    subscribe,
     /**
-     * @param {() => void} listener
-     * @param {Part[]} [parts] What to keep read for it, beside `account`.
+     * Tells of each outcome of a checkout once.
+     * @param {(event: CustomEvent<Outcome>) => void} listener
      * @returns {() => void}
      */
-    subscribe(listener, parts = ["usage"]) {
-      const known = [...listeners.values()].flat();
-      const own = () => listener();
-      listeners.set(own, parts);
-      if (listeners.size === 1 || parts.some((part) => !known.includes(part))) readIn(0);
-      return () => void (listeners.delete(own) && listeners.size === 0 && clearTimeout(timer));
+    onCheckout(listener) {
+      checkoutListeners.add(listener);
+      const unsubscribe = subscribe(() => {}, []);
+      return () => void (checkoutListeners.delete(listener), unsubscribe());
     },
     getSnapshot: () => state,
     getServerSnapshot: () => UNKNOWN,
@@ -288,23 +290,9 @@ export function createStore(url, supabase) {
   };
 }
 
-/** @param {Session | null} session */
-function userIdOf(session) {
-  if (!session) return undefined;
-  try {
-    return session.user.id;
-  } catch {
-    // A session from cookies may hold only tokens, and then reading its user throws.
-    const claims = atob(session.access_token.split(".")[1]?.replaceAll("-", "+").replaceAll("_", "/") ?? "");
-    return String(JSON.parse(new TextDecoder().decode(Uint8Array.from(claims, (byte) => byte.charCodeAt(0)))).sub);
-  }
-}
-
-/** @param {unknown} error */
-export const asBillingError = (error) => (error instanceof BillingError ? error : new BillingError("unreachable", String(error)));
-
 /** @param {State} state */
-function secondsUntilDue({ account, usage }) {
+function secondsUntilDue({ account, usage, checkout }) {
+  if (checkout?.status === "processing") return 15;
   const { access_ends_at, scheduled_change } = (account?.active && account.subscription) || {};
   const times = [account?.active && account.access_ends_at, access_ends_at, scheduled_change?.effective_at, ...(usage?.meters ?? []).map((it) => it.resets_at)];
   const ahead = times.flatMap((time) => (time ? (Date.parse(time) - Date.now()) / 1000 : []));

@@ -40,7 +40,7 @@ button[aria-disabled=true], button:disabled { border-color: transparent; backgro
 .notice { padding: 0.8em 1.1em; }
 .notice > span { flex: 1 1 14em; }
 .notice > a:not(.button) { margin-inline-start: 0.4em; }
-#alert { margin-bottom: 1em; }
+#alert, #news { margin-bottom: 1.25em; }
 .loading { padding: 3em; color: var(--soft); text-align: center; }
 dialog { width: 25em; margin: auto; background: var(--billing-background, light-dark(#fff, #1b1e23)); line-height: 1.45; }
 dialog .line { margin-top: 0.6em; }

@@ -1,8 +1,10 @@
-// Going to one of Dodo's pages, and noticing that the user is back.
+// Going to one of Dodo's pages or to the sign-in, and noticing that the user is back.
 
 /** What Dodo adds to a return URL. */
 const RETURN_PARAMETERS = ["payment_id", "subscription_id", "status", "email", "license_key"];
-const AWAY = "dodo-supabase.away";
+const CHOICE_LASTS_MS = 3_600_000;
+
+/** @typedef {{ to?: string, payment_id: string | null, subscription_id: string | null }} Trip `to` is the route that led to Dodo. */
 
 /** @param {string | null | undefined} url */
 export const webAddress = (url) => (url && /^https?:\/\//i.test(url) ? url : undefined);
@@ -26,20 +28,34 @@ export function waysBack(return_url) {
 
 const hasReturnParameters = () => /[?&](payment|subscription)_id=/.test(location.search) && /[?&]status=/.test(location.search);
 
-export function isBackFromDodo() {
-  try {
-    return hasReturnParameters() || sessionStorage.getItem(AWAY) !== null;
-  } catch {
-    return false;
-  }
+/**
+ * A value in the browser's storage, which a server or a private window may lack.
+ * @param {"sessionStorage" | "localStorage"} storage
+ * @param {string} name
+ */
+function kept(storage, name) {
+  const key = `dodo-supabase.${name}`;
+  /** @type {(use: (store: Storage) => string | null | void) => string | undefined} */
+  const attempt = (use) => {
+    try {
+      return use(window[storage]) ?? undefined;
+    } catch {
+      return undefined;
+    }
+  };
+  return {
+    get: () => attempt((store) => store.getItem(key)),
+    set: (/** @type {string | undefined} */ value) => void attempt((store) => (value === undefined ? store.removeItem(key) : store.setItem(key, value))),
+  };
 }
 
-/** @param {boolean} isAway */
-export function markAway(isAway) {
-  try {
-    if (isAway) sessionStorage.setItem(AWAY, "");
-    else sessionStorage.removeItem(AWAY);
-  } catch {
-    // Without storage, only the return URL tells.
-  }
+export const awayAt = kept("sessionStorage", "away");
+/** So that a reload does not announce an outcome again. */
+export const lastAnnounced = kept("sessionStorage", "announced");
+
+/** @returns {Trip | undefined} */
+export function endedTrip() {
+  if (typeof document === "undefined") return undefined;
+  const [to, query] = [awayAt.get(), new URLSearchParams(hasReturnParameters() ? location.search : "")];
+  return to !== undefined || query.size > 0 ? { to, payment_id: query.get("payment_id"), subscription_id: query.get("subscription_id") } : undefined;
 }

@@ -65,6 +65,13 @@ export const WORDS = {
   "first.fix_payment": "Update card first",
   "first.unpause": "End the pause first",
 
+  "checkout.checking": "Checking your payment…",
+  "checkout.plan": "Thank you! You now have {product}.",
+  "checkout.pack": "Thank you! Your credits have been added.",
+  "checkout.paid": "Thank you! Your payment went through.",
+  "checkout.processing": "Your payment is processing. This can take up to two days, and you do not need to pay again.",
+  "checkout.failed": "Your payment was declined, and you were not charged. Please try another payment method.",
+
   plan: "Plan",
   on_free: "You are on the free plan.",
   nothing_renews: "Nothing to renew.",

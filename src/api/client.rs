@@ -7,8 +7,8 @@ macro_rules! sources {
 }
 
 const PARTS: &[&str] = &sources!(
-    "trips", "store", "words", "speaker", "style", "scheme", "element", "catalog", "cards", "offers", "plans",
-    "account"
+    "trips", "outcome", "service", "store", "words", "speaker", "style", "scheme", "element", "catalog", "cards",
+    "offers", "plans", "account"
 );
 const ENTRY: [&str; 1] = sources!("index");
 
