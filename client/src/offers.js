@@ -4,6 +4,7 @@ import { offerOf, priceInFull } from "./cards.js";
 import { findSubscription, productName, timesQuantity } from "./catalog.js";
 import { h } from "./element.js";
 import { asBillingError } from "./service.js";
+import { rememberChoice } from "./trips.js";
 
 /** @import { Priced } from "./cards.js" */
 /** @import { View } from "./element.js" */
@@ -26,7 +27,8 @@ export function offerButton(view, priced, isLeading, id = `offer-${priced.produc
   const isAboutAnother = subscription && subscription.product_id !== product_id;
   const label = isAboutAnother ? say(`first.${action}`, { product: productName(view, subscription.product_id) }, plain) : plain;
   const href = action === "sign_up" ? attribute("sign-in-url") : action === "contact" && attribute("contact-url");
-  if (href) return h("a", { id, href, className: isLeading ? "button primary" : "button", part: "button" }, label);
+  const onclick = () => rememberChoice(action === "sign_up" ? product_id : undefined);
+  if (href) return h("a", { id, href, onclick, className: isLeading ? "button primary" : "button", part: "button" }, label);
 
   async function changeIfConfirmed() {
     const afterwards = say("change_price", { price: timesQuantity(view, priceInFull(view, priced), subscription?.quantity) });
@@ -50,7 +52,8 @@ export function offerButton(view, priced, isLeading, id = `offer-${priced.produc
     fix_payment: () => billing.updateCard({ subscription_id }),
     unpause: billing.openPortal,
   };
-  return button(id, label, works[action], isLeading && (action === "buy" || action === "upgrade"));
+  const work = works[action];
+  return button(id, label, work && (() => (rememberChoice(), work())), isLeading && (action === "buy" || action === "upgrade"));
 }
 
 /**

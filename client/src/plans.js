@@ -1,9 +1,10 @@
 // What <billing-plans> shows.
 
-import { amountDue, buyable, headline, isEvery, lengthOf, linesOf, priceInFull, termsOf, tierCards } from "./cards.js";
-import { tierTitle } from "./catalog.js";
+import { amountDue, buyable, headline, isEvery, lengthOf, linesOf, offerOf, priceInFull, termsOf, tierCards } from "./cards.js";
+import { productName, tierTitle } from "./catalog.js";
 import { h } from "./element.js";
 import { offerButton } from "./offers.js";
+import { chosenBeforeSignIn, rememberChoice } from "./trips.js";
 
 /** @import { Card, Priced } from "./cards.js" */
 /** @import { Child, View } from "./element.js" */
@@ -16,7 +17,8 @@ export function plansView(view) {
   // One that buys a tier too is on that tier's card.
   const packs = buyable(view, state.plans.packs).filter((it) => !state.plans?.tiers.some((tier) => tier.product_ids.includes(it.product_id)));
   const sold = [...cards.flatMap((it) => [it.month ?? [], it.year ?? [], it.extras].flat()), ...packs];
-  const isYearly = (chosen.cycle ?? state.account?.subscription?.payment_frequency_interval) === "year";
+  const wanted = sold.find((it) => it.product_id === chosenBeforeSignIn() && ["buy", "upgrade"].includes(offerOf(view, it.product_id)?.action ?? ""));
+  const isYearly = (chosen.cycle ?? wanted?.interval ?? state.account?.subscription?.payment_frequency_interval) === "year";
 
   const choice = (/** @type {string} */ value, /** @type {string} */ label) =>
     h("button", { id: value, ariaPressed: `${(value === "year") === isYearly}`, onclick: () => view.choose("cycle", value) }, say(label));
@@ -31,6 +33,7 @@ export function plansView(view) {
   const packIds = [...new Set(packs.map((it) => it.product_id))];
   const notes = [sold.some((it) => it.tax_inclusive === false) && say("tax"), sold.some((it) => it.varies_by_country) && say("by_country")];
   return [
+    wanted && choiceNotice(view, wanted),
     cards.some((it) => it.month !== it.year && isEvery(it.year, "year")) &&
       h("div", { className: "switch", role: "group", ariaLabel: say("cycle") }, choice("month", "monthly"), choice("year", "yearly")),
     grid,
@@ -38,6 +41,19 @@ export function plansView(view) {
     packs.length > 0 && h("div", { className: "packs" }, ...packIds.map((id) => packCard(view, packs.filter((it) => it.product_id === id)))),
     notes.some(Boolean) && h("p", { className: "footnote" }, notes.filter(Boolean).join(" ")),
   ];
+}
+
+/**
+ * @param {View} view
+ * @param {Priced} product
+ */
+function choiceNotice(view, product) {
+  const button = offerButton(view, product, true, "continue");
+  if (button) button.textContent = view.say("continue");
+  return h("div", { id: "choice", className: "notice line" },
+    h("span", {}, view.say("chosen", { product: productName(view, product.product_id), price: priceInFull(view, product) })),
+    button,
+    view.button("forget", view.say("dismiss"), async () => rememberChoice()));
 }
 
 /**

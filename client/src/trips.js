@@ -59,3 +59,14 @@ export function endedTrip() {
   const [to, query] = [awayAt.get(), new URLSearchParams(hasReturnParameters() ? location.search : "")];
   return to !== undefined || query.size > 0 ? { to, payment_id: query.get("payment_id"), subscription_id: query.get("subscription_id") } : undefined;
 }
+
+/** In `localStorage`, since a sign-in link opens a new tab. */
+const keptChoice = kept("localStorage", "choice");
+
+/** Keeps the product that a visitor chose before signing in, or forgets it. @param {string} [product_id] */
+export const rememberChoice = (product_id) => keptChoice.set(product_id && `${Date.now()} ${product_id}`);
+
+export function chosenBeforeSignIn() {
+  const [, at, product_id] = /^(\d+) (.+)$/.exec(keptChoice.get() ?? "") ?? [];
+  return Date.now() - Number(at) < CHOICE_LASTS_MS ? product_id : undefined;
+}

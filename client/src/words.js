@@ -40,6 +40,8 @@ export const WORDS = {
   valid_for: "Valid for {period}",
   tax: "Tax is added at checkout where it applies.",
   by_country: "Your price may differ by country.",
+  chosen: "You chose {product}, at {price}.",
+  continue: "Continue to payment",
   buy_title: "Buy {product}",
   ends_subscription: "This replaces your subscription. We cancel it for you, so it will not renew.",
   email: "Your e-mail address",
