@@ -1,6 +1,7 @@
 //! The manual's SQL, run as it is printed, with billing in either schema.
 
 use reqwest::Method;
+use tokio_postgres::SimpleQueryMessage;
 
 use crate::{
     changes::settled,
@@ -21,6 +22,19 @@ pub fn recipe<'a>(page: &'a str, words: &str) -> &'a str {
     blocks.find(|block| block.contains(words)).expect(words)
 }
 
+/// Runs the block, and gives the first column of its last query.
+pub async fn listed_by(db: &Database, page: &str, words: &str) -> Vec<String> {
+    let mut rows = Vec::new();
+    for message in db.connect("postgres").await.simple_query(recipe(page, words)).await.unwrap() {
+        match message {
+            SimpleQueryMessage::RowDescription(_) => rows.clear(),
+            SimpleQueryMessage::Row(row) => rows.extend(row.get(0).map(String::from)),
+            _ => {}
+        }
+    }
+    rows
+}
+
 /// With the products of `docs/deploy.md` mapped.
 pub async fn install(db: Database, schema: &str, settings: &[(&'static str, String)]) -> Project {
     let (app, _) = app_folder();
@@ -31,7 +45,7 @@ pub async fn install(db: Database, schema: &str, settings: &[(&'static str, Stri
     Project::on(db, &[settings, &[("SUPABASE_SCHEMA", schema.into())]].concat()).await
 }
 
-async fn in_either_schema(check: impl AsyncFn(Project, &str)) {
+pub async fn in_either_schema(check: impl AsyncFn(Project, &str)) {
     for schema in ["public", "billing"] {
         let db = Database::empty().await;
         db.add_auth_users().await;
@@ -44,7 +58,7 @@ async fn in_either_schema(check: impl AsyncFn(Project, &str)) {
     }
 }
 
-fn subscriber(who: &str, user: &str) -> Event {
+pub fn subscriber(who: &str, user: &str) -> Event {
     Event::subscription("active", who).on("pro_monthly").by(user)
 }
 
@@ -136,4 +150,23 @@ async fn an_apps_plan_column_is_filled_and_then_follows() {
         assert_eq!((plans().await, db.count("billing_accounts").await), (json!(["hobby", "team"]), 3));
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_quota_carries_over_as_what_was_used() {
+    for (words, listed) in [("greatest(p.credits", "saver"), ("least(p.used", "over")] {
+        in_either_schema(async |project, _| {
+            let page = include_str!("../../docs/usage.md");
+            follow(&project.db, page, "insert into packs").await;
+            let profiles = "create table public.profiles (id, credits, used) as
+                values ('a', 70, 30), ('saver', 120, 0), ('over', 0, 130), ('unlimited', 999999, 5)";
+            project.db.run(profiles).await;
+            project.apply(["a", "saver", "over"].map(|user| subscriber(user, user))).await;
+            project.apply([subscriber("unlimited", "unlimited").on("team_monthly")]).await;
+            assert_eq!(listed_by(&project.db, page, words).await, [listed]);
+            let left = "select jsonb_build_array(remaining, credits) from billing_usage('{a, saver, over, unlimited}')";
+            assert_eq!(project.db.column(left).await, json!([[70, 0], [0, 0], [100, 0], [null, 0]]));
+        })
+        .await;
+    }
 }

@@ -1,23 +1,13 @@
 //! "From your own code" in `docs/switching.md`, step by step.
 
-use tokio_postgres::SimpleQueryMessage;
-
 use crate::{
     changes::settled,
     linking::id,
     prelude::*,
-    recipes::{follow, install, recipe},
+    recipes::{follow, install, listed_by, recipe},
 };
 
 const PAGE: &str = include_str!("../../docs/switching.md");
-
-async fn whose_tier_would_change(db: &Database) -> Vec<String> {
-    let said = db.connect("postgres").await.simple_query(recipe(PAGE, "is distinct from")).await.unwrap();
-    let user = |message: &SimpleQueryMessage| {
-        if let SimpleQueryMessage::Row(row) = message { row.get(0).map(Into::into) } else { None }
-    };
-    said.iter().filter_map(user).collect()
-}
 
 #[tokio::test]
 async fn an_app_with_its_own_tables_brings_every_payer() {
@@ -48,7 +38,7 @@ async fn an_app_with_its_own_tables_brings_every_payer() {
     for way in ["--owners", "--by-email"] {
         project.command(&["link", way]).await.ok();
     }
-    assert_eq!(whose_tier_would_change(db).await, [id(5)]);
+    assert_eq!(listed_by(db, PAGE, "is distinct from").await, [id(5)]);
     project.command(&["grant", "gifted@example.com", "team"]).await.ok();
 
     // Bought through the old code, just before the cut-over.
