@@ -170,3 +170,23 @@ async fn a_quota_carries_over_as_what_was_used() {
         .await;
     }
 }
+
+#[tokio::test]
+async fn columns_behind_a_guard_are_filled_through_the_apps_own_function() {
+    in_either_schema(async |project, _| {
+        let (db, page) = (&project.db, include_str!("../../docs/changes.md"));
+        db.run(include_str!("fixtures/guarded_profiles.sql")).await;
+        project.apply([subscriber("a", &id(1))]).await;
+        settled(db).await;
+        follow(db, page, "copy_plan").await;
+        assert_eq!(listed_by(db, page, "expected_plan").await.len(), 2);
+        follow(db, page, "copy_account").await;
+        assert_eq!(listed_by(db, page, "expected_plan").await, [""; 0]);
+
+        project.apply([subscriber("a", &id(1)).billed(-HOUR, 30 * DAY).at(0)]).await;
+        settled(db).await;
+        assert_eq!(listed_by(db, page, "expected_plan").await, [""; 0]);
+        assert_eq!(db.column("select status from profiles order by id").await, json!(["active", "inactive"]));
+    })
+    .await;
+}

@@ -34,6 +34,7 @@ async fn an_app_with_its_own_tables_brings_every_payer() {
     assert!(!said.contains("userId") && said.contains("link --owners") && said.contains("link --by-email"), "{said}");
     assert_eq!(project.post("/me/portal", &id(1), json!({})).await.error(), (404, "no_customer"));
 
+    assert_eq!(listed_by(db, PAGE, "may_write").await, ["anon", "authenticated"]);
     follow(db, PAGE, "billing_add_links").await;
     for way in ["--owners", "--by-email"] {
         project.command(&["link", way]).await.ok();
