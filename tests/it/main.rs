@@ -50,6 +50,7 @@ mod rows_read;
 mod scheduling;
 mod schema;
 mod security;
+mod selling_recipes;
 mod shop;
 mod show;
 mod simulator;

@@ -201,7 +201,7 @@ impl Database {
     /// The columns of Supabase Auth's table that we read.
     pub async fn add_auth_users(&self) {
         self.run(
-            "create schema auth; create table auth.users (id uuid primary key, email text, deleted_at timestamptz, email_confirmed_at timestamptz)",
+            "create schema auth; create table auth.users (id uuid primary key, email text, deleted_at timestamptz, email_confirmed_at timestamptz, created_at timestamptz default now())",
         )
         .await;
     }
