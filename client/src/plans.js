@@ -33,6 +33,7 @@ export function plansView(view) {
   const packIds = [...new Set(packs.map((it) => it.product_id))];
   const notes = [sold.some((it) => it.tax_inclusive === false) && say("tax"), sold.some((it) => it.varies_by_country) && say("by_country")];
   return [
+    h("h2", { className: "unseen" }, say("plans")),
     wanted && choiceNotice(view, wanted),
     cards.some((it) => it.month !== it.year && isEvery(it.year, "year")) &&
       h("div", { className: "switch", role: "group", ariaLabel: say("cycle") }, choice("month", "monthly"), choice("year", "yearly")),

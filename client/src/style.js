@@ -125,5 +125,6 @@ li::before { content: ""; position: absolute; top: 0.3em; inset-inline-start: 0.
 .packs .soft { flex: 1; }
 .packs .line { justify-content: space-between; margin-top: 0.6em; }
 .packs .amount { font-size: 1.35em; }
+.unseen { position: absolute; width: 1px; height: 1px; overflow: hidden; clip-path: inset(50%); }
 .footnote { text-align: center; }
 `;

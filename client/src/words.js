@@ -10,6 +10,7 @@ export const WORDS = {
   confirm: "Confirm",
   dismiss: "Not now",
 
+  plans: "Plans",
   cycle: "Billing cycle",
   monthly: "Monthly",
   yearly: "Yearly",

@@ -72,7 +72,7 @@ async fn the_page_says_which_subscription_bills_and_when_it_is_needless() {
 
     visit.sql("update subscriptions set quantity = 5, recurring_pre_tax_amount = 9500").await;
     visit.run("return billing.reload()").await;
-    assert_eq!([visit.text(".subscription b").await, visit.text(".cost").await], ["5 × Pro", "$95.00 / month"]);
+    assert_eq!([visit.text(".subscription b").await, visit.text(".cost").await], ["5 × Pro", "$95 / month"]);
 }
 
 #[tokio::test]

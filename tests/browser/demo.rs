@@ -11,10 +11,10 @@ async fn the_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     let visit = Visit::start(&[], json!([])).await;
     let plan = async || [visit.text("#tier").await, visit.text(".subscription .badge").await];
     let left = async || visit.text(".left").await.replace(" generations left", "");
-    visit.browser.set_window_size(1200, 1180).await.unwrap();
+    visit.resize(1200).await;
     visit.open(&format!("{}/demo", visit.dev.url)).await;
     assert_eq!(plan().await, ["Hobby", ""]);
-    assert_eq!(visit.texts(".price").await, ["Free", "$19.00 / month", "$299.00 once", "$49.00 / month", "$9.00 once"]);
+    assert_eq!(visit.texts(".price").await, ["$0", "$19 / month", "$49 / month"]);
 
     visit.leave_and_submit("#offer-pdt_pro", "Decline the card").await;
     assert_eq!(plan().await, ["Hobby", ""]);
@@ -29,12 +29,13 @@ async fn the_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     visit.click("#offer-pdt_team").await;
     assert_eq!(
         visit.text("#question").await,
-        "Team starts now, and $36.00 is charged to your card. Its regular price is $49.00 / month."
+        "Team starts now, and $36.00 is charged to your card. Its regular price is $49 / month."
     );
     visit.click("#confirm").await;
     assert_eq!((plan().await, left().await), (["Team", "Active"].map(String::from), "490".into()));
     visit.click("#spend").await;
-    visit.screenshot("demo").await;
+    visit.resize(1200).await;
+    visit.inspect("demo").await;
     visit.click("#offer-pdt_pro").await;
     assert!(visit.text("#question").await.contains("Nothing is charged now."));
     visit.click("#confirm").await;
@@ -45,7 +46,7 @@ async fn the_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     assert_eq!(plan().await, ["Team", "On hold"]);
     assert!(visit.text(".subscription .notice").await.contains("payment failed"));
     assert!(visit.texts("#sent li").await.contains(&"200 subscription.on_hold".into()));
-    visit.screenshot("on-hold").await;
+    visit.inspect("on-hold").await;
     visit.leave_and_submit("[id^=card-]", "Save the card").await;
     assert_eq!(visit.text(".subscription .notice").await, "");
     assert_eq!(visit.texts("td .badge").await, ["Paid", "Failed", "Paid", "Paid", "Failed"]);
@@ -56,13 +57,19 @@ async fn the_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     assert_eq!([left().await, visit.text("td .badge").await], ["500", "Refunded"]);
 
     let cancel = &[END, "#confirm"][..];
-    for (buttons, outlook) in
-        [(cancel, "Access ends on "), (&[END], "Renews on "), (&["#renew"], "Renews on "), (cancel, "Access ends on ")]
-    {
+    for (buttons, outlook) in [
+        (cancel, "You have cancelled"),
+        (&[END], "Renews on "),
+        (&["#renew"], "Renews on "),
+        (cancel, "You have cancelled"),
+    ] {
         for button in buttons {
             visit.click(button).await;
         }
         assert!(visit.text(".outlook").await.starts_with(outlook), "{buttons:?}");
+        let promises =
+            [visit.text(".subscription .badge").await == "Active", visit.text(".meter").await.contains("refills")];
+        assert_eq!(promises, [outlook == "Renews on "; 2]);
     }
     visit.click("#renew").await;
     assert_eq!(plan().await, ["Hobby", ""]);

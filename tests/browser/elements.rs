@@ -3,10 +3,8 @@
 use fantoccini::{
     actions::{InputSource, KeyAction, KeyActions},
     key::Key,
-    wd::WebDriverCompatibleCommand,
 };
 use poem::{endpoint::make_sync, web::Html};
-use reqwest::Method;
 use serde_json::{Value, json};
 
 use crate::{
@@ -22,9 +20,14 @@ use crate::{
 pub async fn open_app(visit: &Visit, options: Value) {
     let (url, session) = (&visit.dev.url, send(visit.dev.get("/demo/session")).await.ok());
     let page = format!(
-        r#"<!doctype html><meta charset="utf-8"><meta name="viewport" content="width=device-width">
-        <style>:root {{ color-scheme: light dark; font-family: system-ui }} billing-account {{ margin-top: 1em }}</style>
-        <billing-plans sign-in-url="/login"></billing-plans><billing-account></billing-account>
+        r#"<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>An app</title>
+        <style>
+          /* As in a new Next.js app, which goes dark without a color-scheme. */
+          body {{ margin: 16px; background: #fff; color: #171717; font-family: system-ui, sans-serif }}
+          @media (prefers-color-scheme: dark) {{ body {{ background: #0a0a0a; color: #ededed }} }}
+          h1, h2 {{ text-align: center }} billing-account {{ margin-top: 2em }}
+        </style>
+        <main><h1>Pricing</h1><billing-plans sign-in-url="/login"></billing-plans><billing-account></billing-account></main>
         <script type="module">
           import {{ createBilling }} from "{url}/client.js";
           let session = {session}, listener;
@@ -32,23 +35,12 @@ pub async fn open_app(visit: &Visit, options: Value) {
           window.signInOnTheServer = (next) => ((session = next), history.pushState(null, "", "/home"));
           const auth = {{ getSession: async () => ({{ data: {{ session }} }}), onAuthStateChange: (given) => (listener = given) }};
           window.billing = createBilling("{url}", {{ auth }}, {options});
+          window.heard = [];
+          billing.onCheckout(({{ detail }}) => heard.push(`store ${{detail.status}}`));
+          document.addEventListener("billing-checkout", ({{ detail }}) => heard.push(`page ${{detail.status}} ${{detail.product_ids}}`));
         </script>"#
     );
     visit.open(&support::serve(make_sync(move |_| Html(page.clone()))).await).await;
-}
-
-/// A command of Chromium's own, for what WebDriver cannot set.
-#[derive(Debug)]
-struct Emulate(&'static str, Value);
-
-impl WebDriverCompatibleCommand for Emulate {
-    fn endpoint(&self, base: &url::Url, session: Option<&str>) -> Result<url::Url, url::ParseError> {
-        base.join(&format!("session/{}/goog/cdp/execute", session.unwrap()))
-    }
-
-    fn method_and_body(&self, _: &url::Url) -> (Method, Option<String>) {
-        (Method::POST, Some(json!({"cmd": format!("Emulation.{}", self.0), "params": self.1}).to_string()))
-    }
 }
 
 #[tokio::test]
@@ -65,45 +57,45 @@ async fn yen_dinars_and_markup_show_rightly_on_a_phone_in_light_and_dark() {
         .ok();
     visit
         .sql(
-            r#"insert into plans values ('pdt_yearly', 'pro'); update tiers set features = '{"<b>": "</b>"}' where name = 'hobby';
+            r#"insert into plans values ('pdt_yearly', 'pro'); update tiers set title = '<b>Pro</b>' where name = 'pro';
+            update tiers set features = '{"<b>": "</b>"}' where name = 'hobby';
             update payments set card_network = '<b>VISA</b>', invoice_url = 'javascript:alert(1)'"#,
         )
         .await;
-    let phone = json!({"width": 390, "height": 1900, "deviceScaleFactor": 1, "mobile": false});
-    visit.browser.issue_cmd(Emulate("setDeviceMetricsOverride", phone)).await.unwrap();
+    until("it has the new price", async || send(visit.dev.get("/plans")).await.ok().to_string().contains("12000"))
+        .await;
+    visit.resize(390).await;
     open_app(&visit, json!({})).await;
 
     let prices = async || visit.texts(".price").await.join("|").replace('\u{a0}', " ");
-    assert_eq!(prices().await, "Free|¥1,200 / month|IDR 1,500,000.00 once|KWD 12.345 / 3 months|$9.00 once");
+    assert_eq!(prices().await, "¥0|¥1,200 / month|KWD 12.345 / 3 months");
+    assert_eq!(visit.text(".extra b").await.replace('\u{a0}', " "), "or IDR 1,500,000 once");
     assert_eq!(
-        [&visit.texts("h3").await[1], &visit.texts("li").await[1], &visit.texts("li").await[2]],
-        ["<b>Pro</b>", "</b> <b>", "Trial of 7 days"]
+        [&visit.texts(".grid .card :is(h2, h3)").await[1], &visit.texts("li").await[1]],
+        ["<b>Pro</b>", "</b> <b>"]
     );
     assert_eq!((visit.text("td:nth-child(2)").await, visit.texts("td a").await.len()), ("<b>VISA</b> 4242".into(), 0));
     visit.click("#year").await;
-    assert_eq!(prices().await, "Free|¥12,000 / year|IDR 1,500,000.00 once|KWD 12.345 / 3 months|$9.00 once");
+    assert_eq!(prices().await, "¥0|¥1,000 / month|KWD 12.345 / 3 months");
+    assert_eq!(visit.text(".terms").await, "¥12,000 billed yearly · Save 17%");
 
     visit.leave_and_submit("#offer-pdt_yearly", "Pay 14400 JPY").await;
-    visit.sql("update payments set invoice_url = 'https://invoices.example/' || payment_id").await;
+    visit
+        .sql("update payments set card_last_four = null, payment_method = 'wallet', payment_method_type = 'google_pay'")
+        .await;
     visit.run("dispatchEvent(new Event('focus'))").await;
-    until("it has read again", async || visit.texts("td a").await.len() == 2).await;
+    until("it has read again", async || visit.text("td:nth-child(2)").await == "Google Pay").await;
     assert_eq!([visit.text("td:nth-child(4)").await, visit.text("[aria-pressed=true]").await], ["¥14,400", "Yearly"]);
-    assert_eq!(visit.run("return document.documentElement.scrollWidth <= innerWidth && innerWidth").await, 390);
+    visit.click("td button").await;
 
-    assert_eq!(
-        visit.run("return all('.price strong').every((price) => price.getClientRects().length === 1)").await,
-        true
-    );
-
-    let background = "return getComputedStyle(all('.card')[0]).backgroundColor";
-    for (scheme, colour) in [("light", "rgb(255, 255, 255)"), ("dark", "rgb(27, 30, 35)")] {
-        let media = json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]});
-        visit.browser.issue_cmd(Emulate("setEmulatedMedia", media)).await.unwrap();
-        assert_eq!(visit.run(background).await, colour);
-        visit.screenshot(&format!("phone-{scheme}")).await;
+    visit.resize(390).await;
+    for scheme in ["dark", "light"] {
+        visit.prefer(scheme).await;
+        assert_eq!(visit.run("return getComputedStyle(all('.card')[0]).colorScheme").await, scheme);
+        visit.inspect(&format!("phone-{scheme}")).await;
     }
     visit.run("document.body.style.setProperty('--billing-background', 'rgb(1, 2, 3)')").await;
-    assert_eq!(visit.run(background).await, "rgb(1, 2, 3)");
+    assert_eq!(visit.run("return getComputedStyle(all('.card')[0]).backgroundColor").await, "rgb(1, 2, 3)");
 }
 
 #[tokio::test]
@@ -118,7 +110,7 @@ async fn the_keyboard_changes_a_plan_and_keeps_its_place() {
         visit.settle().await;
         visit.run("return document.activeElement.shadowRoot?.activeElement.id").await
     };
-    for id in ["offer-pdt_pro", "offer-pdt_lifetime", "offer-pdt_team"] {
+    for id in ["free", "offer-pdt_pro", "offer-pdt_lifetime", "offer-pdt_team"] {
         assert_eq!(press(Key::Tab).await, id);
     }
     for key in [Key::Escape, Key::Enter] {
@@ -143,7 +135,7 @@ async fn its_words_are_replaced_and_a_sign_out_leaves_nothing_of_the_user() {
     let shown =
         [visit.text("#offer-pdt_team").await, visit.text("#tier").await, visit.text(".current li:last-child").await];
     assert_eq!(shown, ["Wechseln", "Profi", "50 Projekte"]);
-    assert_eq!(visit.text(".current .price").await, "19,00\u{a0}$ / Monat");
+    assert_eq!(visit.text(".current .price").await, "19\u{a0}$ / Monat");
 
     visit.click("#offer-pdt_team").await;
     visit.run("signIn(null)").await;

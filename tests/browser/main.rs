@@ -5,6 +5,8 @@ mod consent;
 mod demo;
 mod elements;
 mod origins;
+mod outcomes;
+mod pricing;
 #[path = "../support/mod.rs"]
 mod support;
 mod visit;

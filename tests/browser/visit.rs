@@ -2,9 +2,10 @@
 
 use std::{env, fs, path::PathBuf};
 
-use fantoccini::{Client, ClientBuilder, Locator, elements::Element, error::CmdError};
+use fantoccini::{Client, ClientBuilder, Locator, elements::Element, error::CmdError, wd::WebDriverCompatibleCommand};
 use hyper_util::client::legacy::connect::HttpConnector;
 use nix::unistd::geteuid;
+use reqwest::Method;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -13,7 +14,8 @@ use crate::support::{
     database::scratch,
     service::{Service, dev_settings, saved_by_dev, send},
     stack::{
-        binaries::on_path,
+        binaries::{cache_dir, on_path},
+        npm::Package,
         process::{Tethered, free_port},
     },
     until,
@@ -42,6 +44,27 @@ const CHROMIUM_FLAGS: [&str; 11] = [
 fn is_navigating(error: &CmdError) -> bool {
     matches!(error, CmdError::NotW3C(why) if why == "aborted by navigation")
 }
+
+/// A command of Chromium's own, for what WebDriver cannot set.
+#[derive(Debug)]
+struct Emulate(&'static str, Value);
+
+impl WebDriverCompatibleCommand for Emulate {
+    fn endpoint(&self, base: &url::Url, session: Option<&str>) -> Result<url::Url, url::ParseError> {
+        base.join(&format!("session/{}/goog/cdp/execute", session.unwrap()))
+    }
+
+    fn method_and_body(&self, _: &url::Url) -> (Method, Option<String>) {
+        (Method::POST, Some(json!({"cmd": format!("Emulation.{}", self.0), "params": self.1}).to_string()))
+    }
+}
+
+const AXE: Package = Package {
+    prefix: "axe-core",
+    version: "4.14.1",
+    checksums: &[("", "FHfa+lmNjQZfJz1q8wKqIDwC6DExcHt/pkjNQb09a3NPjCKg2rhu5qb2S4r76ASyFNNtuFooJpZe37OgudVGtQ==")],
+    otherwise: "",
+};
 
 /// A `dev`, and a browser to visit it with.
 pub struct Visit {
@@ -143,12 +166,35 @@ impl Visit {
         self.texts(selector).await.into_iter().next().unwrap_or_default()
     }
 
-    /// With `SCREENSHOT_DIR`, for a person to look at.
-    pub async fn screenshot(&self, name: &str) {
+    /// Makes the window this wide, and as high as the page.
+    pub async fn resize(&self, width: u32) {
+        let mut height = json!(600);
+        for _ in 0..2 {
+            let size = json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": false});
+            self.browser.issue_cmd(Emulate("setDeviceMetricsOverride", size)).await.unwrap();
+            height = self.run("return document.documentElement.scrollHeight").await;
+        }
+    }
+
+    /// `light` or `dark`.
+    pub async fn prefer(&self, scheme: &str) {
+        let media = json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]});
+        self.browser.issue_cmd(Emulate("setEmulatedMedia", media)).await.unwrap();
+        self.run("return new Promise((drawn) => setTimeout(() => requestAnimationFrame(drawn), 100))").await;
+    }
+
+    /// Nothing is wider than the window, and axe-core finds nothing. With `SCREENSHOT_DIR` it saves a picture too.
+    pub async fn inspect(&self, name: &str) {
         if let Some(dir) = env::var_os("SCREENSHOT_DIR") {
             fs::write(PathBuf::from(dir).join(format!("{name}.png")), self.browser.screenshot().await.unwrap())
                 .unwrap();
         }
+        assert_eq!(self.run("return document.documentElement.scrollWidth <= innerWidth").await, true, "{name}");
+        let axe =
+            fs::read_to_string(AXE.fetch(&cache_dir(|name| env::var(name).ok()).unwrap()).unwrap().join("axe.min.js"))
+                .unwrap();
+        let faults = "return axe.run().then(({ violations }) => violations.flatMap(({ id, nodes }) => nodes.map((it) => `${id}: ${it.target} ${it.failureSummary}`)))";
+        assert_eq!(self.browser.execute(&format!("{axe}\n{faults}"), Vec::new()).await.unwrap(), json!([]), "{name}");
     }
 
     /// `[status, body]`, or `"blocked"` if the browser withholds the answer from the page.
@@ -156,6 +202,15 @@ impl Visit {
         let script = "return fetch(arguments[0], arguments[1])
             .then(async (response) => [response.status, await response.json()], () => 'blocked')";
         self.browser.execute(script, vec![format!("{}{path}", self.dev.url).into(), options]).await.unwrap()
+    }
+
+    /// Its token has no e-mail address.
+    pub fn session_by_phone(&self) -> Value {
+        let claims = json!({"sub": "phone", "role": "authenticated", "aud": "authenticated", "exp": u32::MAX});
+        let key =
+            jsonwebtoken::EncodingKey::from_secret(saved_by_dev(self.dir.path(), "SUPABASE_JWT_SECRET").as_bytes())
+                .unwrap();
+        json!({"user": {"id": "phone"}, "access_token": jsonwebtoken::encode(&Default::default(), &claims, &key).unwrap()})
     }
 
     pub async fn bearer(&self) -> String {
