@@ -52,7 +52,8 @@ async fn warnings_about_money_end() {
             Deliver(Event::purchase("pdt_pack", "a").by("a")),
         ]
     };
-    let spent = [Sql("select billing_spend('a', 'images', 10, 'all')"), Deliver(Event::refund("succeeded", "a").at(5))];
+    let spent =
+        [Sql("select billing_spend('a', 'images', 10, 'all')"), Deliver(Event::refund("succeeded", "a").at(600))];
     let in_euros = Event::refund("succeeded", "a").with(json!({"is_partial": true, "amount": 100, "currency": "EUR"}));
     assert_each_ends(vec![
         ("contested_payments", refunded(), vec![ending("a")]),

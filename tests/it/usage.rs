@@ -13,7 +13,10 @@ async fn a_pack_is_listed_sold_again_and_again_and_shown() {
         insert into packs values ('pdt_credits', 'calls', 200, '1 day')";
     project.db.run(sold).await;
     let plans = send(project.service.get("/plans")).await.ok();
-    assert_eq!(plans["tiers"][2]["allowances"], json!([{"meter": "images", "amount": null, "period": "day"}]));
+    assert_eq!(
+        plans["tiers"][2]["allowances"],
+        json!([{"meter": "images", "amount": null, "period": "day", "trial_amount": null}])
+    );
     let pack = &plans["packs"][0];
     assert_eq!(
         json!([pack["product_id"], pack["price"], pack["amount"], pack["valid_for_seconds"]]),

@@ -31,7 +31,7 @@ impl Call {
     }
 
     pub fn is_read(&self) -> bool {
-        self.route == "POST /rpc/billing_access"
+        self.route == "POST /rpc/billing_access_details"
     }
 }
 
