@@ -65,7 +65,7 @@ pub async fn run(args: Args, project: Project) -> anyhow::Result<()> {
     let dodo = project.dodo().context("DODO_PAYMENTS_API_KEY is not set. `sync` needs one; a read-only key will do")?;
     project.store.check_schema_version().await?;
     let ingest = project.ingest();
-    let import = Import::new(&ingest, &dodo).dry_run(args.dry_run);
+    let import = Import::new(&ingest, &dodo).with_tax().dry_run(args.dry_run);
 
     let mut report = Report { dry_run: args.dry_run, ..Report::default() };
     let imported = async {

@@ -36,16 +36,22 @@ pub struct Import<'a> {
     ingest: &'a Ingest,
     dodo: &'a Api,
     dry_run: bool,
+    wants_tax: bool,
     sells_once: OnceCell<bool>,
 }
 
 impl<'a> Import<'a> {
     pub fn new(ingest: &'a Ingest, dodo: &'a Api) -> Self {
-        Self { ingest, dodo, dry_run: false, sells_once: OnceCell::new() }
+        Self { ingest, dodo, dry_run: false, wants_tax: false, sells_once: OnceCell::new() }
     }
 
     pub fn dry_run(self, dry_run: bool) -> Self {
         Self { dry_run, ..self }
+    }
+
+    /// Dodo's lists leave out a payment's tax and settlement. This takes one more call for each payment, once.
+    pub fn with_tax(self) -> Self {
+        Self { wants_tax: true, ..self }
     }
 
     /// Imports every object of a kind, or one customer's, a page at a time.
@@ -140,7 +146,11 @@ impl<'a> Import<'a> {
 
     /// Replaces a list's item with the whole object, where that may tell something that matters.
     async fn complete(&self, row: &mut Row, stored: Option<&Stored<'_>>) -> Result<Result<(), Failure>, ImportError> {
-        if lacks_something(row, stored) || self.may_hide_a_cart(row, stored).await? {
+        // Only the whole object has a business_id.
+        let is_known_in_part = row.object == Object::Payment
+            && row.get("status") == "succeeded"
+            && !stored.is_some_and(|stored| stored.has("business_id"));
+        if lacks_something(row, stored) || is_known_in_part && (self.wants_tax || self.may_hide_a_cart(row).await?) {
             let full = self.dodo.get(row.object, row.key()).await?;
             match mapping::from_api(row.object, &full.value, full.at, &self.ingest.owner_keys) {
                 Ok((complete, _)) => *row = complete,
@@ -151,11 +161,9 @@ impl<'a> Import<'a> {
     }
 
     /// A subscription's first payment may have bought one-time products too.
-    async fn may_hide_a_cart(&self, row: &Row, stored: Option<&Stored<'_>>) -> Result<bool, StoreError> {
-        // Only the whole object has a business_id.
-        let was_seen_whole = stored.is_some_and(|stored| stored.has("business_id"));
-        match (row.object, row.get("subscription_id").as_str(), time(row.get("created_at"))) {
-            (Object::Payment, Some(id), Some(paid_at)) if !was_seen_whole && row.get("status") == "succeeded" => {
+    async fn may_hide_a_cart(&self, payment: &Row) -> Result<bool, StoreError> {
+        match (payment.get("subscription_id").as_str(), time(payment.get("created_at"))) {
+            (Some(id), Some(paid_at)) => {
                 let store = &self.ingest.store;
                 let sells_once = self.sells_once.get_or_try_init(|| store.sells_one_time_products()).await?;
                 Ok(*sells_once && !store.began_before(id, paid_at - TimeDelta::days(1)).await?)

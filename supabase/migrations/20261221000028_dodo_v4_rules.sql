@@ -230,6 +230,8 @@ create index billing_subscriptions_by_due_date on public.subscriptions (next_bil
 
 create index billing_payments_by_overruled on public.payments (overruled_user_id) where overruled_user_id is not null;
 
+create index billing_payments_by_day on public.payments ((timezone('UTC', coalesce(created_at, event_at))::date)) where status = 'succeeded';
+
 -- Whether two states say different things, whenever each was seen.
 create function dodo_internal.states_differ(a dodo_internal.subscription_states, b dodo_internal.subscription_states) returns boolean
 language plpgsql immutable set search_path = '' as $$
@@ -468,6 +470,21 @@ end $$;
 revoke all on function public.billing_access, public.billing_access_details from public, anon, authenticated;
 
 grant execute on function public.billing_access, public.billing_access_details to service_role;
+
+-- The payments that moved money for this app. With no unmapped_tier, other apps sell from the same Dodo account.
+create view dodo_internal.sales with (security_invoker) as
+select p.payment_id, p.user_id, p.customer_id, p.subscription_id, p.product_cart, p.total_amount, p.tax, p.currency,
+       p.settlement_amount, p.settlement_tax, p.settlement_currency, p.business_id, p.is_erased, coalesce(p.created_at, p.event_at) as paid_at
+from public.payments p
+where p.status = 'succeeded' and p.total_amount > 0 and (p.is_update_payment_method is not true or not dodo_internal.is_card_check(p.*))
+  and ((select b.unmapped_tier is not null from public.billing_settings b where b.id)
+    or exists (select from public.subscription_access a where a.subscription_id = p.subscription_id offset 0)
+    or exists (select from public.subscription_access a
+      where a.subscription_id = any (array(select jsonb_path_query(p.subscription_ids, '$[*]') #>> '{}')))
+    or exists (select from (select product_id from public.plans union all select product_id from public.packs) sold
+      where p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', sold.product_id))));
+
+grant select on dodo_internal.sales to service_role;
 
 create procedure dodo_internal.take_billing_lock()
 language plpgsql set search_path = '' as $$
@@ -1464,17 +1481,12 @@ begin
   with moved as (
     select asked.user_id, owned.* from (select user_id, coalesce(min(noted_at), now()) from unnest(noted) group by 1) asked (user_id, noted_at)
     cross join lateral (
-      select m.*, p.subscription_id, p.total_amount, p.currency, p.tax, p.product_cart from public.payments p
+      select m.*, p.subscription_id, p.total_amount, p.currency, p.tax, p.product_cart from dodo_internal.sales p
       -- `offset 0` keeps each of these a lookup by index, whatever Postgres believes of the tables' sizes.
       cross join lateral (select ctid as place, * from dodo_internal.money_moves where payment_id = p.payment_id and not is_announced offset 0) m
-      where p.user_id = asked.user_id and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*)
+      where p.user_id = asked.user_id
         -- A payment may find its owner only days later.
         and dodo_internal.is_news(m.happened_at, false, true, asked.noted_at)
-        -- With no unmapped_tier, other apps sell from the same Dodo account.
-        and ((select unmapped_tier is not null from public.billing_settings b where b.id)
-          or exists (select from public.subscription_access a
-            where a.user_id = p.user_id and (a.subscription_id = p.subscription_id or p.subscription_ids ? a.subscription_id))
-          or exists (select from dodo_internal.sold_products s where p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', s.product_id))))
       offset 0
     ) owned
   ), told as (
@@ -2059,24 +2071,73 @@ revoke all on function public.billing_due_work from public, anon, authenticated;
 
 grant execute on function public.billing_due_work to service_role;
 
--- Before tax, in the currency's smallest unit. Trials and on-demand subscriptions have no recurring charge yet.
-create or replace view public.monthly_recurring_revenue with (security_invoker) as
-select a.currency, count(*) as subscriptions,
-       round(sum(a.recurring_pre_tax_amount * coalesce(taxed.net_share, 1) * cycles.per_year / 12
-         / greatest(a.payment_frequency_count, 1)))::bigint as mrr
+-- `monthly` is before tax. It is null for a subscription that has no recurring charge yet, or is not paid up.
+create view dodo_internal.subscription_worth with (security_invoker) as
+select a.user_id, a.tier, a.currency, (a.trial_ends_at > now()) is true as is_trial, counted.is_recurring,
+  case when counted.is_recurring then a.recurring_pre_tax_amount * coalesce(taxed.net_share, 1) * cycles.per_year / 12
+    / greatest(a.payment_frequency_count, 1) end as monthly
 from public.subscription_access a
-join (values ('day', 365), ('week', 52), ('month', 12), ('year', 1)) cycles (name, per_year)
-  on cycles.name = a.payment_frequency_interval
+left join (values ('day', 365), ('week', 52), ('month', 12), ('year', 1)) cycles (name, per_year) on cycles.name = a.payment_frequency_interval
+cross join lateral (
+  select a.status = 'active' and cycles.name is not null and a.on_demand is not true and coalesce(a.trial_ends_at <= now(), true)
+) counted (is_recurring)
 cross join lateral (
   -- Despite its name, the amount of a `tax_inclusive` subscription has the tax in it. Only a payment tells how much.
-  select case when a.tax_inclusive then (
-    select 1 - p.tax::numeric / p.total_amount from public.payments p
-    where p.payment_id = any (dodo_internal.payments_of(array[a.subscription_id]))
-      and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*) and p.tax between 0 and p.total_amount
-    order by p.created_at desc nulls last limit 1) end
+  select case when a.tax_inclusive then coalesce(
+    (select 1 - p.tax::numeric / p.total_amount from dodo_internal.sales p
+     where p.subscription_id = a.subscription_id and p.tax between 0 and p.total_amount order by p.paid_at desc limit 1),
+    (select 1 - p.tax::numeric / p.total_amount from dodo_internal.sales p
+     where p.payment_id = any (dodo_internal.payments_of(array[a.subscription_id])) and p.tax between 0 and p.total_amount
+     order by p.paid_at desc limit 1)) end
 ) taxed (net_share)
-where a.status = 'active' and a.grants_access and a.on_demand is not true and coalesce(a.trial_ends_at <= now(), true)
-group by a.currency;
+where a.grants_access;
+
+create or replace view public.monthly_recurring_revenue with (security_invoker) as
+select currency, count(*) as subscriptions, round(sum(monthly))::bigint as mrr
+from dodo_internal.subscription_worth where is_recurring group by currency;
+
+-- Each sale in its settlement currency, where that is known. Dodo's lists leave out tax and settlement,
+-- and only the whole payment has a `business_id`.
+create view dodo_internal.settled_sales with (security_invoker) as
+select p.payment_id, timezone('UTC', p.paid_at)::date as day, p.total_amount as paid, upper(p.currency) as paid_in,
+  upper(case when settled.is_known then p.settlement_currency else p.currency end) as currency, sale.gross,
+  least(sale.gross, greatest(0, case when not settled.is_known then p.tax
+    else coalesce(p.settlement_tax, least(round(p.tax::numeric / p.total_amount * sale.gross), sale.gross)::bigint) end)) as tax,
+  p.tax is null and p.settlement_tax is null and p.business_id is null as lacks_tax
+from dodo_internal.sales p
+cross join lateral (select p.settlement_amount is not null and p.settlement_currency is not null) settled (is_known)
+cross join lateral (select case when settled.is_known then p.settlement_amount else p.total_amount end) sale (gross);
+
+-- What each refund and chargeback took of its payment's net. Together they take all of it at most.
+create view dodo_internal.reversed_sales with (security_invoker) as
+select timezone('UTC', undone.at)::date as day, s.currency,
+  round((s.gross - s.tax) * least(1, sum(part.share) over so_far)) - round((s.gross - s.tax) * least(1, sum(part.share) over so_far - part.share)) as amount
+from (
+  select refund_id, payment_id, coalesce(created_at, event_at), amount, upper(currency), not is_partial, is_partial is not true
+  from public.refunds where status = 'succeeded'
+  union all
+  select dispute_id, payment_id, coalesce(created_at, event_at), amount, upper(currency), false, true
+  from public.disputes where dispute_status = any (dodo_internal.statuses('charged back'))
+) undone (id, payment_id, at, amount, currency, is_whole, is_whole_if_unknown)
+join dodo_internal.settled_sales s using (payment_id)
+cross join lateral (select greatest(0, coalesce(case
+  when undone.is_whole then 1
+  when coalesce(undone.currency, s.paid_in) = s.paid_in then undone.amount::numeric / s.paid
+  when undone.currency = s.currency then undone.amount::numeric / nullif(s.gross, 0) end, undone.is_whole_if_unknown::integer))) part (share)
+window so_far as (partition by s.payment_id order by undone.at, undone.id);
+
+-- Days are in UTC. `net` is `gross` less `tax` and `reversed`.
+create view public.billing_daily_revenue with (security_invoker) as
+select day, currency, sum(gross) as gross, sum(tax) as tax, sum(reversed) as reversed, sum(gross) - sum(tax) - sum(reversed) as net
+from (
+  select day, currency, sum(gross) as gross, sum(tax) as tax, 0 as reversed from dodo_internal.settled_sales group by 1, 2
+  union all
+  select day, currency, 0, 0, amount from dodo_internal.reversed_sales
+) moved group by day, currency;
+
+call dodo_internal.lock_down('public.billing_daily_revenue');
+
+grant select on dodo_internal.subscription_worth, dodo_internal.settled_sales, dodo_internal.reversed_sales to service_role;
 
 -- Subscriptions of other users that an erased user's card goes on paying for.
 create view dodo_internal.erased_payers as
@@ -2122,7 +2183,7 @@ return case kind
   when 'private' then array[
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
     'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants', 'billing_accounts', 'billing_changes',
-    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
+    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue', 'billing_daily_revenue']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
@@ -2190,11 +2251,12 @@ where not e.processed and (e.error_message is not null or e.created_at < now() -
 
 -- Purchases that are this app's, and that nobody gets.
 create view dodo_internal.unowned_purchases as
-select subscription_id as id, customer_id, created_at from public.subscription_access where user_id is null and is_open
+select subscription_id as id, customer_id, created_at, recurring_pre_tax_amount as amount, currency
+from public.subscription_access where user_id is null and is_open
 union all
-select payment_id, p.customer_id, p.created_at from public.payments p join public.payment_history h using (payment_id)
-where p.user_id is null and not p.is_erased and p.subscription_id is null and p.status = 'succeeded' and p.product_cart is not null and h.undone_by is null
-  and ((select unmapped_tier is not null from public.billing_settings b where b.id) or h.product_ids && array(select product_id from dodo_internal.sold_products));
+select p.payment_id, p.customer_id, p.paid_at, p.total_amount, p.currency from dodo_internal.sales p
+where p.user_id is null and not p.is_erased and p.subscription_id is null and p.product_cart is not null
+  and (select h.undone_by is null from public.payment_history h where h.payment_id = p.payment_id);
 
 create or replace view dodo_internal.data_findings (finding, example) as
 select 'failed_events', webhook_id from dodo_internal.failed_events

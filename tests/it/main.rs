@@ -45,6 +45,7 @@ mod random_offers;
 mod random_purchases;
 mod recipes;
 mod remedies;
+mod revenue;
 mod reversals;
 mod rows_read;
 mod scheduling;

@@ -97,3 +97,18 @@ end $$;
 
 revoke all on function public.billing_access, public.billing_access_details from public, anon, authenticated;
 grant execute on function public.billing_access, public.billing_access_details to service_role;
+
+-- The payments that moved money for this app. With no unmapped_tier, other apps sell from the same Dodo account.
+create view dodo_internal.sales with (security_invoker) as
+select p.payment_id, p.user_id, p.customer_id, p.subscription_id, p.product_cart, p.total_amount, p.tax, p.currency,
+       p.settlement_amount, p.settlement_tax, p.settlement_currency, p.business_id, p.is_erased, coalesce(p.created_at, p.event_at) as paid_at
+from public.payments p
+where p.status = 'succeeded' and p.total_amount > 0 and (p.is_update_payment_method is not true or not dodo_internal.is_card_check(p.*))
+  and ((select b.unmapped_tier is not null from public.billing_settings b where b.id)
+    or exists (select from public.subscription_access a where a.subscription_id = p.subscription_id offset 0)
+    or exists (select from public.subscription_access a
+      where a.subscription_id = any (array(select jsonb_path_query(p.subscription_ids, '$[*]') #>> '{}')))
+    or exists (select from (select product_id from public.plans union all select product_id from public.packs) sold
+      where p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', sold.product_id))));
+
+grant select on dodo_internal.sales to service_role;

@@ -53,17 +53,12 @@ begin
   with moved as (
     select asked.user_id, owned.* from (select user_id, coalesce(min(noted_at), now()) from unnest(noted) group by 1) asked (user_id, noted_at)
     cross join lateral (
-      select m.*, p.subscription_id, p.total_amount, p.currency, p.tax, p.product_cart from public.payments p
+      select m.*, p.subscription_id, p.total_amount, p.currency, p.tax, p.product_cart from dodo_internal.sales p
       -- `offset 0` keeps each of these a lookup by index, whatever Postgres believes of the tables' sizes.
       cross join lateral (select ctid as place, * from dodo_internal.money_moves where payment_id = p.payment_id and not is_announced offset 0) m
-      where p.user_id = asked.user_id and p.status = 'succeeded' and p.total_amount > 0 and not dodo_internal.is_card_check(p.*)
+      where p.user_id = asked.user_id
         -- A payment may find its owner only days later.
         and dodo_internal.is_news(m.happened_at, false, true, asked.noted_at)
-        -- With no unmapped_tier, other apps sell from the same Dodo account.
-        and ((select unmapped_tier is not null from public.billing_settings b where b.id)
-          or exists (select from public.subscription_access a
-            where a.user_id = p.user_id and (a.subscription_id = p.subscription_id or p.subscription_ids ? a.subscription_id))
-          or exists (select from dodo_internal.sold_products s where p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', s.product_id))))
       offset 0
     ) owned
   ), told as (

@@ -9,7 +9,7 @@ return case kind
   when 'private' then array[
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
     'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants', 'billing_accounts', 'billing_changes',
-    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue']
+    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue', 'billing_daily_revenue']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',

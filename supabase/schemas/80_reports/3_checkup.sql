@@ -57,11 +57,12 @@ where not e.processed and (e.error_message is not null or e.created_at < now() -
 
 -- Purchases that are this app's, and that nobody gets.
 create view dodo_internal.unowned_purchases as
-select subscription_id as id, customer_id, created_at from public.subscription_access where user_id is null and is_open
+select subscription_id as id, customer_id, created_at, recurring_pre_tax_amount as amount, currency
+from public.subscription_access where user_id is null and is_open
 union all
-select payment_id, p.customer_id, p.created_at from public.payments p join public.payment_history h using (payment_id)
-where p.user_id is null and not p.is_erased and p.subscription_id is null and p.status = 'succeeded' and p.product_cart is not null and h.undone_by is null
-  and ((select unmapped_tier is not null from public.billing_settings b where b.id) or h.product_ids && array(select product_id from dodo_internal.sold_products));
+select p.payment_id, p.customer_id, p.paid_at, p.total_amount, p.currency from dodo_internal.sales p
+where p.user_id is null and not p.is_erased and p.subscription_id is null and p.product_cart is not null
+  and (select h.undone_by is null from public.payment_history h where h.payment_id = p.payment_id);
 
 create view dodo_internal.data_findings (finding, example) as
 select 'failed_events', webhook_id from dodo_internal.failed_events
