@@ -13,7 +13,19 @@ pub struct Trouble {
     pub finding: String,
     pub count: u64,
     pub examples: Vec<String>,
+    /// The users whom those examples are about.
+    pub people: Vec<Person>,
 }
+
+#[derive(Clone, Deserialize)]
+pub struct Person {
+    pub user_id: String,
+    /// Their e-mail address, if one is known.
+    pub label: Option<String>,
+}
+
+/// How many `billing_checkup` has.
+const CHECKUP_PARTS: u8 = 8;
 
 impl Store {
     /// A newer schema is fine: it goes in before the service that needs it.
@@ -43,6 +55,14 @@ impl Store {
     }
 
     pub async fn checkup(&self) -> Result<Vec<Trouble>> {
-        self.all_rows(self.rest.rpc("billing_checkup", "{}").order("finding")).await
+        let mut troubles: Vec<Trouble> = Vec::new();
+        for part in 0..CHECKUP_PARTS {
+            troubles.extend(
+                self.all_rows(self.rest.rpc("billing_checkup", json!({"part": part}).to_string()).order("finding"))
+                    .await?,
+            );
+        }
+        troubles.sort_by(|one, other| one.finding.cmp(&other.finding));
+        Ok(troubles)
     }
 }

@@ -4,13 +4,26 @@
 create function dodo_internal.logins(ids text[], addresses text[]) returns table (user_id text, address text, is_confirmed boolean)
 language plpgsql stable set search_path = '' set plan_cache_mode = force_custom_plan as $$
 begin
-  if cardinality(ids || addresses) > 0 then
-    return query
-    select u.id::text, lower(u.email), to_jsonb(u.*) ->> 'email_confirmed_at' is not null from auth.users u
-    where (u.id::text = any ($1) or lower(u.email) = any ($2)) and u.deleted_at is null;
-  end if;
+  return query
+  select u.id::text, lower(u.email), to_jsonb(u.*) ->> 'email_confirmed_at' is not null from auth.users u
+  where u.deleted_at is null and (cardinality($2) > 0 and lower(u.email) = any ($2)
+    or u.id = any (array(select id::uuid from unnest($1) id where id ~ '^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$')));
 exception when undefined_table or undefined_column or insufficient_privilege then
   return;
+end $$;
+
+-- Each user once, as `{user_id, label}`. The label is their login address, or else their own customer's, or else null.
+create function dodo_internal.people(user_ids text[]) returns json
+language plpgsql stable set search_path = '' as $$
+begin
+  return to_json(array(
+    select json_build_object('user_id', asked.id, 'label', coalesce(l.address, (
+      select c.email from dodo_internal.user_customers t join public.customers c on c.dodo_customer_id = t.customer_id
+      where t.user_id = asked.id and c.email is not null
+        and (t.tie = 'link' or t.tie = 'purchase' and not dodo_internal.is_gift(asked.id, t.customer_id, null, null))
+      order by t.tie <> 'link', c.created_at desc limit 1)))
+    from (select id, min(place) from unnest($1) with ordinality listed (id, place) where id is not null group by 1) asked (id, place)
+    left join dodo_internal.logins($1, '{}') l on l.user_id = asked.id order by asked.place));
 end $$;
 
 -- Notes the login address of users whom the operator links, so that their receipts follow when it changes.

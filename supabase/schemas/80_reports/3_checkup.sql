@@ -1,11 +1,12 @@
 -- What `doctor` checks of the data.
 
 -- Live purchases whose owner Supabase Auth does not know. Without its table there are none.
-create function dodo_internal.ownerless_in_auth() returns setof text
+create function dodo_internal.ownerless_in_auth() returns table (id text, user_id text)
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_column
 begin
   return query
-  select purchase.id || ' of ' || purchase.user_id from (
+  select purchase.id, purchase.user_id from (
     select subscription_id, user_id from public.subscription_access where is_open or grants_access
     union all
     select payment_id, user_id from public.active_grants where payment_id is not null
@@ -64,38 +65,40 @@ select p.payment_id, p.customer_id, p.paid_at, p.total_amount, p.currency from d
 where p.user_id is null and not p.is_erased and p.subscription_id is null and p.product_cart is not null
   and (select h.undone_by is null from public.payment_history h where h.payment_id = p.payment_id);
 
-create view dodo_internal.data_findings (finding, example) as
-select 'failed_events', webhook_id from dodo_internal.failed_events
+-- Each `part` is one call, so that none runs into the statement timeout. Those above 0 read whole tables.
+create view dodo_internal.data_findings (part, finding, example, user_id) as
+select 0, 'failed_events', webhook_id, null from dodo_internal.failed_events
 union all
-select 'unowned_purchases', id || ' of ' || customer_id from dodo_internal.unowned_purchases
+select 0, 'unowned_purchases', id || ' of ' || customer_id, null from dodo_internal.unowned_purchases
 union all
-select case when left_because is null then 'linkable_owners' else 'unlinked_subscribers' end, customer_id || ' of ' || user_id
+select 1, case when left_because is null then 'linkable_owners' else 'unlinked_subscribers' end, customer_id || ' of ' || user_id, user_id
 from dodo_internal.link_candidates(false) c
 -- With `move`, the operator says that it is a gift.
 where left_because is null or is_open and user_id is not null and exists (
   select from public.subscriptions s where s.customer_id = c.customer_id and s.status = any (dodo_internal.statuses('open')) and s.assigned_user_id is null)
 union all
-select 'linkable_addresses', customer_id from dodo_internal.link_candidates(true) where left_because is null
+select 2, 'linkable_addresses', customer_id, user_id from dodo_internal.link_candidates(true) where left_because is null
 union all
-select 'owner_keys', dodo_internal.keys_that_name_users()
+select 0, 'owner_keys', dodo_internal.keys_that_name_users(), null
 union all
-select 'unmapped_products', product_id from (
+select 3, 'unmapped_products', product_id, null from (
   select product_id, created_at from public.subscriptions where status = any (dodo_internal.statuses('open'))
   union all
-  select unnest(product_ids), created_at from public.payment_history where is_one_time and status = 'succeeded') bought
+  select jsonb_path_query(product_cart, '$[*].product_id') #>> '{}', created_at from public.payments
+  where product_cart is not null and subscription_id is null and coalesce(subscription_ids, '[]') = '[]' and status = 'succeeded') bought
 where product_id not in (select product_id from dodo_internal.sold_products) group by product_id
 -- Where other apps sell from the same account, only a product that is new may be ours.
 having (select unmapped_tier is not null from public.billing_settings b where b.id) or min(created_at) > now() - interval '7 days'
 union all
-select distinct 'unknown_statuses', status from public.subscriptions
+select distinct 3, 'unknown_statuses', status, null from public.subscriptions
 where status <> all ('{pending}' || dodo_internal.statuses('open') || dodo_internal.statuses('ended'))
 union all
-select 'overdue_renewals', subscription_id from dodo_internal.overdue_subscriptions join public.subscriptions using (subscription_id)
+select 0, 'overdue_renewals', subscription_id, user_id from dodo_internal.overdue_subscriptions join public.subscriptions using (subscription_id)
 where unknown_at is null
 union all
-select 'unknown_subscriptions', subscription_id from public.subscriptions where unknown_at is not null and not is_erased
+select 3, 'unknown_subscriptions', subscription_id, user_id from public.subscriptions where unknown_at is not null and not is_erased
 union all
-select distinct 'contested_payments', p.payment_id from public.payments p
+select distinct 0, 'contested_payments', p.payment_id, p.user_id from public.payments p
 cross join lateral (select p.subscription_id union select jsonb_path_query(p.subscription_ids, '$[*]') #>> '{}') paid_for (id)
 join public.subscription_access a on a.subscription_id = paid_for.id and a.is_open and not a.cancel_at_next_billing_date
 where p.payment_id in (
@@ -106,55 +109,59 @@ where p.payment_id in (
   and not exists (select from public.payments later where later.subscription_id = paid_for.id
     and later.status = 'succeeded' and later.total_amount > 0 and later.created_at > p.created_at)
 union all
-select distinct 'unpaid_trials', trial.subscription_id || ' after ' || undone.subscription_id
+select distinct 4, 'unpaid_trials', trial.subscription_id || ' after ' || undone.subscription_id, user_id
 from public.subscription_access undone join public.subscription_access trial using (user_id, tier)
 where undone.subscription_id in (select subscription_id from public.subscriptions where has_reversals) and undone.undone_by is not null
   and trial.grants_access and trial.trial_ends_at > now() and trial.created_at between undone.created_at and undone.access_ends_at
 union all
-select 'shared_customers', dodo_customer_id from public.users
+select 4, 'shared_customers', dodo_customer_id, min(supabase_user_id) from public.users
 where dodo_customer_id <> '' and deleted_at is null group by dodo_customer_id having count(*) > 1
 union all
-select 'stuck_erasures', user_id || coalesce(': ' || error_message, '') from public.erasures
+select 0, 'stuck_erasures', user_id || coalesce(': ' || error_message, ''), user_id from public.erasures
 where completed_at is null and (error_message is not null or next_attempt_at < now() - interval '1 minute')
 union all
-select 'erased_payers', subscription_id || ' paid by ' || user_id from dodo_internal.erased_payers
+select 0, 'erased_payers', subscription_id || ' paid by ' || user_id, user_id from dodo_internal.erased_payers
 union all
-select distinct on (user_id) 'stuck_accounts', user_id || ': ' || error_message from dodo_internal.reviews where error_message is not null
+select 0, 'stuck_accounts', user_id || ': ' || min(error_message), user_id from dodo_internal.reviews where error_message is not null group by user_id
 union all
-select distinct 'late_accounts', user_id from dodo_internal.reviews where not is_low_priority and due_at < now() - interval '5 minutes'
+select distinct 0, 'late_accounts', user_id, user_id from dodo_internal.reviews where not is_low_priority and due_at < now() - interval '5 minutes'
 union all
-select case state when 'waiting' then 'waiting_notices' else 'given_up_notices' end, id || ' for ' || user_id || coalesce(': ' || error_message, '')
+select 0, case state when 'waiting' then 'waiting_notices' else 'given_up_notices' end, id || ' for ' || user_id || coalesce(': ' || error_message, ''), user_id
 from dodo_internal.unsent_notices where error_message is not null or created_at < now() - interval '1 minute'
 union all
-select 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id
+select 0, 'refunded_after_use', (u.spent - g.amount + g.taken_back) || ' ' || g.meter || ' of ' || g.payment_id, g.user_id
 from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where u.spent > g.amount - g.taken_back
   -- Nothing can be done about it, so it is news for a week.
   and g.payment_id in (select payment_id from dodo_internal.money_moves where source <> 'payments' and happened_at > now() - interval '7 days')
 union all
-select distinct 'unshared_refunds', r.refund_id || ' of ' || r.payment_id
+select distinct 0, 'unshared_refunds', r.refund_id || ' of ' || r.payment_id, g.user_id
 from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)
 where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null or upper(r.currency) <> upper(p.currency))
 union all
-select 'unknown_owners', dodo_internal.ownerless_in_auth()
+select 5, 'unknown_owners', id || ' of ' || user_id, user_id from dodo_internal.ownerless_in_auth()
 union all
-select 'double_subscriptions', user_id || ' on ' || tier from dodo_internal.paying
+select 6, 'double_subscriptions', user_id || ' on ' || tier, user_id from dodo_internal.paying
 where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
 group by user_id, tier having count(*) > 1
 union all
-select 'several_tiers', user_id || ' on ' || string_agg(distinct tier, ', ' order by tier) from dodo_internal.paying
+select 7, 'several_tiers', user_id || ' on ' || string_agg(distinct tier, ', ' order by tier), user_id from dodo_internal.paying
 where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
 group by user_id having count(distinct tier) > 1
 union all
-select distinct 'paying_for_lifetime', p.user_id || ' on ' || p.tier from public.active_grants g
+select distinct 4, 'paying_for_lifetime', p.user_id || ' on ' || p.tier, p.user_id from public.active_grants g
 join dodo_internal.paying p on p.user_id = g.user_id and (p.tier = g.tier or p.rank < g.rank) where g.source = 'lifetime';
 
--- For each kind of trouble that is present: how many there are, and a few of them.
-create function public.billing_checkup() returns table (finding text, count bigint, examples text[])
-language sql stable security definer set search_path = '' set jit = off set statement_timeout = '14s' as $$
-  select finding, count(*), (array_agg(example order by example))[1:5]
-  from (table dodo_internal.setup_findings union all table dodo_internal.data_findings) findings
-  group by finding
-$$;
+-- For each kind of trouble that is present: how many there are, and a few of them with their users.
+-- It checks one part, from 0 to 7, or else all.
+create function public.billing_checkup(part integer default null) returns table (finding text, count bigint, examples text[], people json)
+language plpgsql stable security definer set search_path = '' set plan_cache_mode = force_custom_plan set jit = off set statement_timeout = '14s' as $$
+#variable_conflict use_column
+begin
+  return query
+  select finding, count(*), (array_agg(example order by example))[1:5], dodo_internal.people((array_agg(user_id order by example))[1:5])
+  from (select 0, *, null from dodo_internal.setup_findings union all table dodo_internal.data_findings) findings (part, finding, example, user_id)
+  where $1 is null or findings.part = $1 group by finding;
+end $$;
 
 revoke all on function public.billing_checkup from public, anon, authenticated;
 grant execute on function public.billing_checkup to service_role;

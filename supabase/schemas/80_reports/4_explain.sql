@@ -23,12 +23,8 @@ begin
   ) named;
 
   -- Whoever paid and is still on the free tier often paid under their login address, with no link.
-  begin
-    select user_ids || array_agg(id::text), emails || array_agg(lower(email)) into user_ids, emails
-    from auth.users where id::text = query or lower(email) = any (emails);
-  exception when undefined_table or undefined_column or insufficient_privilege then
-    null;
-  end;
+  select user_ids || array_agg(l.user_id), emails || array_agg(l.address) into user_ids, emails from dodo_internal.logins(array[query], emails) l;
+  emails := array_remove(emails, null);
   if emails <> '{}' then
     customer_ids := customer_ids || array(select dodo_customer_id from public.customers where lower(email) = any (emails));
   end if;
