@@ -14,6 +14,7 @@ mod http;
 mod ingest;
 mod limits;
 mod local;
+mod operator;
 mod schema;
 mod selling;
 mod settings;

@@ -4,14 +4,16 @@ use std::{collections::BTreeSet, time::Duration};
 
 use anyhow::{Context, ensure};
 use chrono::{Datelike, TimeDelta, Utc};
-use serde::Serialize;
 use serde_json::json;
 
 use super::{
     Project, length_of_time,
     output::{Output, progress, table},
 };
-use crate::store::{Store, events::Summary};
+use crate::{
+    operator::repairs::Replayed,
+    store::{Store, events::Summary},
+};
 
 const LIST_AT_ONCE: usize = 500;
 const REPLAY_AT_ONCE: usize = 100;
@@ -67,37 +69,11 @@ pub struct ReplayArgs {
     output: Output,
 }
 
-#[derive(Default, Serialize)]
-struct Replayed {
-    applied: u64,
-    failed: Vec<Failed>,
-}
-
-#[derive(Serialize)]
-struct Failed {
-    webhook_id: String,
-    error: String,
-}
-
 pub async fn replay(args: ReplayArgs, project: Project) -> anyhow::Result<()> {
-    let (store, ingest, progress) = (&project.store, project.ingest(), progress("Replaying"));
+    let (store, progress) = (&project.store, progress("Replaying"));
     let mut replayed = Replayed::default();
-    let mut apply = async |ids: &[String]| {
-        store.count_attempts(ids).await?;
-        let mut missing: BTreeSet<_> = ids.iter().collect();
-        for (webhook_id, result) in ingest.replay(ids).await? {
-            missing.remove(&webhook_id);
-            match result {
-                Ok(()) => replayed.applied += 1,
-                Err(failure) => replayed.failed.push(Failed { webhook_id, error: failure.to_string() }),
-            }
-        }
-        replayed
-            .failed
-            .extend(missing.into_iter().map(|id| Failed { webhook_id: id.clone(), error: "not in the log".into() }));
-        progress.inc(ids.len() as u64);
-        anyhow::Ok(())
-    };
+    let mut apply =
+        async |ids: &[String]| replayed.replay(&project, ids).await.inspect(|()| progress.inc(ids.len() as u64));
 
     if args.ids.is_empty() {
         let mut ids = store.unprocessed_ids(None, REPLAY_AT_ONCE).await?;

@@ -1,17 +1,11 @@
-//! `grant`, `revoke` and `credit`: what nobody paid for.
+//! `grant`, `revoke`, `credit` and `take-back`: what nobody paid for.
 
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, ensure};
-use chrono::{Datelike, TimeDelta, Utc};
 use clap::builder::NonEmptyStringValueParser;
-use serde_json::json;
 
-use super::{
-    Project, length_of_time,
-    output::{Output, printable},
-};
-use crate::{store::Fault, users::lookup};
+use super::{Project, length_of_time, output::Output};
+use crate::operator::grants;
 
 #[derive(clap::Args)]
 pub struct GrantArgs {
@@ -34,18 +28,8 @@ pub async fn grant(
     GrantArgs { user_id, tier, length, note, output }: GrantArgs,
     Project { store, .. }: Project,
 ) -> anyhow::Result<()> {
-    let from_now =
-        |length| Utc::now().checked_add_signed(TimeDelta::from_std(length).ok()?).filter(|end| end.year() <= 9999);
-    let ends_at = length.map(|length| from_now(length).context("--for reaches too far; leave it out")).transpose()?;
-    ensure!(store.is_tier(&tier).await?, "`tiers` has no {tier}. The user's id comes first, then the tier");
-    let user_id = lookup::resolve(&store, &user_id).await?;
-    store.grant(&user_id, &tier, ends_at, note.as_deref()).await?;
-
-    let has = store.access_of(&user_id).await?.tier;
-    output.show(&json!({"user_id": user_id, "granted": tier, "ends_at": ends_at, "tier": has}), || {
-        let until = ends_at.map_or("for good".into(), |end| format!("until {} UTC", end.format("%F %T")));
-        printable(&format!("Granted {tier} {until}. {user_id} has {has}."))
-    })
+    let id = format!("{:032x}", rand::random::<u128>());
+    output.tell(&grants::grant(&store, &user_id, &tier, length, note.as_deref(), &id).await?)
 }
 
 #[derive(clap::Args)]
@@ -62,12 +46,7 @@ pub async fn revoke(
     RevokeArgs { user_id, tier, output }: RevokeArgs,
     Project { store, .. }: Project,
 ) -> anyhow::Result<()> {
-    let user_id = lookup::resolve(&store, &user_id).await?;
-    let revoked = store.revoke(&user_id, tier.as_deref()).await?;
-    let has = store.access_of(&user_id).await?.tier;
-    output.show(&json!({"user_id": user_id, "revoked": revoked, "tier": has}), || {
-        printable(&format!("Grants revoked: {revoked}. {user_id} has {has}."))
-    })
+    output.tell(&grants::revoke(&store, &user_id, tier.as_deref()).await?)
 }
 
 #[derive(clap::Args)]
@@ -90,17 +69,23 @@ pub struct CreditArgs {
 
 pub async fn credit(args: CreditArgs, Project { store, .. }: Project) -> anyhow::Result<()> {
     let CreditArgs { user_id, meter, amount, key, named_key, output } = args;
-    let user_id = lookup::resolve(&store, &user_id).await?;
     let key = key.or(named_key).unwrap_or_else(|| format!("by-hand-{:016x}", rand::random::<u64>()));
-    let remaining = store.credit(&user_id, &meter, amount, &key).await.map_err(|error| match error.fault {
-        Fault::Rejected => anyhow!(error.message),
-        _ => error.into(),
-    })?;
-    output.show(
-        &json!({"user_id": user_id, "meter": meter, "amount": amount, "key": key, "remaining": remaining}),
-        || {
-            let left = if remaining.is_null() { "unlimited".into() } else { remaining.to_string() };
-            printable(&format!("Credited {amount} {meter} under the key {key}. {user_id} has {left}."))
-        },
-    )
+    output.tell(&grants::credit(&store, &user_id, &meter, amount, key).await?)
+}
+
+#[derive(clap::Args)]
+pub struct TakeBackArgs {
+    /// The user's id, or their login address
+    user_id: String,
+    /// The credit's key, as `credit` printed it and `show` lists it
+    key: String,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub async fn take_back(
+    TakeBackArgs { user_id, key, output }: TakeBackArgs,
+    Project { store, .. }: Project,
+) -> anyhow::Result<()> {
+    output.tell(&grants::take_back(&store, &user_id, &key).await?)
 }

@@ -15,19 +15,16 @@ mod show;
 mod simulate;
 mod sync;
 
-use std::{io, path::PathBuf, process::ExitCode, time::Duration};
+use std::{io, path::PathBuf, process::ExitCode};
 
 use clap::{Parser, Subcommand};
 use output::Output;
 
 use crate::{
-    api,
-    dodo::api::{Api, budget::Purpose},
-    http,
-    ingest::Ingest,
-    local,
+    api, local,
+    operator::{Project, grants::length_of_time},
     settings::{Settings, Source},
-    store::{Store, StoreError},
+    store::StoreError,
 };
 
 #[derive(Parser)]
@@ -76,6 +73,8 @@ enum Command {
     Revoke(grants::RevokeArgs),
     /// Give a user credits
     Credit(grants::CreditArgs),
+    /// Take back what is left of a credit that was given by mistake
+    TakeBack(grants::TakeBackArgs),
     /// Cancel what bills a user, and remove their details here and at Dodo
     Erase(erase::Args),
     /// Print the migrations, or add them to an app's own
@@ -130,42 +129,12 @@ impl Cli {
             Command::Grant(args) => grants::grant(args, project()?).await,
             Command::Revoke(args) => grants::revoke(args, project()?).await,
             Command::Credit(args) => grants::credit(args, project()?).await,
+            Command::TakeBack(args) => grants::take_back(args, project()?).await,
             Command::Erase(args) => erase::run(args, project()?).await,
             Command::Show(args) => show::run(args, project()?).await,
             Command::Schema(args) => schema::run(args),
             Command::Openapi => output::print(&api::spec()),
         }
-    }
-}
-
-fn length_of_time(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text).map_err(|_| "give a number and its unit, such as 90d or 12h".into())
-}
-
-/// What an operator's command works on.
-struct Project {
-    settings: Settings,
-    http: reqwest::Client,
-    store: Store,
-}
-
-impl Project {
-    fn new(settings: Settings) -> anyhow::Result<Self> {
-        let http = http::client(&settings.postgrest_url)?;
-        Ok(Self { store: Store::new(http.clone(), &settings).patient(), http, settings })
-    }
-
-    fn ingest(&self) -> Ingest {
-        Ingest::new(self.store.clone(), &self.settings.owner_keys)
-    }
-
-    fn dodo(&self) -> Option<Api> {
-        Some(self.uncounted_dodo()?.counted_by(self.store.clone()))
-    }
-
-    /// For a few calls that must work while the database does not.
-    fn uncounted_dodo(&self) -> Option<Api> {
-        Some(Api::new(self.http.clone(), self.settings.dodo.clone()?, Purpose::Bulk))
     }
 }
 

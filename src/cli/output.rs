@@ -21,6 +21,11 @@ impl Output {
         let text = if self.json { serde_json::to_string_pretty(result)? } else { as_text() };
         print(&(text + "\n"))
     }
+
+    /// For a result that is one sentence.
+    pub fn tell(self, result: &(impl Serialize + ToString)) -> anyhow::Result<()> {
+        self.show(result, || printable(&result.to_string()))
+    }
 }
 
 /// Unlike `print!`, it does not panic when the reader has gone.

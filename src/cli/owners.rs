@@ -1,14 +1,12 @@
 //! `link` and `move`: the operator says whose a customer or a purchase is.
 
-use anyhow::{bail, ensure};
 use clap::builder::NonEmptyStringValueParser;
-use serde_json::json;
 
 use super::{
     Project, link_all,
     output::{Output, table},
 };
-use crate::{dodo::Object, users::lookup};
+use crate::operator::owners;
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("all").conflicts_with_all(["user_id", "customer_id", "force"])))]
@@ -42,27 +40,12 @@ pub async fn link(
     let Some((user_id, customer_id)) = user_id.zip(customer_id) else {
         return link_all::run(&store, by_email, dry_run, output).await;
     };
-    let is_swapped = user_id.starts_with("cus_") && !customer_id.starts_with("cus_");
-    ensure!(force || !is_swapped, "the user's id comes first, then the customer's");
-    let user_id = lookup::resolve(&store, &user_id).await?;
-    let mut others = store.users_of(&customer_id).await?;
-    others.retain(|other| *other != user_id);
-    if !force {
-        if let Some(other) = others.first() {
-            bail!("{customer_id} is linked to the user {other}. --force moves it, with its purchases");
-        }
-        if let Some(linked) = store.customer_of(&user_id).await?.filter(|linked| *linked != customer_id) {
-            bail!("{user_id} is linked to {linked}. --force replaces that link, and its purchases lose their owner");
-        }
-    }
-
-    store.link(&user_id, &customer_id).await?;
+    let linked = owners::link(&store, &user_id, &customer_id, force).await?;
     if !store.is_known_customer(&customer_id).await? {
         eprintln!("No event has named this customer yet. Check the id, or import them with `sync --customer`.");
     }
-    let tier = store.access_of(&user_id).await?.tier;
-    output.show(&json!({"user_id": user_id, "customer_id": customer_id, "tier": tier}), || {
-        table(["USER", "CUSTOMER", "TIER"], [[user_id.clone(), customer_id.clone(), tier.clone()]])
+    output.show(&linked, || {
+        table(["USER", "CUSTOMER", "TIER"], [[linked.user_id.clone(), customer_id, linked.tier.clone()]])
     })
 }
 
@@ -82,14 +65,8 @@ pub async fn move_purchase(
     MoveArgs { purchase_id, user_id, output }: MoveArgs,
     Project { store, .. }: Project,
 ) -> anyhow::Result<()> {
-    let user_id = lookup::resolve(&store, &user_id).await?;
-    let assign = |object| store.assign(object, &purchase_id, &user_id);
-    ensure!(
-        assign(Object::Subscription).await? || assign(Object::Payment).await?,
-        "there is no subscription or payment {purchase_id}. The purchase's id comes first; `sync` imports a missing one"
-    );
-    let tier = store.access_of(&user_id).await?.tier;
-    output.show(&json!({"purchase_id": purchase_id, "user_id": user_id, "tier": tier}), || {
-        table(["PURCHASE", "USER", "TIER"], [[purchase_id.clone(), user_id.clone(), tier.clone()]])
+    let moved = owners::move_purchase(&store, &purchase_id, &user_id).await?;
+    output.show(&moved, || {
+        table(["PURCHASE", "USER", "TIER"], [[purchase_id, moved.user_id.clone(), moved.tier.clone()]])
     })
 }

@@ -7,6 +7,7 @@ use super::{
     Project,
     output::{Output, table},
 };
+use crate::operator::explain::explain;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,15 +19,12 @@ pub struct Args {
 }
 
 pub async fn run(Args { query, output }: Args, Project { store, .. }: Project) -> anyhow::Result<()> {
-    let mut facts = store.explain(query.trim()).await?;
+    let facts = explain(&store, query.trim()).await?;
     let is_known = facts.as_object().into_iter().flatten().any(|(_, rows)| rows.get(0).is_some());
     ensure!(
         is_known,
         "nothing here names {query}; such a user has the free tier. If they paid, try their e-mail address, or run `sync`"
     );
-    for purchase in facts["purchases"].as_array_mut().into_iter().flatten() {
-        purchase["why_that_owner"] = why_that_owner(&purchase["owned_by"]).into();
-    }
 
     output.show(&facts, || {
         let sections = [
@@ -52,19 +50,6 @@ pub async fn run(Args { query, output }: Args, Project { store, .. }: Project) -
         Vec::from_iter(titles.iter().zip(sections).filter_map(|(title, rows)| Some(format!("{title}\n{}", rows?))))
             .join("\n\n")
     })
-}
-
-fn why_that_owner(rule: &Value) -> &'static str {
-    match rule.as_str() {
-        Some("operator") => "it was assigned to them",
-        Some("subscription") => "they own its subscription",
-        Some("handover") => "`link --force` took its customer from the user in its metadata",
-        Some("metadata") => "its metadata names them",
-        Some("link") => "its customer is linked to them",
-        Some("former link") => "its customer was linked to them",
-        Some("departed") => "its owner's row in `users` was deleted. Run `erase` for them, or `move`",
-        _ => "nobody owns it: no metadata names a user, and its customer is not linked. Run `link` or `move`",
-    }
 }
 
 /// `None` without rows.

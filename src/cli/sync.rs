@@ -12,15 +12,14 @@ use super::{
 use crate::{
     dodo::Object,
     ingest::{
-        import::{Change, Import, ImportError},
+        import::{Change, ImportError},
         prices,
     },
+    operator::repairs::SYNC_ORDER,
 };
 
 /// Corrections and failures are each listed up to this many, so that memory stays flat.
 const MAX_LISTED: u64 = 100;
-/// Refunds and disputes go before payments, so an interrupted run never grants a refunded purchase.
-const ORDER: [Object; 5] = [Object::Customer, Object::Subscription, Object::Refund, Object::Dispute, Object::Payment];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -62,12 +61,11 @@ struct Detail {
 }
 
 pub async fn run(args: Args, project: Project) -> anyhow::Result<()> {
-    let dodo = project.dodo().context("DODO_PAYMENTS_API_KEY is not set. `sync` needs one; a read-only key will do")?;
+    let dodo = project.dodo_for_sync()?;
     project.store.check_schema_version().await?;
-    let ingest = project.ingest();
-    let import = Import::new(&ingest, &dodo).with_tax().dry_run(args.dry_run);
 
-    let mut report = Report { dry_run: args.dry_run, ..Report::default() };
+    let counts = SYNC_ORDER.iter().map(|object| (object.plural(), Tally::default())).collect();
+    let mut report = Report { dry_run: args.dry_run, counts, ..Report::default() };
     let imported = async {
         // First, since a cart is read by them. An older key may lack this permission alone.
         if args.customer.is_none() {
@@ -82,18 +80,17 @@ pub async fn run(args: Args, project: Project) -> anyhow::Result<()> {
                 Err(error) => Err(error).context("stopped while importing products; it is safe to run again")?,
             }
         }
-        for object in ORDER {
-            eprintln!("Reading {}", object.plural());
-            let progress = progress(object.plural());
-            report.counts.insert(object.plural(), Tally::default());
-            let note = |id: &str, change| {
-                progress.inc(1);
-                report.note(object, id, change);
-            };
-            let listed = import.list(object, args.customer.as_deref(), note).await;
-            listed.with_context(|| format!("stopped while importing {}; it is safe to run again", object.plural()))?;
-        }
-        anyhow::Ok(())
+        let progress = progress("Reading");
+        let note = |object: Object, id: &str, change| {
+            if progress.message() != object.plural() {
+                progress.suspend(|| eprintln!("Reading {}", object.plural()));
+                progress.set_message(object.plural());
+                progress.set_position(0);
+            }
+            progress.inc(1);
+            report.note(object, id, change);
+        };
+        project.sync(args.customer.as_deref(), args.dry_run, note).await
     }
     .await;
     report.complete = imported.is_ok();
@@ -125,11 +122,12 @@ impl Report {
             let rows = self.details.iter().map(|row| [row.id.clone(), row.change.into(), row.detail.clone()]);
             parts.push(table(["ID", "CHANGE", "DETAIL"], rows));
         }
-        let rows = ORDER.iter().filter_map(|object| self.counts.get_key_value(object.plural())).map(|(name, tally)| {
-            let [added, corrected, unchanged, failed] =
-                [tally.added, tally.corrected, tally.unchanged, tally.failed].map(|count| count.to_string());
-            [name.to_string(), added, corrected, unchanged, failed]
-        });
+        let rows =
+            SYNC_ORDER.iter().filter_map(|object| self.counts.get_key_value(object.plural())).map(|(name, tally)| {
+                let [added, corrected, unchanged, failed] =
+                    [tally.added, tally.corrected, tally.unchanged, tally.failed].map(|count| count.to_string());
+                [name.to_string(), added, corrected, unchanged, failed]
+            });
         parts.push(table(["", "ADDED", "CORRECTED", "UNCHANGED", "FAILED"], rows));
         parts.extend(self.products.map(|count| format!("Read the prices of {count} products.")));
         parts.extend(self.dry_run.then(|| "A dry run: nothing was written.".into()));

@@ -29,6 +29,11 @@ impl Store {
         Ok(self.enter("billing_credit", user_id, meter, amount, key).await?["remaining"].take())
     }
 
+    /// `{ok, taken_back, meter, remaining}`
+    pub async fn take_back(&self, user_id: &str, key: &str) -> Result<Value> {
+        self.call("billing_take_back", json!({"user_id": user_id, "key": key})).await
+    }
+
     pub async fn spend(&self, user_id: &str, meter: &str, amount: i64, key: &str) -> Result<Value> {
         self.enter("billing_spend", user_id, meter, amount, key).await
     }

@@ -13,7 +13,7 @@ pub mod erasures;
 mod error;
 pub mod events;
 mod filter;
-mod grants;
+pub mod grants;
 pub mod health;
 pub mod isolate;
 pub mod ledger;

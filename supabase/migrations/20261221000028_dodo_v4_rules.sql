@@ -1152,6 +1152,63 @@ begin
   totals.known_during := tstzrange(now(), greatest(now(), least(totals.resets_at, winner.ends_at, now() + interval '10 seconds')));
 end $$;
 
+-- Stores an entry unless its key is in use. A spend that was given back whole has freed its key.
+create or replace function dodo_internal.enter(entry public.ledger_entries) returns boolean
+language plpgsql set search_path = '' as $$
+begin
+  insert into public.ledger_entries as e values (entry.*)
+  on conflict (user_id, key, kind) do update
+  set meter = entry.meter, amount = entry.amount, created_at = entry.created_at, from_allowance = entry.from_allowance,
+      period = entry.period, from_credited = entry.from_credited, from_packs = entry.from_packs, given_back = null,
+      counted_at = entry.counted_at
+  where e.kind = 'spend' and e.given_back = e.amount;
+  return found;
+end $$;
+
+-- Whether this very call was made before, and still holds. With another meter or amount, its key is a 409.
+create or replace function dodo_internal.is_repeat(asked public.ledger_entries) returns boolean
+language plpgsql set search_path = '' as $$
+declare
+  earlier public.ledger_entries;
+begin
+  select * into earlier from public.ledger_entries
+  where user_id = asked.user_id and key = asked.key and kind = asked.kind and (kind = 'credit' or given_back is distinct from amount);
+  if (earlier.meter, earlier.amount) <> (asked.meter, asked.amount) then
+    raise exception 'the key % was used for % of %', quote_literal(asked.key), earlier.amount, earlier.meter using errcode = 'PT409';
+  end if;
+  return found;
+end $$;
+
+create function public.billing_take_back(user_id text, key text) returns jsonb
+language plpgsql security definer set search_path = '' as $$
+#variable_conflict use_column
+declare
+  credit public.ledger_entries;
+  totals dodo_internal.meters;
+begin
+  call dodo_internal.check_arguments(user_id, 1, key);
+  select * into credit from public.ledger_entries where user_id = $1 and key = $2 and kind = 'credit';
+  if not found then
+    return jsonb_build_object('ok', false, 'taken_back', 0, 'meter', null, 'remaining', null);
+  end if;
+  totals := dodo_internal.open_meter(credit.user_id, credit.meter, credit.amount, credit.key);
+  update public.ledger_entries set given_back = least(amount, greatest(0, (
+    select p.given - p.spent - coalesce((
+      select sum(e.amount - coalesce(e.given_back, 0)) from public.ledger_entries e
+      where e.user_id = $1 and e.meter = credit.meter and e.kind = 'credit' and (e.created_at, e.key) > (credit.created_at, credit.key)), 0)
+    from dodo_internal.credit_pots p where p.user_id = $1 and p.meter = credit.meter)))
+  where user_id = $1 and key = $2 and kind = 'credit' and given_back is null returning given_back into credit.given_back;
+  if found then
+    update dodo_internal.credit_pots set given = given - credit.given_back where user_id = $1 and meter = credit.meter;
+  end if;
+  return jsonb_build_object('ok', true, 'meter', credit.meter, 'remaining', (dodo_internal.balance(totals)).remaining,
+    'taken_back', (select given_back from public.ledger_entries where user_id = $1 and key = $2 and kind = 'credit'));
+end $$;
+
+revoke all on function public.billing_take_back from public, anon, authenticated;
+
+grant execute on function public.billing_take_back to service_role;
+
 create or replace procedure dodo_internal.update_packs_of(payment text)
 language plpgsql set search_path = '' set enable_seqscan = off set jit = off as $$
 #variable_conflict use_variable
@@ -2220,7 +2277,7 @@ return case kind
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
     'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
     'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work',
-    'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases']
+    'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases', 'billing_take_back']
 end;
 
 create or replace view dodo_internal.setup_findings (finding, example) as

@@ -66,3 +66,22 @@ async fn commands_take_a_login_address_and_refuse_one_that_leads_to_no_single_us
         "id@example.com"
     );
 }
+
+#[tokio::test]
+async fn taking_a_credit_back_takes_what_is_left_of_it_once() {
+    let project = Project::start().await;
+    project.db.run("insert into packs values ('pdt_pack', 'images', 1)").await;
+    for (amount, key) in [("10", "early"), ("50", "mistake"), ("100", "late")] {
+        project.command(&["credit", "a", "images", amount, key]).await.ok();
+    }
+    project.db.run("select billing_spend('a', 'images', 30, 'job')").await;
+    for _ in 0..2 {
+        assert_eq!(
+            project.command(&["take-back", "a", "mistake"]).await.ok().stdout,
+            "Took back 30 images. a has 100.\n"
+        );
+    }
+    project.command(&["take-back", "a", "late"]).await.ok();
+    assert_eq!(project.command(&["credit", "a", "images", "100", "late", "--json"]).await.json()["remaining"], 0);
+    project.command(&["take-back", "a", "job"]).await.failed_with("no credit with the key job");
+}

@@ -51,7 +51,7 @@ begin
   set meter = entry.meter, amount = entry.amount, created_at = entry.created_at, from_allowance = entry.from_allowance,
       period = entry.period, from_credited = entry.from_credited, from_packs = entry.from_packs, given_back = null,
       counted_at = entry.counted_at
-  where e.given_back = e.amount;
+  where e.kind = 'spend' and e.given_back = e.amount;
   return found;
 end $$;
 
@@ -62,7 +62,7 @@ declare
   earlier public.ledger_entries;
 begin
   select * into earlier from public.ledger_entries
-  where user_id = asked.user_id and key = asked.key and kind = asked.kind and given_back is distinct from amount;
+  where user_id = asked.user_id and key = asked.key and kind = asked.kind and (kind = 'credit' or given_back is distinct from amount);
   if (earlier.meter, earlier.amount) <> (asked.meter, asked.amount) then
     raise exception 'the key % was used for % of %', quote_literal(asked.key), earlier.amount, earlier.meter using errcode = 'PT409';
   end if;

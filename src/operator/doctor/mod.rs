@@ -3,78 +3,49 @@
 mod database;
 mod dodo;
 
-use anyhow::ensure;
 use secrecy::ExposeSecret;
 use serde::Serialize;
-use serde_json::json;
 
-use super::{
-    Project,
-    output::{Output, printable, progress},
-};
-use crate::{
-    auth::jwks,
-    settings::{Settings, Source},
-};
+use super::Project;
+use crate::{auth::jwks, settings::Settings, store::health::Person};
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-enum Level {
+pub enum Level {
     Ok,
     Warning,
     Error,
 }
 
-#[derive(Serialize)]
-struct Finding {
-    level: Level,
+#[derive(Clone, Serialize)]
+pub struct Finding {
+    pub level: Level,
     /// A stable name.
-    check: String,
-    message: String,
-    remedy: Option<String>,
+    pub check: String,
+    pub message: String,
+    pub remedy: Option<String>,
+    /// Some of the users whom it is about.
+    #[serde(skip)]
+    pub people: Vec<Person>,
 }
 
 impl Finding {
     fn ok(check: &str, message: impl ToString) -> Self {
-        Self { level: Level::Ok, check: check.into(), message: message.to_string(), remedy: None }
+        Self { level: Level::Ok, check: check.into(), message: message.to_string(), remedy: None, people: Vec::new() }
     }
 
     fn warning(check: &str, message: impl ToString, remedy: impl ToString) -> Self {
         Self { level: Level::Warning, remedy: Some(remedy.to_string()), ..Self::ok(check, message) }
     }
 
-    fn error(check: &str, message: impl ToString, remedy: impl ToString) -> Self {
+    pub fn error(check: &str, message: impl ToString, remedy: impl ToString) -> Self {
         Self { level: Level::Error, ..Self::warning(check, message, remedy) }
-    }
-
-    fn text(&self) -> String {
-        let level = ["ok", "warning", "ERROR"][self.level as usize];
-        let remedy = self.remedy.as_ref().map(|remedy| format!("\n{:28}→ {}", "", printable(remedy)));
-        format!("{level:8} {:18} {}{}", self.check, printable(&self.message), remedy.unwrap_or_default())
     }
 }
 
-pub async fn run(source: &Source, output: Output) -> anyhow::Result<()> {
-    let findings = match Settings::parse(source) {
-        Ok(settings) => {
-            let (project, progress) = (Project::new(settings)?, progress("Checking"));
-            let (database, tokens, endpoint) =
-                tokio::join!(database::check(&project), tokens(&project), dodo::check(&project));
-            drop(progress);
-            [settings_in_use(&project.settings), database, vec![tokens], endpoint].into_iter().flatten().collect()
-        }
-        Err(problems) => {
-            let remedy = "Correct it in the environment or .env; the other checks wait for that";
-            Vec::from_iter(problems.0.iter().map(|problem| Finding::error("settings", problem, remedy)))
-        }
-    };
-
-    let is_healthy = findings.iter().all(|finding| finding.level != Level::Error);
-    output.show(&json!({"ok": is_healthy, "findings": findings}), || {
-        findings.iter().map(Finding::text).collect::<Vec<_>>().join("\n")
-    })?;
-    ensure!(is_healthy, "some checks failed");
-    Ok(())
+pub async fn examine(project: &Project) -> Vec<Finding> {
+    let (database, tokens, endpoint) = tokio::join!(database::check(project), tokens(project), dodo::check(project));
+    [settings_in_use(&project.settings), database, vec![tokens], endpoint].into_iter().flatten().collect()
 }
 
 fn settings_in_use(settings: &Settings) -> Vec<Finding> {

@@ -216,13 +216,14 @@ pub async fn check(Project { store, settings, .. }: &Project) -> Vec<Finding> {
     findings
 }
 
-fn describe(Trouble { finding, count, examples, .. }: &Trouble) -> Finding {
+fn describe(Trouble { finding, count, examples, people }: &Trouble) -> Finding {
     // A newer schema may report more than this build knows.
     let unknown = ("", Level::Warning, "Rows", "Update dodo-supabase to learn more");
     let (_, level, what, remedy) = TROUBLES.iter().find(|(name, ..)| name == finding).unwrap_or(&unknown);
     let more = if *count > examples.len() as u64 { ", …" } else { "" };
     Finding {
         level: *level,
+        people: people.clone(),
         ..Finding::warning(finding, format!("{what}: {count} ({}{more})", examples.join(", ")), remedy)
     }
 }
