@@ -8,6 +8,7 @@ mod budget;
 pub mod catalog;
 pub mod change_log;
 pub mod changes;
+pub mod console;
 pub mod due_work;
 pub mod erasures;
 mod error;

@@ -2277,7 +2277,9 @@ return case kind
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
     'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
     'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work',
-    'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases', 'billing_take_back']
+    'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases', 'billing_take_back',
+    'billing_console_tiers', 'billing_console_revenue', 'billing_console_news',
+    'billing_console_users', 'billing_console_user', 'billing_console_attention']
 end;
 
 create or replace view dodo_internal.setup_findings (finding, example) as
@@ -2570,6 +2572,244 @@ cross join lateral (
   select exists (select from public.active_grants g where g.payment_id = p.payment_id and g.product_id = bought.product_id)
 ) g (counts)
 where bought.product_id is not null or not exists (select from public.subscriptions s where s.subscription_id = p.subscription_id);
+
+-- What each state of a subscription changed. Its first state counts from a plain start on that product.
+create function dodo_internal.subscription_moves(subscriptions text[])
+returns table (subscription_id text, at timestamptz, kind text, tier text, quantity integer)
+language sql stable set search_path = '' as $$
+  with states as (
+    select h.subscription_id, h.status, h.is_cancelling, h.product_id, h.scheduled_product_id, h.quantity, t.name as tier, t.rank,
+      s.created_at, s.trial_until, h.starts_at >= s.trial_until - interval '1 hour' and h.status = 'active' as is_past_trial,
+      -- An import is dated to when it was read.
+      case when h.event_tiebreak = '' and h.status = 'cancelled' then coalesce(s.cancelled_at, h.event_at) else h.event_at end as at,
+      row_number() over (partition by h.subscription_id order by h.event_at, h.event_tiebreak) as place
+    from dodo_internal.subscription_states h join public.subscriptions s on s.subscription_id = h.subscription_id
+    left join public.plans l on l.product_id = coalesce(h.product_id, s.product_id)
+    join public.tiers t on t.name = coalesce(l.tier, (select b.unmapped_tier from public.billing_settings b where b.id))
+    where h.subscription_id = any ($1) and h.status not in ('pending', 'failed')
+  ), steps as (
+    select *, lag(status, 1, 'active') over in_order as was, lag(is_cancelling, 1, false) over in_order as was_cancelling,
+      lag(rank) over in_order as old_rank, lag(product_id) over in_order as old_product, lag(quantity) over in_order as old_quantity,
+      lag(scheduled_product_id) over in_order as was_scheduled, bool_or(is_past_trial) over (in_order rows between unbounded preceding and 1 preceding) as had_paid
+    from states window in_order as (partition by subscription_id order by place)
+  )
+  select subscription_id, coalesce(moved.at, steps.at), moved.kind, tier, quantity from steps, lateral (values
+    (place = 1, case when trial_until is null then 'subscribed' else 'trial_started' end, created_at),
+    (is_past_trial and had_paid is not true, 'converted', trial_until),
+    (rank > old_rank, 'upgraded', null), (rank < old_rank, 'downgraded', null),
+    (rank = old_rank and product_id <> old_product, 'plan_changed', null), (quantity <> old_quantity, 'quantity_changed', null),
+    (scheduled_product_id is not null and was_scheduled is null, 'change_scheduled', null),
+    (is_cancelling and not was_cancelling and status <> 'expired', 'cancel_scheduled', null),
+    (was_cancelling and not is_cancelling and status = 'active', 'cancel_withdrawn', null),
+    (status = any (dodo_internal.statuses('hold')) and was <> all (dodo_internal.statuses('hold')), 'renewal_failed', null),
+    (status = 'active' and was = any (dodo_internal.statuses('hold')), 'recovered', null),
+    (status = 'paused' and was <> 'paused', 'paused', null), (status = 'active' and was = 'paused', 'unpaused', null),
+    (status in ('cancelled', 'expired') and was not in ('cancelled', 'expired'), case when is_cancelling or status = 'expired' then 'ended' else 'cancelled' end, null)
+  ) moved (happened, kind, at) where moved.happened
+$$;
+
+-- `name` is a tier, a product or a meter. `amount` is money if it has a currency, and else a number of seats or credits.
+create function dodo_internal.timeline(user_ids text[])
+returns table (user_id text, at timestamptz, kind text, name text, amount bigint, currency text, id text)
+language sql stable set search_path = '' as $$
+  select s.user_id, m.at, m.kind, m.tier, m.quantity::bigint, null, m.subscription_id
+  from dodo_internal.subscription_moves(array(select s.subscription_id from public.subscriptions s where s.user_id = any ($1))) m
+  join public.subscriptions s on s.subscription_id = m.subscription_id
+  union all
+  select h.user_id, h.created_at, case when h.status = 'succeeded' and h.is_one_time then 'bought' else 'payment_' || h.status end,
+    (select string_agg(coalesce(r.name, bought.id), ', ') from unnest(h.product_ids) bought (id) left join public.products r on r.product_id = bought.id),
+    h.total_amount, h.currency, h.payment_id
+  from public.payment_history h where h.user_id = any ($1) and h.status in ('succeeded', 'failed', 'processing') and h.total_amount > 0 and not h.is_card_check
+  union all
+  select p.user_id, coalesce(r.created_at, r.event_at), 'refunded', null, coalesce(r.amount, p.total_amount), coalesce(r.currency, p.currency), r.refund_id
+  from public.payments p join public.refunds r on r.payment_id = p.payment_id where p.user_id = any ($1) and r.status = 'succeeded'
+  union all
+  select p.user_id, coalesce(d.created_at, d.event_at), case when d.dispute_status = any (dodo_internal.statuses('charged back')) then 'dispute_lost' else d.dispute_status end,
+    null, coalesce(d.amount, p.total_amount), coalesce(d.currency, p.currency), d.dispute_id
+  from public.payments p join public.disputes d on d.payment_id = p.payment_id where p.user_id = any ($1)
+  union all
+  select g.user_id, g.created_at, 'granted', g.tier, null, null, null from public.manual_grants g where g.user_id = any ($1)
+$$;
+
+create function public.billing_console_tiers() returns json
+language sql stable security definer set search_path = '' set jit = off set work_mem = '64MB' set statement_timeout = '14s' as $$
+  with held as materialized (
+    select user_id collate "C", tier, currency, is_trial, monthly from dodo_internal.subscription_worth
+    union all
+    select user_id, tier, null, false, null from public.active_grants where subscription_id is null and payment_id is not null
+  ), counted as (
+    select tier, count(distinct user_id) filter (where not is_trial) as payers, count(distinct user_id) filter (where is_trial) as trials from held group by tier
+  ), summed as (
+    select tier, currency, sum(monthly) as amount from held where monthly is not null group by 1, 2
+  )
+  select json_build_object(
+    'payers', (select count(distinct user_id) from held where not is_trial),
+    'mrr', array(select json_build_object('currency', currency, 'amount', round(sum(amount))) from summed group by currency order by sum(amount) desc),
+    'tiers', array(
+      select json_build_object('name', t.name, 'payers', coalesce(c.payers, 0), 'trials', coalesce(c.trials, 0),
+        'mrr', array(select json_build_object('currency', currency, 'amount', round(amount)) from summed s where s.tier = t.name order by amount desc))
+      from public.tiers t left join counted c on c.tier = t.name
+      where c.tier is not null or t.name in (select tier from public.plans) order by t.rank desc, t.name))
+$$;
+
+create function public.billing_console_revenue(days integer) returns json
+language plpgsql stable security definer set search_path = '' set plan_cache_mode = force_custom_plan set jit = off set statement_timeout = '14s' as $$
+declare
+  today constant date := timezone('UTC', now());
+  since constant date := today - $1;
+begin
+  return json_build_object('today', today,
+    'days', array(select to_json(r) from public.billing_daily_revenue r where r.day > since order by r.day),
+    'lacking_tax', (select count(*) from dodo_internal.settled_sales s where s.day > since and s.lacks_tax));
+end $$;
+
+-- The latest new payers, upgrades and cancels. It looks only at users to whom something happened lately.
+create function public.billing_console_news() returns json
+language sql stable security definer set search_path = '' set jit = off set statement_timeout = '14s' as $$
+  with latest as (
+    select * from dodo_internal.timeline(array(
+      (select user_id from public.subscriptions where status not in ('pending', 'failed') order by created_at desc nulls last limit 15)
+      union (select user_id from public.subscriptions order by event_at desc limit 60)
+      union (select user_id from public.payments where product_cart is not null and status = 'succeeded' order by created_at desc nulls last limit 15)
+      union (select user_id from (select * from public.billing_changes order by id desc limit 5000) recent
+        where type in ('tier.changed', 'cancel.scheduled') order by id desc limit 60)))
+    where kind in ('subscribed', 'converted', 'bought', 'upgraded', 'cancel_scheduled', 'cancelled') and at is not null
+    order by at desc, id limit 10
+  )
+  select json_build_object('moments', array(select to_json(latest) from latest), 'people', dodo_internal.people(array(select user_id from latest)))
+$$;
+
+revoke all on function public.billing_console_tiers, public.billing_console_revenue, public.billing_console_news from public, anon, authenticated;
+
+grant execute on function public.billing_console_tiers, public.billing_console_revenue, public.billing_console_news to service_role;
+
+-- The logins whose address has `part` in it, in lower case.
+create function dodo_internal.logins_with(part text) returns table (user_id text, address text)
+language plpgsql stable rows 100000 set search_path = '' as $$
+begin
+  return query select u.id::text, u.email::text from auth.users u where u.deleted_at is null and ($1 = '' or strpos(lower(u.email), $1) > 0);
+exception when undefined_table or undefined_column or insufficient_privilege then
+  return;
+end $$;
+
+-- Dodo's status, or for an active subscription `trial` or `cancelling`.
+create view dodo_internal.shown_subscriptions as
+select a.*, case when a.status <> 'active' then a.status when a.cancel_at_next_billing_date then 'cancelling'
+  when a.trial_ends_at > now() then 'trial' else 'active' end as state
+from public.subscription_access a where a.status not in ('pending', 'failed');
+
+create function dodo_internal.user_rows(user_ids text[]) returns json
+language sql stable set search_path = '' as $$
+  select to_json(array(
+    select json_build_object('user_id', a.user_id, 'tier', a.tier, 'active', a.active, 'access_ends_at', a.access_ends_at, 'state', s.state,
+      'renews_at', case when s.will_renew and s.on_demand is not true then s.next_billing_date end)
+    from public.billing_access_details($1) a
+    left join lateral (
+      select * from dodo_internal.shown_subscriptions s where s.user_id = a.user_id
+      order by (s.subscription_id = a.subscription ->> 'subscription_id') is true desc, s.created_at desc nulls last limit 1) s on true
+    order by array_position($1, a.user_id)))
+$$;
+
+-- `how_many` users from `skip` on: the newest that billing knows first, then other logins. An empty text is no filter.
+create function public.billing_console_users(query text, tier text, status text, skip integer, how_many integer) returns json
+language plpgsql stable security definer
+set search_path = '' set plan_cache_mode = force_custom_plan set jit = off set work_mem = '64MB' set statement_timeout = '14s' as $$
+#variable_conflict use_variable
+declare
+  is_free constant boolean := tier = (select b.free_tier from public.billing_settings b where b.id);
+  tier_rank constant integer := (select t.rank from public.tiers t where t.name = tier);
+  -- An address would have `whom` read the tables that are searched below.
+  named constant record := dodo_internal.whom(case when strpos(query, '@') = 0 then query else '' end);
+  customer_ids constant text[] := case when query <> '' then array(select c.dodo_customer_id from public.customers c where strpos(lower(c.email), lower(query)) > 0) end;
+  user_ids text[];
+begin
+  user_ids := array(
+    select found.id from (
+      select u.supabase_user_id, u.created_at from public.users u where query = ''
+      union all select g.user_id, g.created_at from public.manual_grants g where query = ''
+      union all select l.user_id, null from dodo_internal.logins_with(lower(query)) l
+        where query <> '' or tier = '' and status = '' and not exists (select from public.users u offset skip + how_many) or is_free
+      union all select unnest(named.user_ids || array(select query where dodo_internal.is_known_user(query))), 'infinity' where query <> ''
+      union all select u.supabase_user_id, u.created_at from public.users u join unnest(customer_ids) c (id) on c.id = u.dodo_customer_id
+      union all select p.user_id, null from dodo_internal.purchases p where p.customer_id = any (array(
+        select c.id from unnest(customer_ids) c (id) limit 1000)) and p.user_id is not null
+    ) found (id, since)
+    where (tier = '' or is_free or found.id in (select g.user_id from public.active_grants g where g.tier = tier))
+      and (tier = '' or found.id not in (select g.user_id from public.active_grants g where g.user_id is not null and g.rank > tier_rank))
+      and (status = '' or found.id in (
+        select s.user_id from dodo_internal.shown_subscriptions s where (s.state = status or s.status = status)
+          and (s.is_open or not exists (select from public.subscriptions o where o.user_id = s.user_id and o.status = any (dodo_internal.statuses('open'))))))
+    group by found.id order by max(found.since) desc nulls last, found.id collate "C" offset skip limit how_many);
+  return json_build_object(
+    'users', dodo_internal.user_rows(user_ids), 'people', dodo_internal.people(user_ids),
+    'tiers', array(select t.name from public.tiers t order by t.rank, t.name),
+    'unowned', array(
+      select json_build_object('customer_id', c.dodo_customer_id, 'email', c.email) from public.customers c
+      where c.dodo_customer_id = any (named.customer_ids || customer_ids[:1000]) and query <> ''
+        and exists (select from dodo_internal.unowned_purchases p where p.customer_id = c.dodo_customer_id) order by c.email limit 10));
+end $$;
+
+-- What a user's page shows beside `billing_explain`.
+create function public.billing_console_user(who text) returns json
+language sql stable security definer set search_path = '' set jit = off as $$
+  with moments as (select * from dodo_internal.timeline(array[$1]) order by at desc nulls last, kind like 'payment%' desc, kind desc limit 200)
+  select json_build_object(
+    'user', dodo_internal.user_rows(array[$1]) -> 0, 'person', dodo_internal.people(array[$1]) -> 0,
+    'moments', array(select to_json(moments) from moments),
+    'tiers', array(select name from public.tiers order by rank, name),
+    'credits', array(select to_json(e) from public.ledger_entries e where user_id = $1 and kind = 'credit' order by created_at desc limit 20))
+$$;
+
+revoke all on function public.billing_console_users, public.billing_console_user from public, anon, authenticated;
+
+grant execute on function public.billing_console_users, public.billing_console_user to service_role;
+
+create view dodo_internal.attention (kind, user_id, id, customer_id, amount, currency, at, detail) as
+select case when needs_payment then 'failing' when cancel_at_next_billing_date then 'cancels' else 'trials' end,
+  user_id, subscription_id, customer_id, recurring_pre_tax_amount, currency, coalesce(access_ends_at, case when not needs_payment then trial_ends_at end), tier
+from public.subscription_access
+where subscription_id in (
+  select subscription_id from public.subscriptions
+  -- A hold that nobody has paid for two months is over.
+  where status = any (dodo_internal.statuses('hold')) and hold_cause is distinct from 'purchase' and coalesce(on_hold_since, now()) > now() - interval '60 days'
+    or (cancel_at_next_billing_date or trial_period_days > 0) and least(next_billing_date, case when trial_until > now() then trial_until end) < now() + interval '7 days'
+      and (cancel_at_next_billing_date or trial_until > now()))
+  and case when needs_payment then is_open else grants_access end
+union all
+select 'disputes', p.user_id, d.dispute_id, p.customer_id, coalesce(d.amount, p.total_amount), coalesce(d.currency, p.currency), d.created_at, null
+from public.disputes d left join public.payments p on p.payment_id = d.payment_id
+where d.dispute_status <> all (dodo_internal.statuses('charged back') || '{dispute_won, dispute_cancelled}')
+  and (p.payment_id is null or exists (select from dodo_internal.sales s where s.payment_id = d.payment_id))
+union all
+select 'unowned', null, id, customer_id, amount, currency, created_at, null from dodo_internal.unowned_purchases
+union all
+select 'events', (select min(t.user_id) from dodo_internal.user_customers t where t.customer_id = e.customer_id and t.tie <> 'past'),
+  webhook_id, customer_id, null, null, created_at, event_type || coalesce(': ' || error_message, '') from dodo_internal.failed_events e
+union all
+select 'notices', user_id, id::text, null, null, null, created_at, error_message from dodo_internal.unsent_notices where state = 'given up';
+
+-- For each kind: how many there are, their sum in each currency, and the 25 that are most pressing.
+create function public.billing_console_attention() returns json
+language sql stable security definer set search_path = '' set jit = off set work_mem = '64MB' set statement_timeout = '14s' as $$
+  with everything as materialized (
+    select *, row_number() over (partition by kind order by abs(date_part('epoch', now()) - date_part('epoch', at)), id) as place from dodo_internal.attention
+  )
+  select json_build_object(
+    'people', dodo_internal.people(array(select user_id from everything where place <= 25)),
+    'kinds', (select coalesce(json_object_agg(k.kind, json_build_object(
+      'count', k.count,
+      'totals', array(
+        select json_build_object('currency', currency, 'amount', sum(amount)) from everything e
+        where e.kind = k.kind and amount is not null group by currency order by sum(amount) desc),
+      'items', array(
+        select to_jsonb(e) || jsonb_build_object('email', (select c.email from public.customers c where c.dodo_customer_id = e.customer_id))
+        from everything e where e.kind = k.kind and place <= 25 order by place))), '{}')
+      from (select kind, count(*) from everything group by kind) k))
+$$;
+
+revoke all on function public.billing_console_attention from public, anon, authenticated;
+
+grant execute on function public.billing_console_attention to service_role;
 
 -- A change that the service depends on raises this.
 create or replace function public.billing_schema_version() returns integer

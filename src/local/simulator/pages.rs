@@ -1,5 +1,6 @@
 //! The pages that Dodo would host: checkout, a new card, and the portal. Plain forms, no script.
 
+use maud::{DOCTYPE, Markup, PreEscaped, html};
 use poem::{
     IntoResponse, Request, Response,
     http::{Method, StatusCode},
@@ -25,75 +26,74 @@ pub async fn answer(simulator: &Simulator, request: Request) -> Response {
         simulator.deliver().await;
         match acted {
             Ok(Some(onward)) => return Redirect::see_other(onward).into_response(),
-            Ok(None) => Ok(("Done", "<p>You can close this page.</p>".into())),
+            Ok(None) => Ok(("Done", html! { p { "You can close this page." } })),
             Err(refusal) => Err(refusal),
         }
     } else {
         simulator.read(|world| show(world, &path))
     };
     match shown {
-        Ok((title, content)) => page(title, &content).into_response(),
-        Err(refusal) => page("That did not work", &format!("<p>{}</p>", escape(&refusal.message)))
+        Ok((title, content)) => page(title, content).into_response(),
+        Err(refusal) => page("That did not work", html! { p { (refusal.message) } })
             .with_status(StatusCode::from_u16(refusal.status).unwrap_or(StatusCode::BAD_REQUEST))
             .into_response(),
     }
 }
 
 /// The title and the content.
-fn show(world: &World, path: &[&str]) -> Answer<(&'static str, String)> {
+fn show(world: &World, path: &[&str]) -> Answer<(&'static str, Markup)> {
     let button = |action: &str, label: &str| {
-        let target = escape(&format!("{PREFIX}{}/{action}", path.join("/")));
-        format!(r#"<form method="post" action="{target}"><button>{label}</button></form>"#)
+        html! { form method="post" action={ (PREFIX) (path.join("/")) "/" (action) } { button { (label) } } }
     };
     match *path {
         ["checkout", id] => {
             let session = world.get("checkouts", &id.into())?;
-            let (mut lines, mut currency) = (String::new(), String::new());
-            for (product, quantity) in world.cart(&session)? {
-                currency = text(&product["price"]["currency"]).to_owned();
-                let price = money(due_now(&product, quantity, &session), &currency);
-                lines += &format!("<p>{quantity} × {} <b>{}</b></p>", escape(text(&product["name"])), price);
-            }
-            let total = money(with_tax(world.total(&session)?), &currency);
-            let (pay, decline) = (button("pay", &format!("Pay {total}")), button("decline", "Decline the card"));
-            Ok((
-                "Checkout",
-                format!(
-                    "{lines}<p>With discounts and tax <b>{total}</b></p>{pay}{decline}{}",
-                    back(&session["cancel_url"])
-                ),
-            ))
+            let cart = world.cart(&session)?;
+            let currency = cart.last().map_or("", |(product, _)| text(&product["price"]["currency"]));
+            let total = money(with_tax(world.total(&session)?), currency);
+            let content = html! {
+                @for (product, quantity) in &cart {
+                    p { (quantity) " × " (text(&product["name"])) " " b { (money(due_now(product, *quantity, &session), currency)) } }
+                }
+                p { "With discounts and tax " b { (total) } }
+                (button("pay", &format!("Pay {total}")))
+                (button("decline", "Decline the card"))
+                (back(&session["cancel_url"]))
+            };
+            Ok(("Checkout", content))
         }
         ["card", id] => {
             let back = back(&world.get("pages", &id.into())?["return_url"]);
             Ok((
                 "New card",
-                format!("<p>Anything that is owed is charged to it.</p>{}{back}", button("save", "Save the card")),
+                html! { p { "Anything that is owed is charged to it." } (button("save", "Save the card")) (back) },
             ))
         }
         ["portal", id] => {
             let portal = world.get("pages", &id.into())?;
-            let mut content = String::new();
-            for subscription in
-                world.all("subscriptions").iter().filter(|it| it["customer"]["customer_id"] == portal["about"])
-            {
-                let [id, product, status] =
-                    ["subscription_id", "product_id", "status"].map(|name| text(&subscription[name]));
-                content += &format!("<p>{} <b>{}</b></p>", escape(product), escape(status));
-                let first = match status {
-                    "cancelled" | "expired" | "failed" => continue,
-                    "paused" => ("unpause", "Resume"),
-                    _ if subscription["cancel_at_next_billing_date"] == true => ("keep", "Keep the subscription"),
-                    _ => ("cancel", "Cancel at the billing date"),
-                };
-                for (action, label) in [first, ("card", "Use a new card"), ("pause", "Pause")] {
-                    content += &button(&format!("{id}/{action}"), label);
+            let content = html! {
+                @for it in world.all("subscriptions").iter().filter(|it| it["customer"]["customer_id"] == portal["about"]) {
+                    p { (text(&it["product_id"])) " " b { (text(&it["status"])) } }
+                    @for (action, label) in portal_buttons(it) {
+                        (button(&format!("{}/{action}", text(&it["subscription_id"])), label))
+                    }
                 }
-            }
-            Ok(("Customer portal", content + &back(&portal["return_url"])))
+                (back(&portal["return_url"]))
+            };
+            Ok(("Customer portal", content))
         }
         _ => no_such_page(),
     }
+}
+
+fn portal_buttons(subscription: &Value) -> Vec<(&'static str, &'static str)> {
+    let first = match text(&subscription["status"]) {
+        "cancelled" | "expired" | "failed" => return Vec::new(),
+        "paused" => ("unpause", "Resume"),
+        _ if subscription["cancel_at_next_billing_date"] == true => ("keep", "Keep the subscription"),
+        _ => ("cancel", "Cancel at the billing date"),
+    };
+    vec![first, ("card", "Use a new card"), ("pause", "Pause")]
 }
 
 /// Returns where the browser goes next.
@@ -139,31 +139,38 @@ fn act(world: &mut World, path: &[&str]) -> Answer<Option<String>> {
     }
 }
 
-fn page(title: &str, content: &str) -> Html<String> {
-    Html(include_str!("page.html").replace("{title}", title).replace("{content}", content))
+fn page(title: &str, content: Markup) -> Html<String> {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (title) " · simulated" }
+                link rel="icon" href="data:,";
+                style { (PreEscaped(include_str!("page.css"))) }
+            }
+            body { main { aside { "This page is simulated. It is not Dodo Payments, and no money moves." } h1 { (title) } (content) } }
+        }
+    };
+    Html(page.into_string())
 }
 
-fn back(url: &Value) -> String {
-    web_address(url)
-        .map_or_else(String::new, |url| format!(r#"<a href="{}">Back to the app</a>"#, escape(url.as_str())))
+fn back(url: &Value) -> Markup {
+    html! { @if let Some(url) = web_address(url) { a href=(url) { "Back to the app" } } }
 }
 
 fn web_address(url: &Value) -> Option<Url> {
     Url::parse(text(url)).ok().filter(|url| matches!(url.scheme(), "http" | "https"))
 }
 
-/// As markup.
 fn money(amount: i64, currency: &str) -> String {
     let number = match currency {
         "CLP" | "JPY" | "KRW" | "VND" => amount.to_string(),
         "BHD" | "JOD" | "KWD" | "OMR" | "TND" => format!("{}.{:03}", amount / 1000, amount % 1000),
         _ => format!("{}.{:02}", amount / 100, amount % 100),
     };
-    if currency == "USD" { format!("${number}") } else { format!("{number} {}", escape(currency)) }
-}
-
-fn escape(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+    if currency == "USD" { format!("${number}") } else { format!("{number} {currency}") }
 }
 
 fn no_such_page<T>() -> Answer<T> {

@@ -17,7 +17,9 @@ return case kind
     'billing_give_back', 'billing_prune_ledger', 'billing_logged_events', 'billing_mark_unknown',
     'billing_standing', 'billing_review', 'billing_claim_notices', 'billing_count_notices',
     'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work',
-    'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases', 'billing_take_back']
+    'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases', 'billing_take_back',
+    'billing_console_tiers', 'billing_console_revenue', 'billing_console_news',
+    'billing_console_users', 'billing_console_user', 'billing_console_attention']
 end;
 
 create view dodo_internal.relations as
