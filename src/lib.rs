@@ -8,6 +8,7 @@ mod api;
 mod auth;
 mod background;
 mod cli;
+mod console;
 mod digest;
 mod dodo;
 mod http;

@@ -3,7 +3,7 @@
 mod body;
 mod client;
 mod codes;
-mod connections;
+pub mod connections;
 pub mod error;
 mod features;
 mod json;

@@ -1,6 +1,7 @@
 //! The command line.
 
 mod changes;
+mod console;
 mod doctor;
 mod erase;
 mod events;
@@ -49,6 +50,8 @@ enum Command {
     Token(simulate::TokenArgs),
     /// Send a signed sample event to `dev`
     Send(Box<send::Args>),
+    /// Open the console: revenue, users and what needs attention, in your browser
+    Console(console::Args),
     /// Check the settings, the database, the keys and Dodo's endpoint
     Doctor(Output),
     /// Explain a user's tier, by their id, an e-mail address or any id of Dodo's
@@ -118,6 +121,7 @@ impl Cli {
             Command::Simulate(args) => simulate::run(args, &source()?).await,
             Command::Token(args) => simulate::token(args, &source()?),
             Command::Send(args) => send::run(*args, &source()?).await,
+            Command::Console(args) => console::run(args, project()?).await,
             Command::Doctor(output) => doctor::run(&source()?, output).await,
             Command::Sync(args) => sync::run(args, project()?).await,
             Command::Events(args) => events::list(args, project()?).await,

@@ -25,7 +25,9 @@ use super::{
 };
 use crate::{
     api::server,
+    console::{self, Console},
     http,
+    operator::Project,
     settings::{Settings, Source},
     store::Store,
 };
@@ -92,7 +94,7 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
     let is_as_before = address.port() == 0 || saved.get("DEV_URL").is_none_or(|before| before == url);
     let last_port = saved.get("DEV_SIMULATOR_PORT").filter(|_| is_as_before).and_then(|port| port.parse().ok());
     let dodo_listener =
-        dodo::listen(last_port.into_iter().chain(address.port().checked_add(1).filter(|port| *port > 1))).await?;
+        console::listen(last_port.into_iter().chain(address.port().checked_add(1).filter(|port| *port > 1))).await?;
     let mut kept = secrets.to_save();
     kept.push(("DEV_SIMULATOR_PORT", dodo_listener.local_addr()?.port().to_string()));
     state.save_settings(&kept)?;
@@ -126,7 +128,12 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
     if args.attach {
         attach::check(&store, &settings).await?;
     }
+    let console_listener = console::listen(address.port().checked_add(2).filter(|port| *port > 2)).await?;
+    let console = Console::new(Project::new(parse(&own)?)?, &console_listener)?;
+    let console_link = console.link();
+    own.push(("DEV_CONSOLE_URL", console_link.clone()));
     state.save_settings(&own)?;
+    tokio::spawn(console.serve(console_listener, std::future::pending()));
 
     let (guard, mut controls) = (Guard::new(&settings), None);
     if is_simulated {
@@ -156,6 +163,7 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
     println!(
         "dodo-supabase is running on {url}. Ctrl-C stops it.
 
+  Console          {console_link}
   API docs         {url}/docs
   Dodo             {dodo}
   {database}

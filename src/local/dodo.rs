@@ -1,6 +1,6 @@
 //! Starts the simulator for `dev`.
 
-use std::{net::Ipv4Addr, path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc};
 
 use anyhow::Context;
 use poem::{Endpoint, EndpointExt, Request, Route, Server, listener::TcpAcceptor};
@@ -9,16 +9,6 @@ use tokio::net::TcpListener;
 
 use super::{controls::Controls, guard::Guard, products::Catalog, simulator::Simulator};
 use crate::store::Store;
-
-/// On the first of `ports` that is free, or else on any.
-pub async fn listen(ports: impl IntoIterator<Item = u16>) -> anyhow::Result<TcpListener> {
-    for port in ports {
-        if let Ok(listener) = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await {
-            return Ok(listener);
-        }
-    }
-    Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?)
-}
 
 /// It runs until the process ends.
 pub async fn start(

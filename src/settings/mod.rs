@@ -30,6 +30,8 @@ pub struct Settings {
     pub webhook_secrets: Vec<dodo::signature::Secret>,
     pub owner_keys: OwnerKeys,
     pub dodo: Option<dodo::api::Credentials>,
+    /// By `DODO_PAYMENTS_ENVIRONMENT`, with or without an API key.
+    pub is_test_mode: bool,
     pub app_url: Option<Url>,
     /// Whether checkout may also return to any origin on loopback. Only `dev` sets it.
     pub returns_to_loopback: bool,
@@ -94,6 +96,7 @@ impl Settings {
             .collect();
         let dodo_key = read.get("DODO_PAYMENTS_API_KEY", values::token);
         let dodo_mode = read.get("DODO_PAYMENTS_ENVIRONMENT", values::dodo_environment);
+        let is_test_mode = dodo_mode == values::dodo_environment("test_mode").ok();
         let dodo_url = read
             .get("DODO_PAYMENTS_BASE_URL", values::base_url)
             .or(dodo_mode)
@@ -149,6 +152,7 @@ impl Settings {
                     calls_a_minute,
                 }),
                 app_url,
+                is_test_mode,
                 returns_to_loopback: false,
                 app_webhook: notice_url.zip(notice_secrets).map(|(url, secrets)| AppWebhook { url, secrets }),
                 idle_sweep,

@@ -5,7 +5,7 @@ use std::{fs, path::Path};
 use crate::support::database::PROJECT_DIR;
 
 /// Each part of `src` may use only those after it.
-const PARTS: &str = "cli local operator api background selling users ingest store settings auth dodo schema limits telemetry http digest";
+const PARTS: &str = "cli local console operator api background selling users ingest store settings auth dodo schema limits telemetry http digest";
 
 fn source(path: &Path) -> String {
     match fs::read_dir(path) {

@@ -1,0 +1,181 @@
+//! The forms' targets. Each calls the function that the command of the same name calls.
+
+use std::{
+    collections::VecDeque,
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use anyhow::{Context, anyhow, bail};
+use maud::{Markup, html};
+use poem::{
+    Body, IntoResponse, Response, handler,
+    web::{Path, Redirect},
+};
+use serde::Deserialize;
+use tokio::time::Instant;
+
+use super::{
+    Console, State,
+    gate::random_id,
+    layout::{refusal, user_path},
+};
+use crate::{
+    digest::digest,
+    ingest::import::Change,
+    operator::{
+        Project,
+        grants::{self, length_of_time},
+        owners,
+        repairs::Replayed,
+    },
+    store::change_log::Selection,
+};
+
+const REMEMBERED: usize = 1000;
+
+/// What the latest forms did, newest last.
+#[derive(Default)]
+pub struct Outcomes {
+    said: Mutex<VecDeque<Outcome>>,
+    /// One action at a time, so that the second half of a double click finds the first one's outcome.
+    turn: tokio::sync::Mutex<()>,
+}
+
+struct Outcome {
+    /// A digest of the request.
+    key: String,
+    words: String,
+    at: Instant,
+}
+
+/// The query of a page that a form has led to.
+#[derive(Deserialize)]
+pub struct Done {
+    done: Option<String>,
+}
+
+impl Outcomes {
+    fn said(&self) -> std::sync::MutexGuard<'_, VecDeque<Outcome>> {
+        self.said.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn last_at(&self) -> Option<Instant> {
+        self.said().back().map(|outcome| outcome.at)
+    }
+
+    pub fn notice(&self, Done { done }: &Done) -> Markup {
+        let said = self.said();
+        html! { @if let Some(outcome) = said.iter().rfind(|it| Some(&it.key) == done.as_ref()) { p.notice.good role="status" { (outcome.words) } } }
+    }
+}
+
+struct Fields(Vec<(String, String)>);
+
+impl Fields {
+    fn get(&self, name: &str) -> Option<&str> {
+        self.0.iter().find(|(key, value)| key == name && !value.is_empty()).map(|(_, value)| value.as_str())
+    }
+
+    fn need(&self, name: &str) -> anyhow::Result<&str> {
+        self.get(name).with_context(|| format!("The form lacks its {name}."))
+    }
+}
+
+#[handler]
+pub async fn for_user(
+    console: State<'_>,
+    Path((user_id, action)): Path<(String, String)>,
+    body: Body,
+) -> poem::Result<Response> {
+    once(console.0.clone(), user_path(&user_id), user_id, action, body).await
+}
+
+#[handler]
+pub async fn for_nobody(console: State<'_>, Path(action): Path<String>, body: Body) -> poem::Result<Response> {
+    once(console.0.clone(), "/attention".into(), String::new(), action, body).await
+}
+
+/// Acts, unless this very form has, and then leads to `onward`.
+async fn once(
+    console: Arc<Console>,
+    onward: String,
+    user_id: String,
+    action: String,
+    body: Body,
+) -> poem::Result<Response> {
+    let body = body.into_bytes_limit(1 << 16).await?;
+    let key = digest([format!("{onward} {action} ").as_bytes(), &body].concat());
+    let fields = Fields(url::form_urlencoded::parse(&body).into_owned().collect());
+    let target = Redirect::see_other(format!("{onward}?done={key}"));
+    // In a task of its own, so that a browser that hangs up leaves nothing half done.
+    let task = tokio::spawn(async move {
+        let _turn = console.outcomes.turn.lock().await;
+        // A form that was not one of ours has no `once`, and is a repeat only of the action just before it.
+        let (reach, id) = if fields.get("once").is_some() { (REMEMBERED, key.clone()) } else { (1, random_id()) };
+        if !console.outcomes.said().iter().rev().take(reach).any(|outcome| outcome.key == key) {
+            let words = act(&console.project, &user_id, &action, &fields, &id).await?;
+            let mut said = console.outcomes.said();
+            said.push_back(Outcome { key, words, at: Instant::now() });
+            let extra = said.len().saturating_sub(REMEMBERED);
+            said.drain(..extra);
+        }
+        anyhow::Ok(())
+    });
+    task.await.map_err(poem::error::InternalServerError)?.map_err(refusal)?;
+    Ok(target.into_response())
+}
+
+/// `id` keys what it adds, so that a retry after a lost reply adds nothing. Returns what it did.
+async fn act(project: &Project, user: &str, action: &str, fields: &Fields, id: &str) -> anyhow::Result<String> {
+    let store = &project.store;
+    Ok(match action {
+        "replay" => {
+            let mut replayed = Replayed::default();
+            replayed.replay(project, &[fields.need("id")?.into()]).await?;
+            if let Some(failed) = replayed.failed.first() {
+                bail!("The event failed again: {}", failed.error);
+            }
+            "The event was applied.".into()
+        }
+        "resend" => {
+            let ids =
+                Vec::from_iter(fields.get("id").map(str::parse).transpose().context("The notice's id is no number")?);
+            store.resend_changes(&Selection { ids: &ids, user_id: None, only_failed: true }).await?;
+            "The service will send that again, if it has APP_WEBHOOK_URL.".into()
+        }
+        "sync" => {
+            let (customer, mut counts) = (fields.need("customer_id")?, [0; 4]);
+            let count = |_, _: &str, change| match change {
+                Change::Added => counts[0] += 1,
+                Change::Corrected(_) => counts[1] += 1,
+                Change::Unchanged => counts[2] += 1,
+                Change::Failed(_) => counts[3] += 1,
+            };
+            project.sync(Some(customer), false, count).await?;
+            let [added, corrected, unchanged, failed] = counts;
+            format!("Synced {customer}: {added} added, {corrected} corrected, {unchanged} unchanged, {failed} failed.")
+        }
+        _ if user.is_empty() => bail!("There is no such action."),
+        "grant" => {
+            let length = fields.get("for").map(length_of_time).transpose().map_err(|why| anyhow!(why))?;
+            grants::grant(store, user, fields.need("tier")?, length, fields.get("note"), id).await?.to_string()
+        }
+        "revoke" => grants::revoke(store, user, fields.get("tier")).await?.to_string(),
+        "credit" => {
+            let amount = fields.need("amount")?.trim().parse().context("The amount must be a whole number")?;
+            grants::credit(store, user, fields.need("meter")?, amount, format!("by-hand-{}", &id[..16]))
+                .await?
+                .to_string()
+        }
+        "take-back" => grants::take_back(store, user, fields.need("key")?).await?.to_string(),
+        "link" => {
+            let linked = owners::link(store, user, fields.need("customer_id")?, fields.get("force").is_some()).await?;
+            format!("Linked {}. The user has {}.", linked.customer_id, linked.tier)
+        }
+        "move" => {
+            let moved = owners::move_purchase(store, fields.need("purchase_id")?, user).await?;
+            format!("Moved {}. The user has {}.", moved.purchase_id, moved.tier)
+        }
+        _ => bail!("There is no such action."),
+    })
+}
