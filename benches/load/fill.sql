@@ -3,7 +3,7 @@
 set session_replication_role = replica;
 
 create temporary table buyers as
-select left(encode(sha256(n::text::bytea), 'hex'), 32) as id, now() - interval '10 days' as paid_at
+select left(encode(sha256(n::text::bytea), 'hex'), 32)::uuid::text as id, now() - interval '10 days' as paid_at
 from generate_series(1, :size) n;
 
 insert into users (supabase_user_id, dodo_customer_id, current_subscription_id)

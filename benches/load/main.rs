@@ -1,6 +1,7 @@
 //! Measures deliveries, reads and an app's own calls. `docs/performance.md` has the method and the figures.
 
 mod app;
+mod console;
 mod load;
 mod stored;
 #[path = "../../tests/support/mod.rs"]
@@ -39,6 +40,9 @@ struct Args {
     /// Measure only has_tier and billing_spend
     #[arg(long, conflicts_with_all = ["url", "sizes"])]
     app_only: bool,
+    /// Measure only the console and `doctor`
+    #[arg(long, conflicts_with_all = ["url", "app_only"])]
+    console_only: bool,
     /// Load this webhook URL on loopback, and not the dev stack
     #[arg(long, requires = "secret", value_parser = loopback_url)]
     url: Option<Url>,
@@ -69,6 +73,14 @@ async fn main() -> anyhow::Result<()> {
     let args = Args::parse();
     if let Some((url, secret)) = args.url.zip(args.secret) {
         println!("{}", any_receiver(Receiver::new(url.into(), secret)?).await?);
+        return Ok(());
+    }
+    for size in args.sizes.iter().filter(|size| !args.app_only && (args.console_only || **size >= 100_000)) {
+        let (dir, _dev, stored) = filled_dev(*size).await?;
+        stored.add_logins().await?;
+        println!("With {size} users:\n{}\n", console::measure(|name| saved_by_dev(dir.path(), name)).await?);
+    }
+    if args.console_only {
         return Ok(());
     }
     let (dir, dev, stored) = filled_dev(10_000).await?;

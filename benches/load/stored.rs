@@ -22,9 +22,16 @@ impl Stored {
         Ok(Self { db, size })
     }
 
+    /// As Supabase Auth has them.
+    pub async fn add_logins(&self) -> anyhow::Result<()> {
+        self.run(include_str!("logins.sql")).await?;
+        self.run("vacuum analyze auth.users").await
+    }
+
     /// A stored user's id, as `fill.sql` makes it.
     pub fn user(number: usize) -> String {
-        Sha256::digest(number.to_string()).iter().take(16).map(|byte| format!("{byte:02x}")).collect()
+        let id: String = Sha256::digest(number.to_string()).iter().take(16).map(|byte| format!("{byte:02x}")).collect();
+        [&id[..8], &id[8..12], &id[12..16], &id[16..20], &id[20..]].join("-")
     }
 
     pub fn anyone(&self) -> String {

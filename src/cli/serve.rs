@@ -1,8 +1,15 @@
 //! `serve`, and its logs.
 
-use tracing_subscriber::{Layer, fmt, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing::Level;
+use tracing_subscriber::{
+    Layer,
+    filter::{FilterExt, dynamic_filter_fn},
+    fmt,
+    layer::SubscriberExt,
+    util::SubscriberInitExt,
+};
 
-use crate::{api::server, settings::Settings};
+use crate::{api::server, settings::Settings, telemetry};
 
 pub async fn run(settings: Settings) -> anyhow::Result<()> {
     start_logs(&settings);
@@ -15,5 +22,6 @@ pub fn start_logs(settings: &Settings) {
     let lines =
         fmt::layer().with_writer(std::io::stderr).with_target(false).with_ansi(false).log_internal_errors(false);
     let lines = if settings.json_logs { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
-    tracing_subscriber::registry().with(lines.with_filter(settings.log_filter.clone())).init();
+    let is_wanted = dynamic_filter_fn(|line, _| !telemetry::is_hushed() || *line.level() <= Level::WARN);
+    tracing_subscriber::registry().with(lines.with_filter(settings.log_filter.clone().and(is_wanted))).init();
 }

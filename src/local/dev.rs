@@ -18,6 +18,7 @@ use super::{
     own_stack::{self, OwnStack},
     products,
     sample::DEMO_USER,
+    sample_year,
     secrets::Secrets,
     send::Sender,
     stack::binaries::{Binaries, on_path},
@@ -67,6 +68,9 @@ pub struct Args {
     /// A JSON list of your products' names, prices, cycles and trials, for the simulator
     #[arg(long, value_name = "FILE")]
     products: Option<PathBuf>,
+    /// Add about 200 made-up users and a year of their purchases, so that the console has something to show
+    #[arg(long, conflicts_with = "attach")]
+    sample: bool,
     /// Delete the local data first. With --attach, only the simulator's
     #[arg(long)]
     reset: bool,
@@ -78,6 +82,7 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
     let chosen = source.clone().only(HARMLESS).or(Source::environment().only(DELIBERATE)).or(defaults);
     let is_simulated = chosen.get("DODO_PAYMENTS_API_KEY").is_none();
     ensure!(is_simulated || args.products.is_none(), "--products is for the simulator; unset DODO_PAYMENTS_API_KEY");
+    ensure!(is_simulated || !args.sample, "--sample is for the simulator; unset DODO_PAYMENTS_API_KEY");
     let products = args.products.as_deref().map(products::read).transpose()?.unwrap_or_default();
     let state = State::locate(&chosen)?;
     let _lock = state.lock()?;
@@ -151,6 +156,7 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
         }
         None => (format!("Supabase         {}", settings.postgrest_url), attached_steps(&url, &me)),
     };
+    let to_fill = controls.clone().filter(|_| args.sample);
     let demo = if args.attach {
         Route::new()
     } else {
@@ -160,7 +166,7 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
     if !guard.checks_host {
         tracing::warn!("HOST is not loopback, so anyone who can reach this machine can sign in as any user");
     }
-    println!(
+    let greeting = format!(
         "dodo-supabase is running on {url}. Ctrl-C stops it.
 
   Console          {console_link}
@@ -175,7 +181,14 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
         secret = secrets.webhook,
     );
 
+    if to_fill.is_none() {
+        println!("{greeting}");
+    }
     let watch = async {
+        if let Some(controls) = &to_fill {
+            sample_year::fill(controls, settings.owner_keys.first()).await?;
+            println!("{greeting}");
+        }
         match &mut stack {
             Some(stack) => stack.watch().await,
             None => std::future::pending().await,
@@ -187,6 +200,8 @@ pub async fn run(source: Source, args: Args, start_logs: impl FnOnce(&Settings))
         guard.protect(demo.at("/", api.clone()).nest_no_strip("/", api))
     };
     tokio::select! {
+        // So that the service has said where it listens before the sample silences it.
+        biased;
         served = server::run(listener, &settings, beside_the_demo, stop) => served,
         died = watch => died,
     }

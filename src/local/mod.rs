@@ -10,6 +10,7 @@ mod migrate;
 mod own_stack;
 mod products;
 pub mod sample;
+mod sample_year;
 pub mod secrets;
 pub mod send;
 mod simulator;

@@ -2583,10 +2583,13 @@ language sql stable set search_path = '' as $$
       -- An import is dated to when it was read.
       case when h.event_tiebreak = '' and h.status = 'cancelled' then coalesce(s.cancelled_at, h.event_at) else h.event_at end as at,
       row_number() over (partition by h.subscription_id order by h.event_at, h.event_tiebreak) as place
-    from dodo_internal.subscription_states h join public.subscriptions s on s.subscription_id = h.subscription_id
+    from public.subscriptions s
+    cross join lateral (
+      select * from dodo_internal.subscription_states where subscription_id = s.subscription_id
+      union all select * from dodo_internal.state_of(s.*)) h
     left join public.plans l on l.product_id = coalesce(h.product_id, s.product_id)
     join public.tiers t on t.name = coalesce(l.tier, (select b.unmapped_tier from public.billing_settings b where b.id))
-    where h.subscription_id = any ($1) and h.status not in ('pending', 'failed')
+    where s.subscription_id = any ($1) and h.status not in ('pending', 'failed')
   ), steps as (
     select *, lag(status, 1, 'active') over in_order as was, lag(is_cancelling, 1, false) over in_order as was_cancelling,
       lag(rank) over in_order as old_rank, lag(product_id) over in_order as old_product, lag(quantity) over in_order as old_quantity,

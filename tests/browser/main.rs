@@ -2,6 +2,7 @@
 //! this out: run `cargo test --test browser`, with `chromedriver` on PATH or named in `CHROMEDRIVER_BIN`.
 
 mod consent;
+mod console;
 mod demo;
 mod elements;
 mod origins;

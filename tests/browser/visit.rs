@@ -77,12 +77,18 @@ pub struct Visit {
 impl Visit {
     /// `products` is for `--products`.
     pub async fn start(more: &[(&'static str, String)], products: Value) -> Self {
+        Self::with_flags(&[], more, products).await
+    }
+
+    pub async fn with_flags(flags: &[&str], more: &[(&'static str, String)], products: Value) -> Self {
         let dir = scratch();
         let file = dir.path().join("products.json");
         fs::write(&file, products.to_string()).unwrap();
-        let dev =
-            Service::start(&["dev", "--products", file.to_str().unwrap()], &[&dev_settings(dir.path()), more].concat())
-                .await;
+        let dev = Service::start(
+            &[&["dev", "--products", file.to_str().unwrap()], flags].concat(),
+            &[&dev_settings(dir.path()), more].concat(),
+        )
+        .await;
         let has_prices = async || send(dev.get("/plans")).await.ok()["packs"][0]["price"].is_number();
         until("the prices are in", has_prices).await;
 

@@ -10,6 +10,8 @@ mod catalog;
 mod changes;
 mod changing;
 mod commands;
+mod console;
+mod console_actions;
 mod deliveries;
 mod dev;
 mod dev_guard;

@@ -54,7 +54,8 @@ async fn warnings_about_money_end() {
     };
     let spent =
         [Sql("select billing_spend('a', 'images', 10, 'all')"), Deliver(Event::refund("succeeded", "a").at(600))];
-    let in_euros = Event::refund("succeeded", "a").with(json!({"is_partial": true, "amount": 100, "currency": "EUR"}));
+    let in_dollars =
+        Event::refund("succeeded", "a").with(json!({"is_partial": true, "amount": 100, "currency": "USD"}));
     assert_each_ends(vec![
         ("contested_payments", refunded(), vec![ending("a")]),
         ("contested_payments", refunded(), vec![Deliver(paid_again)]),
@@ -72,8 +73,8 @@ async fn warnings_about_money_end() {
         ),
         (
             "unshared_refunds",
-            pack().into_iter().chain([Deliver(in_euros)]).collect(),
-            vec![Sql("update refunds set currency = 'USD'")],
+            pack().into_iter().chain([Deliver(in_dollars)]).collect(),
+            vec![Sql("update refunds set currency = 'EUR'")],
         ),
     ])
     .await;

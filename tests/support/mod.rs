@@ -5,6 +5,7 @@
 #![allow(dead_code, reason = "the tests and the benchmark each use a part")]
 
 pub mod app;
+pub mod console;
 pub mod database;
 pub mod dodo;
 pub mod events;

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use super::{
+    console::Console,
     database::{BINARIES, Database, scratch},
     dodo::{Dodo, submit_form},
     events::{Event, SECRET},
@@ -75,6 +76,10 @@ impl Project {
     /// Another instance. A blank value unsets a setting.
     pub async fn instance(&self, changes: &[(&'static str, String)]) -> Service {
         Service::start(&["serve"], &[&self.settings, changes].concat()).await
+    }
+
+    pub async fn console(&self) -> Console {
+        Console::start(&self.settings).await
     }
 
     pub async fn command(&self, args: &[&str]) -> Ran {

@@ -14,7 +14,7 @@ const SMALLEST_PAYMENT: i64 = 50;
 
 impl World {
     /// Returns the session's id.
-    pub(super) fn open_checkout(&mut self, request: &Value) -> Answer<String> {
+    pub fn open_checkout(&mut self, request: &Value) -> Answer<String> {
         let cart = self.cart(request)?;
         if !(1..=20).contains(&cart.len())
             || cart.iter().filter(|(product, _)| product["is_recurring"] == true).count() > 1

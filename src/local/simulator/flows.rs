@@ -58,7 +58,7 @@ impl World {
     }
 
     /// Also settles what is owed.
-    pub(super) fn replace_card(&mut self, id: &Value) -> Answer<()> {
+    pub fn replace_card(&mut self, id: &Value) -> Answer<()> {
         let subscription =
             with(self.live_subscription(id)?, json!({"payment_method_id": new_id("pm"), "has_payment_method": true}));
         self.cards.remove(text(id));
@@ -72,7 +72,7 @@ impl World {
     }
 
     /// `PATCH /subscriptions/{id}`.
-    pub(super) fn update_subscription(&mut self, id: &Value, request: &Value) -> Answer {
+    pub fn update_subscription(&mut self, id: &Value, request: &Value) -> Answer {
         let mut subscription = self.live_subscription(id)?;
         let is_cancel = request["status"] == "cancelled" || request["cancel_at_next_billing_date"] == true;
         let feedback = &request["cancellation_feedback"];

@@ -40,7 +40,7 @@ impl World {
     }
 
     /// The reply is the same whether or not the card pays.
-    pub(super) fn change_plan(&mut self, id: &Value, request: &Value) -> Answer {
+    pub fn change_plan(&mut self, id: &Value, request: &Value) -> Answer {
         let Quote { before, after, charge, credit, is_scheduled } = self.quote(id, request)?;
         if self.all("payments").iter().any(|it| it["subscription_id"] == *id && it["status"] == "processing") {
             return refuse(409, "PREVIOUS_PAYMENT_PENDING", "an earlier charge has not settled");

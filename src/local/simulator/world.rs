@@ -110,7 +110,7 @@ impl World {
     }
 
     /// Stores the object, and queues an event of each name. `kind` is singular.
-    pub(super) fn announce(&mut self, kind: &str, names: &[&str], object: &Value) {
+    pub fn announce(&mut self, kind: &str, names: &[&str], object: &Value) {
         self.put(&format!("{kind}s"), object.clone());
         let data = objects::with(object.clone(), json!({"payload_type": kind[..1].to_uppercase() + &kind[1..]}));
         for name in names.iter().chain((kind == "subscription").then_some(&"updated")) {

@@ -1,0 +1,75 @@
+//! The console's forms.
+
+use crate::{console::assert_has, prelude::*};
+
+#[tokio::test]
+async fn each_says_what_it_did_and_acts_once() {
+    let project = Project::start().await;
+    project.db.run("insert into packs values ('pdt_pack', 'images', 1)").await;
+    let console = project.console().await;
+    let twice = async |path: &str, body: &str, words: &str| {
+        for html in join_all([0, 1].map(|_| console.post(path, body))).await {
+            assert_has(&html, &[words]);
+        }
+    };
+    twice("/users/a/grant", "tier=pro", "Granted pro for good").await;
+    twice("/users/a/credit", "once=1&meter=images&amount=5", "Credited 5 images").await;
+    twice("/users/a/credit", "once=2&meter=images&amount=5", "a has 10.").await;
+    assert_eq!(project.db.count("manual_grants").await, 1);
+    twice("/users/a/revoke", "once=3&tier=pro", "Grants revoked: 1").await;
+    twice("/users/a/grant", "once=4&tier=pro&for=30d", "Granted pro until").await;
+    twice("/users/a/revoke", "once=3&tier=pro", "Grants revoked: 1").await;
+    assert_eq!(project.tier("a").await, "pro");
+
+    let key = project.db.value("select min(key) from ledger_entries").await;
+    twice("/users/a/take-back", &format!("key={}", key.as_str().unwrap()), "Took back 5 images. a has 5.").await;
+    for (path, body, words) in [
+        ("grant", "tier=gold", "has no gold"),
+        ("credit", "meter=images&amount=-1", "above zero"),
+        ("erase", "", "no such action"),
+    ] {
+        twice(&format!("/users/a/{path}"), body, words).await;
+    }
+}
+
+#[tokio::test]
+async fn link_and_move_show_what_will_change_first() {
+    let project = Project::start().await;
+    project.db.link("old", "cus_a").await;
+    project.apply([Event::subscription("active", "a")]).await;
+    let console = project.console().await;
+    assert_has(
+        &console.page("/link?user=new&customer_id=cus_a").await,
+        &["gives <b>Pro</b>", "loses the link", r#"name="force" value="yes""#],
+    );
+    assert_has(&console.page("/move?user=new&purchase_id=sub_a").await, &["who has Hobby now", "loses it"]);
+    assert_has(&console.post("/users/new/link", "customer_id=cus_a").await, &["is linked to the user old"]);
+    assert_eq!(project.tier("old").await, "pro");
+    assert_has(
+        &console.post("/users/new/link", "customer_id=cus_a&force=yes").await,
+        &["Linked cus_a. The user has pro."],
+    );
+    assert_has(&console.post("/users/third/move", "purchase_id=sub_a").await, &["Moved sub_a. The user has pro."]);
+    assert_eq!([project.tier("old").await, project.tier("new").await], ["hobby", "hobby"]);
+}
+
+#[tokio::test]
+async fn it_replays_resends_and_syncs() {
+    let (project, dodo) = Project::with_dodo().await;
+    project.db.run("alter table subscriptions add constraint fussy check (false)").await;
+    let refused = Event::subscription("active", "a").by("a");
+    project.deliver(&refused).await;
+    project.db.run("insert into billing_changes (id, user_id, type, data, error_message) values (900, 'a', 'tier.changed', '{}', 'it answered 500')").await;
+    let console = project.console().await;
+    assert_has(&console.page("/attention").await, &["Failed events", &refused.id, "it answered 500"]);
+    let replay = format!("id={}", refused.id);
+    assert_has(&console.post("/actions/replay", &replay).await, &["failed again"]);
+    project.db.run("alter table subscriptions drop constraint fussy").await;
+    assert_has(&console.post("/actions/replay", &replay).await, &["The event was applied"]);
+    assert_has(&console.post("/actions/resend", "id=900").await, &["will send that again"]);
+    assert_eq!(project.db.count("billing_changes where id = 900 and next_attempt_at is not null").await, 1);
+
+    dodo.knows([Event::purchase("pdt_team", "a").by("a")]);
+    assert_has(&console.post("/users/a/sync", "customer_id=cus_a").await, &["1 added"]);
+    assert_eq!(project.tier("a").await, "team");
+}
