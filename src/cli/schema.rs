@@ -16,20 +16,31 @@ pub struct Args {
     /// Write our files in that folder again, as for another schema. Only if they were never applied
     #[arg(long, requires = "out")]
     replace: bool,
+    /// Write today's schema as one migration. For a project that has none of ours, and runs none of Dodo's samples
+    #[arg(long)]
+    single: bool,
+    /// Print the SQL that removes everything of ours. It runs nothing
+    #[arg(long, conflicts_with_all = ["out", "single", "plain"])]
+    uninstall: bool,
     /// Add the roles that a Postgres without Supabase needs
     #[arg(long)]
     plain: bool,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
-    let migrations = schema::migrations(&args.schema, args.plain);
+    let Args { ref schema, plain, replace, single, .. } = args;
+    if args.uninstall {
+        return print(&schema::uninstall(schema));
+    }
     let Some(dir) = args.out else {
+        let migrations =
+            if single { vec![schema::single::migration(schema, plain)] } else { schema::migrations(schema, plain) };
         // One transaction, so that psql changes nothing if a step fails.
         let steps: String =
             migrations.iter().map(|Migration { name, sql, .. }| format!("-- {name}\n{sql}\n")).collect();
         return print(&format!("begin;\n\n{steps}commit;\n"));
     };
-    let written = export::write(&dir, &args.schema, &migrations, args.replace)?;
+    let written = export::write(&dir, export::Options { schema, plain, replace, single })?;
     if written.is_empty() {
         return print(&format!("{} has every migration.\n", dir.display()));
     }

@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, ensure};
 use chrono::Utc;
 
-use super::{Migration, SchemaName, split_file_name};
+use super::{Migration, SchemaName, single, split_file_name};
 
 const HEADER: &str = "-- dodo-supabase, for the schema ";
 
@@ -19,9 +19,18 @@ struct Own {
     written_for: String,
 }
 
+pub struct Options<'a> {
+    pub schema: &'a SchemaName,
+    pub plain: bool,
+    pub replace: bool,
+    /// Start a folder that has nothing of ours with one migration.
+    pub single: bool,
+}
+
 /// Writes the migrations that `dir` lacks so that they sort after all it has, and with `replace` writes
 /// ours again. It touches no file of the app's. Returns the paths.
-pub fn write(dir: &Path, schema: &SchemaName, migrations: &[Migration], replace: bool) -> anyhow::Result<Vec<PathBuf>> {
+pub fn write(dir: &Path, Options { schema, plain, replace, single }: Options) -> anyhow::Result<Vec<PathBuf>> {
+    let (migrations, whole) = (super::migrations(schema, plain), single::migration(schema, plain));
     fs::create_dir_all(dir).with_context(|| format!("cannot create {}", dir.display()))?;
     let (mut own, mut dumps, mut last_version) = (HashMap::new(), Vec::new(), String::new());
     for entry in fs::read_dir(dir).with_context(|| format!("cannot list {}", dir.display()))? {
@@ -33,21 +42,35 @@ pub fn write(dir: &Path, schema: &SchemaName, migrations: &[Migration], replace:
         dumps.extend(defined_version(&sql).map(|defined| (path.clone(), defined)));
         // An app may have a migration of its own by one of our names.
         let header = sql.lines().find_map(|line| line.split_once(HEADER)).map(|(_, name)| name.trim());
-        if migrations.iter().any(|ours| ours.name == name && (header.is_some() || ours.version == version)) {
+        if migrations
+            .iter()
+            .chain([&whole])
+            .any(|ours| ours.name == name && (header.is_some() || ours.version == version))
+        {
             own.insert(name.to_owned(), Own { path, written_for: header.unwrap_or("public").into() });
         }
     }
 
-    // A squash leaves one dump of the schema, and not our first file.
+    let is_whole =
+        single && own.is_empty() && dumps.is_empty() || replace && own.len() == 1 && own.contains_key(single::NAME);
+    ensure!(
+        !single || !own.contains_key(&migrations[0].name),
+        "{} has our separate migrations, so leave out --single. If they were never applied, you may delete them first",
+        dir.display()
+    );
+    // Like --single, a squash leaves one file with the whole schema, and not our first file.
     let mut squashed = 0;
-    for (path, (written_for, version)) in dumps.into_iter().filter(|_| !own.contains_key(&migrations[0].name)) {
+    for (path, (written_for, version)) in
+        dumps.into_iter().filter(|_| !is_whole && !own.contains_key(&migrations[0].name))
+    {
         ensure!(
             written_for == schema.0,
-            "{} has billing in {written_for}. Pass --schema {written_for}",
+            "{} has billing in {written_for}. Pass --schema {written_for}; or, if --single wrote it and it was never applied, add --replace",
             path.display()
         );
         squashed = squashed.max(version);
     }
+    let migrations = if is_whole { vec![whole] } else { migrations };
     let unsquashed = || migrations.iter().filter(|migration| migration.schema_version() > squashed);
     for Own { path, written_for } in unsquashed().filter_map(|migration| own.get(&migration.name)) {
         ensure!(

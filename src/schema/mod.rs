@@ -1,6 +1,7 @@
 //! The migrations in `supabase/migrations`, embedded, and rewritten for another schema on request.
 
 pub mod export;
+pub mod single;
 
 use std::{fmt, str::FromStr};
 
@@ -41,18 +42,28 @@ pub fn migrations(schema: &SchemaName, plain: bool) -> Vec<Migration> {
     migrations[0].sql += &later_checks;
 
     // The first migration only checks, and the second is the first to name a role.
-    let mut groundwork = String::new();
+    migrations[1].sql.insert_str(0, &groundwork(schema, plain));
+    migrations
+}
+
+/// The roles and the schema, where they may be missing.
+fn groundwork(schema: &SchemaName, plain: bool) -> String {
+    let mut sql = String::new();
     if plain {
-        groundwork += concat!(include_str!("plain_roles.sql"), "\n");
+        sql += concat!(include_str!("plain_roles.sql"), "\n");
     }
     if !schema.is_public() {
-        groundwork += &format!("create schema if not exists {schema};\n");
+        sql += &format!("create schema if not exists {schema};\n");
     }
     if plain || !schema.is_public() {
-        groundwork += &format!("grant usage on schema {schema} to anon, authenticated, service_role;\n\n");
+        sql += &format!("grant usage on schema {schema} to anon, authenticated, service_role;\n\n");
     }
-    migrations[1].sql.insert_str(0, &groundwork);
-    migrations
+    sql
+}
+
+/// Removes everything of ours.
+pub fn uninstall(schema: &SchemaName) -> String {
+    schema.rewrite(include_str!("uninstall.sql"))
 }
 
 /// The version and name in `<digits>_<name>.sql`, the form that `supabase db push` applies.
@@ -124,7 +135,10 @@ mod tests {
 
     #[test]
     fn another_schema_leaves_nothing_in_public() {
-        for Migration { name, sql, .. } in migrations(&"billing".parse().unwrap(), true) {
+        let schema = "billing".parse().unwrap();
+        for Migration { name, sql, .. } in
+            migrations(&schema, true).into_iter().chain([single::migration(&schema, true)])
+        {
             assert!(!sql.replace("from public", "").contains("public"), "{name}");
             assert!(!sql.replace("billing_dodo_internal", "").contains("dodo_internal"), "{name}");
         }

@@ -24,6 +24,7 @@ mod fields;
 mod grants;
 mod healing;
 mod history;
+mod installing;
 mod invoices;
 mod issuers;
 mod layout;
