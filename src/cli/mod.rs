@@ -12,6 +12,7 @@ mod owners;
 mod schema;
 mod send;
 mod serve;
+mod setup;
 mod show;
 mod simulate;
 mod sync;
@@ -50,6 +51,8 @@ enum Command {
     Token(simulate::TokenArgs),
     /// Send a signed sample event to `dev`
     Send(Box<send::Args>),
+    /// Register the webhook endpoint, map products to tiers, import the past and check the result
+    Setup(setup::Args),
     /// Open the console: revenue, users and what needs attention, in your browser
     Console(console::Args),
     /// Check the settings, the database, the keys and Dodo's endpoint
@@ -121,6 +124,7 @@ impl Cli {
             Command::Simulate(args) => simulate::run(args, &source()?).await,
             Command::Token(args) => simulate::token(args, &source()?),
             Command::Send(args) => send::run(*args, &source()?).await,
+            Command::Setup(args) => setup::run(args, project()?).await,
             Command::Console(args) => console::run(args, project()?).await,
             Command::Doctor(output) => doctor::run(&source()?, output).await,
             Command::Sync(args) => sync::run(args, project()?).await,

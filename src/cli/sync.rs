@@ -34,7 +34,7 @@ pub struct Args {
 }
 
 #[derive(Default, Serialize)]
-struct Report {
+pub struct Report {
     dry_run: bool,
     /// False if it stopped early.
     complete: bool,
@@ -61,16 +61,26 @@ struct Detail {
 }
 
 pub async fn run(args: Args, project: Project) -> anyhow::Result<()> {
+    import(&project, args.customer.as_deref(), args.dry_run, |report| args.output.show(report, || report.text())).await
+}
+
+/// `show` gets the report, also of a run that stopped early.
+pub async fn import(
+    project: &Project,
+    customer: Option<&str>,
+    dry_run: bool,
+    show: impl FnOnce(&Report) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
     let dodo = project.dodo_for_sync()?;
     project.store.check_schema_version().await?;
 
     let counts = SYNC_ORDER.iter().map(|object| (object.plural(), Tally::default())).collect();
-    let mut report = Report { dry_run: args.dry_run, counts, ..Report::default() };
+    let mut report = Report { dry_run, counts, ..Report::default() };
     let imported = async {
         // First, since a cart is read by them. An older key may lack this permission alone.
-        if args.customer.is_none() {
+        if customer.is_none() {
             eprintln!("Reading products");
-            let fetched = match args.dry_run {
+            let fetched = match dry_run {
                 true => prices::fetch(&dodo, &[]).await.map_err(ImportError::from),
                 false => prices::import(&dodo, &project.store).await,
             };
@@ -90,12 +100,12 @@ pub async fn run(args: Args, project: Project) -> anyhow::Result<()> {
             progress.inc(1);
             report.note(object, id, change);
         };
-        project.sync(args.customer.as_deref(), args.dry_run, note).await
+        project.sync(customer, dry_run, note).await
     }
     .await;
     report.complete = imported.is_ok();
 
-    args.output.show(&report, || report.text())?;
+    show(&report)?;
     imported?;
     ensure!(report.counts.values().all(|tally| tally.failed == 0), "not every object could be imported");
     Ok(())
@@ -116,7 +126,7 @@ impl Report {
         }
     }
 
-    fn text(&self) -> String {
+    pub fn text(&self) -> String {
         let mut parts = Vec::new();
         if !self.details.is_empty() {
             let rows = self.details.iter().map(|row| [row.id.clone(), row.change.into(), row.detail.clone()]);

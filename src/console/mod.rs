@@ -17,6 +17,7 @@ use std::{net::Ipv4Addr, sync::Arc};
 use gate::Gate;
 use poem::{EndpointExt, IntoResponse, Route, endpoint::make_sync, get, post, web::Data};
 use tokio::net::TcpListener;
+pub use words::money;
 
 use crate::{api::connections, operator::Project};
 

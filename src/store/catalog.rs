@@ -61,6 +61,21 @@ impl Store {
         }
     }
 
+    /// Adds the tier, or changes its rank.
+    pub async fn rank_tier(&self, name: &str, rank: i32) -> Result<()> {
+        self.fetch::<IgnoredAny>(self.rest.from("tiers").upsert(json!({"name": name, "rank": rank}).to_string()))
+            .await
+            .map(drop)
+    }
+
+    pub async fn map_product(&self, product_id: &str, tier: &str) -> Result<()> {
+        self.fetch::<IgnoredAny>(
+            self.rest.from("plans").upsert(json!({"product_id": product_id, "tier": tier}).to_string()),
+        )
+        .await
+        .map(drop)
+    }
+
     pub async fn sells_one_time_products(&self) -> Result<bool> {
         self.catalog().await.map(|sold: Sold| sold.has_one_time)
     }

@@ -55,6 +55,7 @@ mod scheduling;
 mod schema;
 mod security;
 mod selling_recipes;
+mod setup;
 mod shop;
 mod show;
 mod simulator;

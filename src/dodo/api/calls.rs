@@ -31,6 +31,12 @@ pub struct Endpoint {
     pub filter_types: Option<Vec<String>>,
 }
 
+impl Endpoint {
+    pub fn sends(&self, event: &str) -> bool {
+        self.filter_types.as_deref().is_none_or(|types| types.is_empty() || types.iter().any(|name| name == event))
+    }
+}
+
 impl Api {
     /// Pages count from 0.
     pub async fn page<T: DeserializeOwned>(
@@ -125,6 +131,18 @@ impl Api {
             }
             iterator = page.iterator;
         }
+    }
+
+    pub async fn create_endpoint(&self, url: &str, events: &[String]) -> Result<Endpoint, ApiError> {
+        // The key keeps a retry after a lost reply from making a second one.
+        let key = format!("{:032x}", rand::random::<u128>());
+        let endpoint =
+            json!({"url": url, "filter_types": events, "description": "dodo-supabase", "idempotency_key": key});
+        self.write(Method::POST, &["webhooks"], &endpoint, Some(&key)).await
+    }
+
+    pub async fn update_endpoint(&self, id: &str, changes: &Value) -> Result<(), ApiError> {
+        self.write::<IgnoredAny>(Method::PATCH, &["webhooks", id], changes, None).await.map(drop)
     }
 
     pub async fn endpoint_secret(&self, id: &str) -> Result<String, ApiError> {

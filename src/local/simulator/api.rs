@@ -114,6 +114,8 @@ fn write(world: &mut World, Call { method, path, query, body, pages }: &Call) ->
             let link = open_page(world, "card", body["return_url"].clone());
             Ok(json!({"payment_link": link, "payment_id": null, "client_secret": null, "expires_on": null}))
         }
+        ("POST", ["webhooks"]) => world.add_endpoint(body).map(shown),
+        ("PATCH", ["webhooks", _]) => world.update_endpoint(&id, body).map(shown),
         ("POST", ["refunds"]) => world.refund(&body["payment_id"]),
         // Not Dodo's: `send` tells us what it sent.
         ("POST", ["sent"]) => {

@@ -10,7 +10,11 @@ use rand::seq::SliceRandom;
 use serde_json::{Value, json};
 use sha2::Sha256;
 
-use super::{Simulator, objects::time};
+use super::{
+    Simulator,
+    objects::{new_id, text, time, with},
+    world::{Answer, World, invalid},
+};
 
 pub struct Courier {
     http: reqwest::Client,
@@ -37,10 +41,37 @@ impl Courier {
     }
 }
 
+impl World {
+    pub(super) fn add_endpoint(&mut self, request: &Value) -> Answer {
+        let (id, now) = (json!(new_id("ep")), time(self.now));
+        let Ok(url) = url::Url::parse(text(&request["url"])) else { return invalid("url is no URL") };
+        let secret = format!("whsec_{}", STANDARD.encode(rand::random::<[u8; 24]>()));
+        let new = json!({"id": id, "secret": secret, "description": "", "metadata": {}, "disabled": false, "created_at": now, "updated_at": now});
+        // The simulator sends nothing to another machine.
+        if matches!(url.host_str(), Some("127.0.0.1" | "localhost")) {
+            self.made_receiver = Some((url.into(), secret));
+        }
+        self.put("webhooks", new);
+        self.update_endpoint(&id, request)
+    }
+
+    pub(super) fn update_endpoint(&mut self, id: &Value, request: &Value) -> Answer {
+        let given =
+            ["url", "description", "filter_types", "disabled"].into_iter().filter(|name| !request[name].is_null());
+        let endpoint = with(self.get("webhooks", id)?, given.map(|name| (name, request[name].clone())).collect());
+        self.put("webhooks", endpoint.clone());
+        Ok(endpoint)
+    }
+}
+
+fn key_of(secret: &str) -> anyhow::Result<Hmac<Sha256>> {
+    Ok(Hmac::new_from_slice(&STANDARD.decode(secret.trim_start_matches("whsec_"))?)?)
+}
+
 impl Simulator {
-    /// Until this is called, events stay in the outbox.
+    /// Until this is called, or the API makes an endpoint, events stay in the outbox.
     pub fn register(&self, url: String, secret: &str) -> anyhow::Result<()> {
-        let key = Hmac::new_from_slice(&STANDARD.decode(secret.trim_start_matches("whsec_"))?)?;
+        let key = key_of(secret)?;
         self.change(|world| {
             let now = time(world.now);
             let endpoint = json!({
@@ -55,7 +86,10 @@ impl Simulator {
 
     /// Tries each waiting event. Those that are not taken stay in the outbox.
     pub async fn deliver(&self) {
-        let Some(receiver) = self.courier.receiver.get() else { return };
+        let made = || {
+            self.read(|world| world.made_receiver.clone()).and_then(|(url, secret)| Some((url, key_of(&secret).ok()?)))
+        };
+        let Some(receiver) = &self.courier.receiver.get().cloned().or_else(made) else { return };
         let _round = self.courier.round.lock().await;
         let waiting = self.read(|world| world.outbox.clone());
         let mut copies: Vec<_> = waiting.iter().chain(waiting.iter().filter(|_| rand::random_bool(0.2))).collect();

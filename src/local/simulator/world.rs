@@ -23,6 +23,8 @@ pub struct World {
     pub discount_codes: BTreeMap<String, Value>,
     pub credits: BTreeMap<String, i64>,
     pub quirks: Quirks,
+    /// The URL and the secret of the last endpoint on loopback that the API made.
+    pub made_receiver: Option<(String, String)>,
     /// The first reply to each idempotency key.
     pub replies: BTreeMap<String, Answer>,
     /// Events that no receiver has taken yet, each with its webhook id.

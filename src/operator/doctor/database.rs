@@ -186,9 +186,30 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
 /// Without an API key the selling routes are off, so nobody misses a link.
 const NEED_A_KEY: [&str; 2] = ["linkable_owners", "unlinked_subscribers"];
 
-pub async fn check(Project { store, settings, .. }: &Project) -> Vec<Finding> {
-    if let Err(error) = store.check_schema_version().await {
-        return vec![explain(&error)];
+/// Whether PostgREST takes the key, and has a schema that is new enough.
+pub async fn check_database(Project { store, settings, .. }: &Project) -> Result<(), Finding> {
+    let flag =
+        if settings.schema == Default::default() { String::new() } else { format!(" --schema {}", settings.schema) };
+    let Err(error) = store.check_schema_version().await else { return Ok(()) };
+    let mut finding = explain(&error);
+    if finding.check == "schema" {
+        let single = if error.code == "old schema" { "" } else { " --single" };
+        let push = format!(
+            "In your app's repository, run `dodo-supabase schema --out supabase/migrations{single}{flag}` and `supabase db push --remote`"
+        );
+        let rest = if error.code == "PGRST106" {
+            format!("Then add {} to the exposed schemas in the project's API settings", settings.schema)
+        } else {
+            "If you have, check SUPABASE_SCHEMA".into()
+        };
+        finding.remedy = Some(format!("{push}. {rest}"));
+    }
+    Err(finding)
+}
+
+pub async fn check(project @ Project { store, settings, .. }: &Project) -> Vec<Finding> {
+    if let Err(finding) = check_database(project).await {
+        return vec![finding];
     }
     let mut findings = vec![
         Finding::ok("postgrest", format!("{} takes the key", settings.postgrest_url)),

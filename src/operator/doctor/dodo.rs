@@ -105,7 +105,7 @@ async fn inspect(dodo: &Api, store: &Store, secrets: &[Secret]) -> Result<Vec<Fi
         ([], None) if others.is_empty() => Finding::error(
             "endpoint",
             "No endpoint is registered",
-            "Add this service's /webhook URL in Dodo's dashboard",
+            "Run `setup --url https://your-service`, or add this service's /webhook URL in Dodo's dashboard",
         ),
         ([], None) => Finding::error(
             "endpoint",
@@ -134,12 +134,8 @@ async fn silence(store: &Store, endpoints: &[&Endpoint]) -> Option<Finding> {
 }
 
 fn missing_events(endpoints: &[&Endpoint]) -> Option<Finding> {
-    let sends = |endpoint: &Endpoint, event: &str| match endpoint.filter_types.as_deref() {
-        None | Some([]) => true,
-        Some(types) => types.iter().any(|name| name == event),
-    };
     let missing: Vec<_> =
-        MIRRORED_EVENTS.into_iter().filter(|event| !endpoints.iter().any(|it| sends(it, event))).collect();
+        MIRRORED_EVENTS.into_iter().filter(|event| !endpoints.iter().any(|it| it.sends(event))).collect();
     let remedy = "Select them for the endpoint in Dodo's dashboard, then run `sync`";
     (!missing.is_empty())
         .then(|| Finding::warning("endpoint_events", format!("Dodo does not send {}", missing.join(", ")), remedy))

@@ -3,6 +3,7 @@
 mod database;
 mod dodo;
 
+pub use database::check_database;
 use secrecy::ExposeSecret;
 use serde::Serialize;
 
@@ -51,10 +52,13 @@ pub async fn examine(project: &Project) -> Vec<Finding> {
 fn settings_in_use(settings: &Settings) -> Vec<Finding> {
     let kind =
         if settings.service_key.expose_secret().starts_with("sb_") { "a secret key" } else { "a service_role JWT" };
-    let mut findings =
-        vec![Finding::ok("settings", "All are well-formed"), Finding::ok("key", format!("It is {kind}"))];
+    let mut findings = vec![
+        Finding::ok("version", concat!("This is dodo-supabase ", env!("CARGO_PKG_VERSION"))),
+        Finding::ok("settings", "All are well-formed"),
+        Finding::ok("key", format!("It is {kind}")),
+    ];
     if settings.webhook_secrets.is_empty() {
-        let remedy = "Register the endpoint in Dodo's dashboard, and set this to its signing secret";
+        let remedy = "`setup --url https://your-service` registers the endpoint, and prints the signing secret to set";
         findings.push(Finding::error(
             "webhook_secret",
             "DODO_PAYMENTS_WEBHOOK_KEY is not set, so webhooks get 503",
