@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, ensure};
 use chrono::Utc;
 
-use super::{Migration, SchemaName, single, split_file_name};
+use super::{SchemaName, single, split_file_name};
 
 const HEADER: &str = "-- dodo-supabase, for the schema ";
 

@@ -54,7 +54,7 @@ begin
 
   execute theirs into before using tables, functions, helpers;
   for statement in
-    select format('drop %s if exists %s cascade', case relkind when 'v' then 'view' else 'table' end, oid::regclass) from pg_class where oid = any (tables)
+    select format('drop %s if exists %I.%I cascade', case relkind when 'v' then 'view' else 'table' end, 'public', relname) from pg_class where oid = any (tables)
     union all select format('drop routine if exists %I.%I cascade', 'public', proname) from pg_proc where oid = any (functions)
   loop
     execute statement;
