@@ -4,7 +4,7 @@ use chrono::{DateTime, Utc};
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Invalid, TokenRules, User};
+use super::{Invalid, TEAM_PREFIX, TokenRules, User};
 
 const DEFAULT_AUDIENCE: &str = "authenticated";
 /// For an issuer whose clock runs ahead of ours.
@@ -48,7 +48,7 @@ impl Claims {
         };
         require("aud", &self.aud, is_for_us)?;
         require("role", &self.role, self.role == "authenticated")?;
-        require("sub", &self.sub, self.sub.as_str().is_some_and(|id| !id.is_empty()))?;
+        require("sub", &self.sub, self.sub.as_str().is_some_and(|id| !id.is_empty() && !id.starts_with(TEAM_PREFIX)))?;
         require("exp", &self.exp, self.exp.is_number())?;
         let has_begun = |start: f64| start <= Utc::now().timestamp() as f64 + LEEWAY_SECONDS;
         require("nbf", &self.nbf, self.nbf.is_null() || self.nbf.as_f64().is_some_and(has_begun))?;
@@ -113,7 +113,7 @@ impl TokenRules {
             "iss" => format!("{} (SUPABASE_JWT_ISSUER)", self.issuer),
             "aud" => format!("{} (SUPABASE_JWT_AUDIENCE)", self.expected_audience()),
             "role" => "authenticated".into(),
-            "sub" => "the user's id, as text".into(),
+            "sub" => "the user's id, as text that does not start with `team:`".into(),
             "exp" => "a time in the future".into(),
             "nbf" => "a time in the past".into(),
             _ => "a JWT signed by a key of SUPABASE_JWKS_URL, or with SUPABASE_JWT_SECRET".into(),

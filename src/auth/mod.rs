@@ -28,6 +28,9 @@ pub struct TokenRules {
     pub secret: Option<SecretString>,
 }
 
+/// A team's id in our tables starts with this, so no user's may.
+pub const TEAM_PREFIX: &str = "team:";
+
 pub struct User {
     pub id: String,
     /// Unverified: good for a new customer's receipts, never for finding an old one.

@@ -42,9 +42,10 @@ alter table public.tiers
   add if not exists highlights text[],
   add if not exists badge text,
   add if not exists is_listed boolean not null default true;
-alter table public.plans add on_sale boolean not null default true, add valid_for interval check (valid_for between '1 second' and '1000 years');
+alter table public.plans add on_sale boolean not null default true, add valid_for interval check (valid_for between '1 second' and '1000 years'),
+  add is_per_seat boolean not null default false;
 alter table public.packs add on_sale boolean not null default true;
-alter table public.allowances add trial_amount bigint check (trial_amount >= 0);
+alter table public.allowances add trial_amount bigint check (trial_amount >= 0), add is_per_seat boolean not null default false;
 alter table public.billing_accounts add current_period_ends_at timestamptz;
 alter table dodo_internal.reviews add is_news boolean default true, add goes_alone boolean not null default false;
 alter table dodo_internal.announced add was_skipped boolean not null default false;
@@ -103,6 +104,18 @@ create table dodo_internal.bought_terms (
   -- Of a pass, after those of its tier that its owner bought before it.
   ends_at timestamptz,
   primary key (payment_id, product_id)
+);
+
+-- The app replaces this with a view over its own tables, so no migration may ever define it again. Only
+-- PL/pgSQL functions read it, so that nothing depends on it and its failure is theirs alone.
+create view public.billing_team_members with (security_invoker) as
+select null::text as team_id, null::text as user_id, null::boolean as can_manage, null::text as team_name where false;
+
+-- Whose own e-mail address a team's customer was given, as a digest.
+create table dodo_internal.team_addresses (
+  owner_id text primary key,
+  user_id text not null,
+  digest text not null
 );
 
 notify pgrst, 'reload schema';

@@ -218,12 +218,26 @@ drop function dodo_internal.ownerless_in_auth;
 drop function dodo_internal.accounts_now;
 drop function dodo_internal.is_erased_customer;
 
+-- The signed-in user, from where auth.uid() looks. Text, because third-party auth has ids that are no UUIDs.
+create or replace function dodo_internal.caller_id() returns text
+language plpgsql stable set search_path = '' as $$
+declare
+  subject constant text := coalesce(
+    nullif(current_setting('request.jwt.claim.sub', true), ''),
+    nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub');
+begin
+  -- Nobody signs in as a team.
+  return case when not starts_with(subject, 'team:') then subject end;
+end $$;
+
 -- Of a subscription or a payment whose first charge has neither succeeded nor failed.
 create function dodo_internal.is_unsettled(status text) returns boolean
 language sql immutable set search_path = ''
 return status in ('pending', 'processing') or starts_with(status, 'requires_');
 
 grant execute on function dodo_internal.is_unsettled to service_role;
+
+call dodo_internal.lock_down('public.billing_team_members');
 
 create index billing_subscriptions_by_overruled on public.subscriptions (overruled_user_id) where overruled_user_id is not null;
 
@@ -279,6 +293,21 @@ create policy dodo_read_own on public.subscriptions for select to authenticated
 drop policy dodo_read_own on public.payments;
 create policy dodo_read_own on public.payments for select to authenticated
   using (user_id = (select dodo_internal.caller_id()) and not dodo_internal.is_gift(user_id, customer_id, assigned_user_id, subscription_id));
+
+-- Whether only metadata gives a team this subscription or payment, on a customer that is not the team's. Anyone
+-- can type a team's id into a payment link. That may give the team a tier, but must never get in its way.
+create function dodo_internal.is_strangers(owner text, subscription text, payment text) returns boolean
+language plpgsql stable security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  return starts_with($1, 'team:') and exists (
+    select from (
+      select s.customer_id, s.assigned_user_id from public.subscriptions s where s.subscription_id = $2
+      union all select p.customer_id, p.assigned_user_id from public.payments p where p.payment_id = $3) bought
+    where bought.assigned_user_id is distinct from $1
+      and not exists (select from dodo_internal.user_customers t where t.user_id = $1 and t.customer_id = bought.customer_id and t.tie = 'link'));
+end $$;
+
+grant execute on function dodo_internal.is_strangers to service_role;
 
 -- A check of a new card buys nothing, even if it has an amount. Dues that are paid on the same page have a `charge_type`.
 create function dodo_internal.is_card_check(p public.payments) returns boolean
@@ -423,7 +452,8 @@ where coalesce(g.ends_at, 'infinity') > now();
 -- last, so that starting one refills nothing, then one in a hold; and a subscription that is paid up comes first.
 create or replace view dodo_internal.winning_grants with (security_invoker) as
 select distinct on (user_id) * from public.active_grants
-order by user_id, rank desc, (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
+order by user_id, rank desc, starts_with(user_id, 'team:') and dodo_internal.is_strangers(user_id, subscription_id, payment_id),
+         (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
          created_at desc nulls last, subscription_id, tier;
 
 -- When the last of a user's grants of a tier ends. Null if one has no end in sight.
@@ -435,16 +465,32 @@ end $$;
 
 grant execute on function dodo_internal.tier_ends_at to service_role;
 
+-- The seats that an owner's best grants give. Null is no limit, as when one of them is not sold by the seat.
+create function dodo_internal.seats_of(owner text) returns integer
+language plpgsql stable set search_path = '' as $$
+begin
+  return (
+    select case when bool_and(l.is_per_seat is true and s.subscription_id is not null) then max(coalesce(s.quantity, 1)) end
+    from public.active_grants g left join public.plans l on l.product_id = g.product_id
+    left join public.subscriptions s on s.subscription_id = g.subscription_id
+    where g.user_id = $1 and not dodo_internal.is_strangers($1, g.subscription_id, g.payment_id)
+    group by g.rank order by g.rank desc limit 1);
+end $$;
+
+grant execute on function dodo_internal.seats_of to service_role;
+
 -- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
 create function public.billing_access_details(user_ids text[])
-returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json, access_ends_at timestamptz)
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json, access_ends_at timestamptz, seats integer)
 language plpgsql stable
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 begin
   return query
   select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription, case
     when best.tier is null then shown.access_ends_at
-    when best.ends_at is not null then dodo_internal.tier_ends_at(asked.id, best.tier) end
+    when best.ends_at is not null then dodo_internal.tier_ends_at(asked.id, best.tier) end,
+    case when best.tier is not null and (starts_with(asked.id, 'team:')
+      or best.product_id = any (array(select product_id from public.plans where is_per_seat))) then dodo_internal.seats_of(asked.id) end
   from unnest(user_ids) asked (id)
   left join lateral (
     select row_to_json(fields) as subscription, s.access_ends_at
@@ -455,10 +501,11 @@ begin
              s.access_ends_at, s.trial_ends_at, s.scheduled_change, s.needs_payment, s.will_renew, s.has_payment_method, s.on_demand
     ) fields
     where s.user_id = asked.id and (s.grants_access or s.is_open)
-    order by s.grants_access desc, s.rank desc, s.is_running desc, s.will_renew desc, s.created_at desc nulls last, s.subscription_id
+    order by starts_with(asked.id, 'team:') and dodo_internal.is_strangers(asked.id, s.subscription_id, null),
+      s.grants_access desc, s.rank desc, s.is_running desc, s.will_renew desc, s.created_at desc nulls last, s.subscription_id
     limit 1
   ) shown on true
-  left join lateral (select g.tier, g.ends_at from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
+  left join lateral (select g.tier, g.ends_at, g.product_id from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
 
@@ -488,6 +535,92 @@ where p.status = 'succeeded' and p.total_amount > 0 and (p.is_update_payment_met
       where p.product_cart @> jsonb_build_array(jsonb_build_object('product_id', sold.product_id))));
 
 grant select on dodo_internal.sales to service_role;
+
+-- Whether the winning grant has that rank, which is whether any grant has. It runs for every gated
+-- query of the app, so it reads no more tables than the answer needs.
+create function dodo_internal.owner_has_tier(owner text, tier_name text) returns boolean
+language plpgsql stable
+set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
+declare
+  held text[] := array(select tier from public.subscription_access where user_id = owner and grants_access);
+begin
+  if tier_name = any (held) then
+    return true;
+  end if;
+  held := held || array(select tier from public.active_grants where user_id = owner and source <> 'subscription');
+  if held = '{}' and owner is not null then
+    held := array(select free_tier from public.billing_settings where id);
+  end if;
+  return exists (select from public.tiers where name = any (held) and rank >= (select rank from public.tiers where name = tier_name));
+end $$;
+
+create or replace function dodo_internal.caller_has_tier(tier_name text) returns boolean
+language plpgsql stable security definer set search_path = '' as $$
+begin
+  return dodo_internal.owner_has_tier(dodo_internal.caller_id(), tier_name);
+end $$;
+
+create function dodo_internal.callers_teams_with_tier(tier_name text) returns text[]
+language plpgsql stable security definer set search_path = '' set jit = off as $$
+declare
+  caller constant text := dodo_internal.caller_id();
+  team text;
+  teams text[] := '{}';
+begin
+  for team in select m.team_id from public.billing_team_members m where m.user_id = caller loop
+    if team <> all (teams) and dodo_internal.owner_has_tier('team:' || team, tier_name) then
+      teams := teams || team;
+    end if;
+  end loop;
+  return teams;
+end $$;
+
+-- The ids of the caller's teams that have this tier or a higher one.
+create function public.billing_teams_with_tier(tier text) returns text[]
+language plpgsql stable set search_path = '' as $$
+begin
+  return dodo_internal.callers_teams_with_tier(tier);
+end $$;
+
+revoke all on function public.billing_teams_with_tier, dodo_internal.callers_teams_with_tier from public;
+
+grant execute on function public.billing_teams_with_tier, dodo_internal.callers_teams_with_tier to anon, authenticated, service_role;
+
+-- Null where there is no limit.
+create function public.billing_seats(team_id text) returns integer
+language plpgsql stable security definer set search_path = '' set jit = off as $$
+begin
+  return dodo_internal.seats_of('team:' || $1);
+end $$;
+
+-- Null unless the user is a member.
+create function public.billing_membership(team text, member text) returns json
+language plpgsql stable security definer set search_path = '' set jit = off set lock_timeout = '1s' as $$
+begin
+  return (
+    select json_build_object(
+      'can_manage', bool_or(m.can_manage) filter (where m.user_id = $2) is true, 'name', min(m.team_name), 'members', count(distinct m.user_id),
+      'is_caller_erased', exists (select from public.erasures e where e.user_id = $2))
+    from public.billing_team_members m where m.team_id = $1 having bool_or(m.user_id = $2));
+end $$;
+
+-- For reports, which must work while the app's view does not. `owners` are ids such as `team:42`.
+create function dodo_internal.members_of(owners text[]) returns table (owner_id text, user_id text, can_manage boolean, team_name text)
+language plpgsql stable set search_path = '' set plan_cache_mode = force_custom_plan as $$
+declare
+  teams constant text[] := array(select substr(id, 6) from unnest($1) id where starts_with(id, 'team:'));
+begin
+  if teams <> '{}' then
+    return query select 'team:' || m.team_id, m.user_id::text, m.can_manage is true, m.team_name::text
+    from public.billing_team_members m where m.team_id in (select unnest(teams));
+  end if;
+exception when others then
+  return;
+end $$;
+
+revoke all on function public.billing_seats, public.billing_membership from public, anon, authenticated;
+
+grant execute on function public.billing_seats, public.billing_membership to service_role;
 
 create procedure dodo_internal.take_billing_lock()
 language plpgsql set search_path = '' as $$
@@ -2269,7 +2402,7 @@ return case kind
   when 'private' then array[
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
     'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants', 'billing_accounts', 'billing_changes',
-    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue', 'billing_daily_revenue']
+    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue', 'billing_daily_revenue', 'billing_team_members']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
@@ -2279,7 +2412,7 @@ return case kind
     'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work',
     'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases', 'billing_take_back',
     'billing_console_tiers', 'billing_console_revenue', 'billing_console_news',
-    'billing_console_users', 'billing_console_user', 'billing_console_attention']
+    'billing_console_users', 'billing_console_user', 'billing_console_attention', 'billing_seats', 'billing_membership']
 end;
 
 create or replace view dodo_internal.setup_findings (finding, example) as
@@ -2311,6 +2444,8 @@ where r.is_private and has_any_column_privilege('anon', v.oid, 'select')
   and has_schema_privilege('anon', v.relnamespace, 'usage')
   and not exists (
     select from pg_options_to_table(v.reloptions) where option_name = 'security_invoker' and option_value in ('true', 'on', 'yes', '1'))
+union all
+select 'user_reads', name from dodo_internal.relations where name = 'billing_team_members' and has_any_column_privilege('authenticated', oid, 'select')
 union all
 select 'user_writes', name || ' by ' || api_role from dodo_internal.relations, unnest(array['anon', 'authenticated']) api_role
 where is_table and has_table_privilege(api_role, oid, 'insert, update, delete, truncate')

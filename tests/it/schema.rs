@@ -51,7 +51,7 @@ async fn the_schemas_folder_and_the_migrations_build_the_same_database() {
 async fn the_list_of_our_names_is_complete() {
     let db = Database::migrated().await;
     let present = "select relname::text from pg_class where relnamespace = 'public'::regnamespace and relkind in ('r', 'v')
-        union select proname from pg_proc where pronamespace = 'public'::regnamespace and proname <> 'has_tier' order by 1";
+        union select proname from pg_proc where pronamespace = 'public'::regnamespace and proname not in ('has_tier', 'billing_teams_with_tier') order by 1";
     let listed =
         "select unnest(dodo_internal.own_names(kind)) from unnest('{open, private, function}'::text[]) kind order by 1";
     assert_eq!(db.column(listed).await, db.column(present).await);

@@ -10,10 +10,13 @@ grant usage on schema dodo_internal to anon, authenticated, service_role;
 -- The signed-in user, from where auth.uid() looks. Text, because third-party auth has ids that are no UUIDs.
 create function dodo_internal.caller_id() returns text
 language plpgsql stable set search_path = '' as $$
-begin
-  return coalesce(
+declare
+  subject constant text := coalesce(
     nullif(current_setting('request.jwt.claim.sub', true), ''),
     nullif(current_setting('request.jwt.claims', true), '')::jsonb ->> 'sub');
+begin
+  -- Nobody signs in as a team.
+  return case when not starts_with(subject, 'team:') then subject end;
 end $$;
 
 revoke all on function dodo_internal.caller_id from public, anon, authenticated, service_role;

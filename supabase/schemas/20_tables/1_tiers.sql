@@ -18,7 +18,9 @@ create table public.plans (
   -- False for a product that is retired. Its payers keep what they have.
   on_sale boolean not null default true,
   -- Makes a one-time product a pass. Without it, that buys the tier for life.
-  valid_for interval check (valid_for between '1 second' and '1000 years')
+  valid_for interval check (valid_for between '1 second' and '1000 years'),
+  -- A subscription's quantity is then its seats.
+  is_per_seat boolean not null default false
 );
 create index on public.plans (tier);
 

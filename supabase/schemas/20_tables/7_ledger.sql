@@ -8,6 +8,8 @@ create table public.allowances (
   period text not null default 'month' check (period in ('day', 'week', 'month', 'once')),
   -- In place of `amount` until a trial is followed by a paid period. Null is the same as `amount`.
   trial_amount bigint check (trial_amount >= 0),
+  -- The amount is then multiplied by the seats.
+  is_per_seat boolean not null default false,
   primary key (tier, meter)
 );
 

@@ -25,3 +25,18 @@ create policy dodo_read_own on public.refunds for select to authenticated
 create policy dodo_read_own on public.disputes for select to authenticated
   using (payment_id = any (array(
     select p.payment_id from public.payments p where p.user_id = (select dodo_internal.caller_id()))));
+
+-- Whether only metadata gives a team this subscription or payment, on a customer that is not the team's. Anyone
+-- can type a team's id into a payment link. That may give the team a tier, but must never get in its way.
+create function dodo_internal.is_strangers(owner text, subscription text, payment text) returns boolean
+language plpgsql stable security definer set search_path = '' set enable_seqscan = off set jit = off as $$
+begin
+  return starts_with($1, 'team:') and exists (
+    select from (
+      select s.customer_id, s.assigned_user_id from public.subscriptions s where s.subscription_id = $2
+      union all select p.customer_id, p.assigned_user_id from public.payments p where p.payment_id = $3) bought
+    where bought.assigned_user_id is distinct from $1
+      and not exists (select from dodo_internal.user_customers t where t.user_id = $1 and t.customer_id = bought.customer_id and t.tie = 'link'));
+end $$;
+
+grant execute on function dodo_internal.is_strangers to service_role;

@@ -46,7 +46,8 @@ call dodo_internal.lock_down('public.active_grants');
 -- last, so that starting one refills nothing, then one in a hold; and a subscription that is paid up comes first.
 create view dodo_internal.winning_grants with (security_invoker) as
 select distinct on (user_id) * from public.active_grants
-order by user_id, rank desc, (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
+order by user_id, rank desc, starts_with(user_id, 'team:') and dodo_internal.is_strangers(user_id, subscription_id, payment_id),
+         (trial_ends_at > now()) is true, needs_payment, subscription_id is null,
          created_at desc nulls last, subscription_id, tier;
 
 grant select on dodo_internal.winning_grants to service_role;
@@ -60,16 +61,32 @@ end $$;
 
 grant execute on function dodo_internal.tier_ends_at to service_role;
 
+-- The seats that an owner's best grants give. Null is no limit, as when one of them is not sold by the seat.
+create function dodo_internal.seats_of(owner text) returns integer
+language plpgsql stable set search_path = '' as $$
+begin
+  return (
+    select case when bool_and(l.is_per_seat is true and s.subscription_id is not null) then max(coalesce(s.quantity, 1)) end
+    from public.active_grants g left join public.plans l on l.product_id = g.product_id
+    left join public.subscriptions s on s.subscription_id = g.subscription_id
+    where g.user_id = $1 and not dodo_internal.is_strangers($1, g.subscription_id, g.payment_id)
+    group by g.rank order by g.rank desc limit 1);
+end $$;
+
+grant execute on function dodo_internal.seats_of to service_role;
+
 -- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
 create function public.billing_access_details(user_ids text[])
-returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json, access_ends_at timestamptz)
+returns table (user_id text, tier text, rank integer, active boolean, features jsonb, subscription json, access_ends_at timestamptz, seats integer)
 language plpgsql stable
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 begin
   return query
   select asked.id, t.name, t.rank, best.tier is not null, t.features, shown.subscription, case
     when best.tier is null then shown.access_ends_at
-    when best.ends_at is not null then dodo_internal.tier_ends_at(asked.id, best.tier) end
+    when best.ends_at is not null then dodo_internal.tier_ends_at(asked.id, best.tier) end,
+    case when best.tier is not null and (starts_with(asked.id, 'team:')
+      or best.product_id = any (array(select product_id from public.plans where is_per_seat))) then dodo_internal.seats_of(asked.id) end
   from unnest(user_ids) asked (id)
   left join lateral (
     select row_to_json(fields) as subscription, s.access_ends_at
@@ -80,10 +97,11 @@ begin
              s.access_ends_at, s.trial_ends_at, s.scheduled_change, s.needs_payment, s.will_renew, s.has_payment_method, s.on_demand
     ) fields
     where s.user_id = asked.id and (s.grants_access or s.is_open)
-    order by s.grants_access desc, s.rank desc, s.is_running desc, s.will_renew desc, s.created_at desc nulls last, s.subscription_id
+    order by starts_with(asked.id, 'team:') and dodo_internal.is_strangers(asked.id, s.subscription_id, null),
+      s.grants_access desc, s.rank desc, s.is_running desc, s.will_renew desc, s.created_at desc nulls last, s.subscription_id
     limit 1
   ) shown on true
-  left join lateral (select g.tier, g.ends_at from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
+  left join lateral (select g.tier, g.ends_at, g.product_id from dodo_internal.winning_grants g where g.user_id = asked.id limit 1) best on true
   join public.tiers t on t.name = coalesce(best.tier, (select b.free_tier from public.billing_settings b where b.id));
 end $$;
 

@@ -2,21 +2,26 @@
 
 -- Whether the winning grant has that rank, which is whether any grant has. It runs for every gated
 -- query of the app, so it reads no more tables than the answer needs.
-create function dodo_internal.caller_has_tier(tier_name text) returns boolean
-language plpgsql stable security definer
+create function dodo_internal.owner_has_tier(owner text, tier_name text) returns boolean
+language plpgsql stable
 set search_path = '' set plan_cache_mode = force_generic_plan set enable_seqscan = off set jit = off as $$
 declare
-  caller text := dodo_internal.caller_id();
-  held text[] := array(select tier from public.subscription_access where user_id = caller and grants_access);
+  held text[] := array(select tier from public.subscription_access where user_id = owner and grants_access);
 begin
   if tier_name = any (held) then
     return true;
   end if;
-  held := held || array(select tier from public.active_grants where user_id = caller and source <> 'subscription');
-  if held = '{}' and caller is not null then
+  held := held || array(select tier from public.active_grants where user_id = owner and source <> 'subscription');
+  if held = '{}' and owner is not null then
     held := array(select free_tier from public.billing_settings where id);
   end if;
   return exists (select from public.tiers where name = any (held) and rank >= (select rank from public.tiers where name = tier_name));
+end $$;
+
+create function dodo_internal.caller_has_tier(tier_name text) returns boolean
+language plpgsql stable security definer set search_path = '' as $$
+begin
+  return dodo_internal.owner_has_tier(dodo_internal.caller_id(), tier_name);
 end $$;
 
 -- False without a signed-in user, and for a tier that does not exist. Postgres would plan a

@@ -9,7 +9,7 @@ return case kind
   when 'private' then array[
     'users', 'customers', 'subscriptions', 'payments', 'refunds', 'disputes', 'webhook_events', 'billing_settings',
     'products', 'manual_grants', 'erasures', 'ledger_entries', 'pack_grants', 'billing_accounts', 'billing_changes',
-    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue', 'billing_daily_revenue']
+    'subscription_access', 'payment_history', 'active_grants', 'monthly_recurring_revenue', 'billing_daily_revenue', 'billing_team_members']
   when 'function' then array[
     'billing_access', 'billing_checkup', 'billing_schema_version', 'billing_link', 'billing_claim_refetches',
     'billing_catalog', 'billing_take_dodo_calls', 'billing_replace_customer', 'billing_erase',
@@ -19,7 +19,7 @@ return case kind
     'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work',
     'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases', 'billing_take_back',
     'billing_console_tiers', 'billing_console_revenue', 'billing_console_news',
-    'billing_console_users', 'billing_console_user', 'billing_console_attention']
+    'billing_console_users', 'billing_console_user', 'billing_console_attention', 'billing_seats', 'billing_membership']
 end;
 
 create view dodo_internal.relations as
@@ -56,6 +56,8 @@ where r.is_private and has_any_column_privilege('anon', v.oid, 'select')
   and has_schema_privilege('anon', v.relnamespace, 'usage')
   and not exists (
     select from pg_options_to_table(v.reloptions) where option_name = 'security_invoker' and option_value in ('true', 'on', 'yes', '1'))
+union all
+select 'user_reads', name from dodo_internal.relations where name = 'billing_team_members' and has_any_column_privilege('authenticated', oid, 'select')
 union all
 select 'user_writes', name || ' by ' || api_role from dodo_internal.relations, unnest(array['anon', 'authenticated']) api_role
 where is_table and has_table_privilege(api_role, oid, 'insert, update, delete, truncate')
