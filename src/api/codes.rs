@@ -12,6 +12,7 @@ use poem_openapi::{
 
 use super::error::ErrorBody;
 pub use crate::selling::refusal::Rule;
+use crate::selling::refusal::{ANONYMOUS, ERASED, NOT_MANAGER, UNKNOWN_TEAM};
 
 pub const fn code(status: u16, code: &'static str, message: &'static str) -> Rule {
     Rule { status, code, message }
@@ -23,11 +24,15 @@ pub const DATABASE: &[Rule] = &[
     code(503, "overloaded", "too many requests are waiting"),
 ];
 pub const TOKEN: &[Rule] = &[
+    UNKNOWN_TEAM,
     code(401, "invalid_token", "it is missing, expired, or not a user's of this project"),
     code(503, "keys_unavailable", "the keys that verify tokens cannot be fetched"),
 ];
 pub const IN_PERSON: &[Rule] =
     &[code(403, "client_not_allowed", "the token is an OAuth client's that `OAUTH_CLIENT_IDS` lacks")];
+pub const MANAGER: &[Rule] = &[NOT_MANAGER];
+/// For the routes that call Dodo.
+pub const BUYER: &[Rule] = &[NOT_MANAGER, ANONYMOUS, ERASED];
 pub const BODY: &[Rule] = &[
     code(400, "bad_request", "the body is not as documented"),
     code(408, "body_timeout", "the body took over 5 seconds"),

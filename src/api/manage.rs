@@ -7,9 +7,9 @@ use serde::Serialize;
 use super::{
     State, Tag,
     body::small_body,
-    codes::{BODY, DATABASE, DODO, IN_PERSON, Rule, TOKEN, errors},
+    codes::{BODY, BUYER, DATABASE, DODO, IN_PERSON, Rule, TOKEN, errors},
     json::Json,
-    me::SignedIn,
+    me::{SignedIn, Team},
     replies::Account,
     request::{Body, Loose},
     shop::serve,
@@ -35,17 +35,18 @@ const PLAN: &[Rule] = &[
     UNKNOWN_PRODUCT,
     NOT_RECURRING,
     BAD_QUANTITY,
+    TOO_FEW_SEATS,
     TOO_SMALL,
     BAD_DISCOUNT,
     NOTHING_TO_DISCOUNT,
     OLD_DISCOUNT,
 ];
 
-errors!(CancelError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, &[NO_SUBSCRIPTION]);
-errors!(ResumeError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, &[ALREADY_OWNED]);
-errors!(PreviewError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, PLAN, &[DECLINED]);
-errors!(ChangeError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, PLAN, &[DECLINED]);
-errors!(CardError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, PAYER, &[ALREADY_OWNED, BAD_RETURN_URL]);
+errors!(CancelError: TOKEN, IN_PERSON, BUYER, BODY, DATABASE, DODO, &[NO_SUBSCRIPTION]);
+errors!(ResumeError: TOKEN, IN_PERSON, BUYER, BODY, DATABASE, DODO, PAYER, &[ALREADY_OWNED]);
+errors!(PreviewError: TOKEN, IN_PERSON, BUYER, BODY, DATABASE, DODO, PAYER, PLAN, &[DECLINED]);
+errors!(ChangeError: TOKEN, IN_PERSON, BUYER, BODY, DATABASE, DODO, PAYER, PLAN, &[DECLINED]);
+errors!(CardError: TOKEN, IN_PERSON, BUYER, BODY, DATABASE, DODO, PAYER, &[ALREADY_OWNED, BAD_RETURN_URL]);
 
 pub struct ManageApi;
 
@@ -60,12 +61,14 @@ impl ManageApi {
         &self,
         state: State<'_>,
         user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
         body: Body<CancelRequest>,
     ) -> Result<Json<Account>, CancelError> {
         let CancelRequest { subscription_id, feedback, comment } = body.0;
         let feedback = feedback.and_then(|feedback| Some(feedback.to_json()?.as_str()?.to_owned()));
         let account =
-            serve(&state, user, ("cancel", Managing), |visit| visit.cancel(subscription_id, feedback, comment));
+            serve(&state, user, team, ("cancel", Managing), |visit| visit.cancel(subscription_id, feedback, comment));
         Ok(Json(account.await?.into()))
     }
 
@@ -77,9 +80,13 @@ impl ManageApi {
         &self,
         state: State<'_>,
         user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
         body: Body<ResumeRequest>,
     ) -> Result<Json<Account>, ResumeError> {
-        Ok(Json(serve(&state, user, ("resume", Managing), |visit| visit.resume(body.0.subscription_id)).await?.into()))
+        Ok(Json(
+            serve(&state, user, team, ("resume", Managing), |visit| visit.resume(body.0.subscription_id)).await?.into(),
+        ))
     }
 
     /// Ask what a change of plan would charge
@@ -88,9 +95,11 @@ impl ManageApi {
         &self,
         state: State<'_>,
         user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
         body: Body<ChangeRequest>,
     ) -> Result<Json<Preview>, PreviewError> {
-        let quote = serve(&state, user, ("preview", Managing), |visit| visit.preview(body.0.into()));
+        let quote = serve(&state, user, team, ("preview", Managing), |visit| visit.preview(body.0.into()));
         let Quote { amount, currency, effective_at } = quote.await?;
         Ok(Json(Preview { amount, currency, effective_at }))
     }
@@ -104,9 +113,11 @@ impl ManageApi {
         &self,
         state: State<'_>,
         user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
         body: Body<ChangeRequest>,
     ) -> Result<Json<Account>, ChangeError> {
-        Ok(Json(serve(&state, user, ("change", Managing), |visit| visit.change(body.0.into())).await?.into()))
+        Ok(Json(serve(&state, user, team, ("change", Managing), |visit| visit.change(body.0.into())).await?.into()))
     }
 
     /// Open a page for a new card
@@ -117,10 +128,12 @@ impl ManageApi {
         &self,
         state: State<'_>,
         user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
         body: Body<PaymentMethodRequest>,
     ) -> Result<Json<PaymentMethodPage>, CardError> {
         let PaymentMethodRequest { subscription_id, return_url } = body.0;
-        let page = serve(&state, user, ("payment-method", Managing), |visit| {
+        let page = serve(&state, user, team, ("payment-method", Managing), |visit| {
             visit.payment_method(subscription_id, return_url)
         });
         Ok(Json(PaymentMethodPage { payment_url: page.await? }))
@@ -164,7 +177,8 @@ struct ChangeRequest {
     subscription_id: Option<String>,
     /// A recurring product in the `plans` table.
     product_id: String,
-    /// As it is, unless given.
+    /// By default as `/me/offers` says. On a plan that is sold by the seat, more seats apply now and keep the billing
+    /// date, and fewer wait for it.
     #[oai(nullable, validator(minimum(value = "1")))]
     quantity: Option<i32>,
     /// Up to 20, which replace the subscription's. Left out or empty, Dodo keeps those that survive a change.

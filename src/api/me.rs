@@ -7,33 +7,47 @@ use poem_openapi::{OpenApi, SecurityScheme, auth::Bearer, param::Query};
 
 use super::{
     Services, State, Tag,
-    codes::{DATABASE, IN_PERSON, TOKEN, code, errors},
+    codes::{DATABASE, IN_PERSON, MANAGER, TOKEN, code, errors},
     error::ApiError,
     json::Json,
     replies::{Account, PaymentPage, Subscription, SubscriptionPage},
 };
-use crate::{auth::User, selling::offers};
+use crate::{
+    auth::User,
+    selling::{
+        offers,
+        refusal::{NOT_MANAGER, Refusal, UNKNOWN_TEAM},
+    },
+    users::actor::Actor,
+};
 
 errors!(pub ReadError: TOKEN, DATABASE);
-errors!(PageError: TOKEN, IN_PERSON, DATABASE, &[code(400, "bad_request", "`limit` or `offset` is out of range")]);
+errors!(PageError: TOKEN, IN_PERSON, MANAGER, DATABASE, &[code(400, "bad_request", "`limit` or `offset` is out of range")]);
 
 /// A Supabase user's access token: `session.access_token`.
 #[derive(SecurityScheme)]
 #[oai(rename = "accessToken", ty = "bearer", bearer_format = "JWT", checker = "verify")]
 pub struct SignedIn(Arc<User>);
 
+/// `?team=`, which every `/me` route takes.
+pub type Team = Query<Option<String>>;
+
 impl SignedIn {
     /// For the routes that an OAuth client may call too.
-    pub fn or_their_client(self) -> Arc<User> {
-        self.0
+    pub async fn or_their_client(self, services: &Services, team: Team) -> Result<Actor, ApiError> {
+        Ok(services.accounts.actor(self.0, team.0.as_deref()).await?.ok_or(Refusal::Rule(UNKNOWN_TEAM))?)
     }
 
-    pub fn in_person(self) -> Result<Arc<User>, ApiError> {
+    pub async fn in_person(self, services: &Services, team: Team) -> Result<Actor, ApiError> {
         if self.0.is_unlisted_client {
             let why = "this token belongs to an OAuth client that OAUTH_CLIENT_IDS does not list";
             return Err(ApiError::new(StatusCode::FORBIDDEN, "client_not_allowed", why));
         }
-        Ok(self.0)
+        self.or_their_client(services, team).await
+    }
+
+    pub async fn as_manager(self, services: &Services, team: Team) -> Result<Actor, ApiError> {
+        Ok(Some(self.in_person(services, team).await?).filter(Actor::can_manage).ok_or(Refusal::Rule(NOT_MANAGER))?)
     }
 }
 
@@ -50,8 +64,14 @@ impl MeApi {
     ///
     /// A user who never paid gets the free tier. If the database is down the answer is 503, never the free tier.
     #[oai(path = "/me/subscription", method = "get", operation_id = "getSubscription")]
-    async fn subscription(&self, state: State<'_>, user: SignedIn) -> Result<Json<Account>, ReadError> {
-        Ok(Json(state.accounts.access(user.or_their_client()).await?.into()))
+    async fn subscription(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
+    ) -> Result<Json<Account>, ReadError> {
+        Ok(Json(state.accounts.access(user.or_their_client(&state, team).await?.owner_id).await?.into()))
     }
 
     /// The user's subscriptions, newest first
@@ -62,20 +82,26 @@ impl MeApi {
         &self,
         state: State<'_>,
         user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
         #[oai(default = "page_size", validator(minimum(value = "1"), maximum(value = "100")))] limit: Query<i32>,
         #[oai(default, validator(minimum(value = "0")))] offset: Query<i32>,
     ) -> Result<Json<SubscriptionPage>, PageError> {
-        let user = user.in_person()?;
+        let actor = user.as_manager(&state, team).await?;
         let (offset, limit) = (offset.0 as usize, limit.0 as usize);
         let (rows, standing) = state
             .accounts
-            .history(&user, async |store| {
-                tokio::try_join!(store.subscriptions_of(&user.id, offset, limit + 1), store.standing(&user.id))
+            .history(&actor.caller, async |store| {
+                tokio::try_join!(
+                    store.subscriptions_of(&actor.owner_id, offset, limit + 1),
+                    store.standing(&actor.owner_id)
+                )
             })
             .await?;
         let (mut items, next_offset) = page::<_, Subscription>(rows, offset, limit);
         for item in &mut items {
-            let actions = standing.subscription(&item.subscription_id).map(|owned| offers::actions(&standing, owned));
+            let actions =
+                standing.subscription(&item.subscription_id).map(|owned| offers::actions(&standing, &actor, owned));
             item.actions = Some(actions.into_iter().flatten().map(String::from).collect());
         }
         Ok(Json(SubscriptionPage { items, next_offset }))
@@ -87,13 +113,17 @@ impl MeApi {
         &self,
         state: State<'_>,
         user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
         #[oai(default = "page_size", validator(minimum(value = "1"), maximum(value = "100")))] limit: Query<i32>,
         #[oai(default, validator(minimum(value = "0")))] offset: Query<i32>,
     ) -> Result<Json<PaymentPage>, PageError> {
-        let user = user.in_person()?;
+        let actor = user.as_manager(&state, team).await?;
         let (offset, limit) = (offset.0 as usize, limit.0 as usize);
-        let rows =
-            state.accounts.history(&user, async |store| store.payments_of(&user.id, offset, limit + 1).await).await?;
+        let rows = state
+            .accounts
+            .history(&actor.caller, async |store| store.payments_of(&actor.owner_id, offset, limit + 1).await)
+            .await?;
         let (items, next_offset) = page(rows, offset, limit);
         Ok(Json(PaymentPage { items, next_offset }))
     }

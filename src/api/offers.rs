@@ -7,7 +7,7 @@ use super::{
     State, Tag,
     codes::{DATABASE, IN_PERSON, TOKEN, errors},
     json::Json,
-    me::SignedIn,
+    me::{SignedIn, Team},
 };
 use crate::selling::offers;
 
@@ -21,18 +21,26 @@ impl OffersApi {
     ///
     /// It never calls Dodo. The service refuses no action that it offers, though Dodo or the card may.
     #[oai(path = "/me/offers", method = "get", operation_id = "listOffers")]
-    async fn offers(&self, state: State<'_>, user: SignedIn) -> Result<Json<Offers>, OffersError> {
-        let user = user.in_person()?;
-        let standing = state.accounts.history(&user, async |store| store.standing(&user.id).await).await?;
-        let items = offers::list(&standing, user.is_anonymous).map(|offer| Offer {
+    async fn offers(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
+    ) -> Result<Json<Offers>, OffersError> {
+        let actor = user.in_person(&state, team).await?;
+        let standing =
+            state.accounts.history(&actor.caller, async |store| store.standing(&actor.owner_id).await).await?;
+        let items = offers::list(&standing, &actor).map(|offer| Offer {
             product_id: offer.product_id.into(),
             action: offer.action.into(),
+            quantity: offer.quantity,
             trial_period_days: offer.trial_period_days,
             ends_subscription: offer.ends_subscription,
-            needs_email: offer.action == "buy" && user.email.is_none() && standing.customer_id.is_none(),
+            needs_email: offer.action == "buy" && actor.caller.email.is_none() && standing.customer_id.is_none(),
             subscription_id: offer.subscription_id.map(Into::into),
         });
-        Ok(Json(Offers { items: items.collect() }))
+        Ok(Json(Offers { items: items.collect(), members: actor.members(), can_manage: actor.can_manage() }))
     }
 }
 
@@ -40,14 +48,20 @@ impl OffersApi {
 struct Offers {
     /// Lowest tier first, and packs last.
     items: Vec<Offer>,
+    /// The fewest seats that can be bought: the team's members, or 1 for a user.
+    members: i32,
+    /// False for a member of a team who is no manager.
+    can_manage: bool,
 }
 
 #[derive(Object, Serialize)]
 struct Offer {
     product_id: String,
     /// `buy` (checkout); `upgrade`, `downgrade` or `keep` (change); `resume`; `fix_payment` (payment-method);
-    /// `unpause` (the portal); or with no route `current`, `owned`, `wait`, `contact` or `sign_up`.
+    /// `unpause` (the portal); or with no route `current`, `owned`, `wait`, `contact`, `sign_up` or `ask_manager`.
     action: String,
+    /// What the route takes if you send no `quantity`.
+    quantity: i32,
     /// For `buy`: the days until the first full charge. Otherwise 0.
     trial_period_days: i64,
     /// For `buy` of a tier for life: the service will cancel the subscription that this replaces. Say so first.

@@ -61,6 +61,8 @@ struct Allowance {
     amount: Option<i64>,
     /// `day`, `week`, `month` or `once`.
     period: String,
+    /// If true, `amount` is for each seat.
+    is_per_seat: bool,
     /// The amount during a trial. Null if it is the same.
     #[oai(nullable)]
     trial_amount: Option<i64>,
@@ -116,6 +118,8 @@ struct Product {
     /// How long a pass or a pack lasts. Null if it has no end, and for a subscription.
     #[oai(nullable)]
     valid_for_seconds: Option<i64>,
+    /// If true, `price` is for one seat.
+    is_per_seat: bool,
 }
 
 impl Example for Product {
@@ -135,6 +139,7 @@ impl Example for Product {
             is_usage_based: Some(false),
             varies_by_country: Some(false),
             valid_for_seconds: None,
+            is_per_seat: false,
         }
     }
 }

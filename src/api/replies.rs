@@ -21,6 +21,9 @@ pub struct Account {
     /// On the free tier, it is when the access of `subscription` ended.
     #[oai(nullable)]
     access_ends_at: Option<DateTime<Utc>>,
+    /// How many members the plan is for. Null where there is no limit.
+    #[oai(nullable)]
+    seats: Option<i32>,
     /// The tier's `features`.
     features: Features,
     /// The best one that grants access, or else one that can be revived.
@@ -75,7 +78,7 @@ pub struct Subscription {
     #[oai(nullable)]
     scheduled_change: Option<ScheduledChange>,
     /// What the user can do about it: `keep` (change), `fix_payment` or `update_card` (payment-method), `unpause` or
-    /// `portal` (the portal), `resume` and `cancel`. Only `/me/subscriptions` fills it; elsewhere it is null.
+    /// `portal` (the portal), `change_seats` (change), `resume` and `cancel`. Only `/me/subscriptions` fills it; elsewhere it is null.
     #[oai(nullable)]
     pub actions: Option<Vec<String>>,
 }
@@ -149,12 +152,15 @@ pub struct PaymentPage {
 }
 
 impl From<stored::Access> for Account {
-    fn from(stored::Access { user_id, tier, active, features, subscription, access_ends_at }: stored::Access) -> Self {
+    fn from(
+        stored::Access { user_id, tier, active, features, subscription, access_ends_at, seats }: stored::Access,
+    ) -> Self {
         Self {
             user_id,
             tier,
             active,
             access_ends_at,
+            seats,
             features: Features(features),
             subscription: subscription.map(Subscription::from),
         }
@@ -227,6 +233,7 @@ impl Example for Account {
             tier,
             active: true,
             access_ends_at: None,
+            seats: None,
             features,
             subscription: Some(Subscription::example()),
         }

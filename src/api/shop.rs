@@ -7,11 +7,11 @@ use serde::Serialize;
 use super::{
     Services, State, Tag,
     body::small_body,
-    codes::{BODY, DATABASE, DODO, IN_PERSON, TOKEN, errors},
+    codes::{BODY, BUYER, DATABASE, DODO, IN_PERSON, TOKEN, errors},
     error::ApiError,
     features::JsonObject,
     json::Json,
-    me::SignedIn,
+    me::{SignedIn, Team},
     replies::Account,
     request::{Body, Loose},
 };
@@ -20,14 +20,15 @@ use crate::{
     selling::{self, Visit, checkout::Order, refusal::*},
 };
 
-errors!(CheckoutError: TOKEN, IN_PERSON, BODY, DATABASE, DODO, &[
-    ANONYMOUS, ERASED, ALREADY_OWNED, ON_HOLD, NO_CARD, PAUSED, REVERSED, CANCEL_SCHEDULED, HAS_SUBSCRIPTION,
+errors!(CheckoutError: TOKEN, IN_PERSON, BUYER, BODY, DATABASE, DODO, &[
+    TOO_FEW_SEATS, ALREADY_OWNED, ON_HOLD, NO_CARD, PAUSED, REVERSED, CANCEL_SCHEDULED, HAS_SUBSCRIPTION,
     PAYMENT_PENDING, BAD_DISCOUNT, OLD_DISCOUNT,
     UNKNOWN_PRODUCT, BAD_QUANTITY, TOO_SMALL, BAD_RETURN_URL, NO_EMAIL,
 ]);
-errors!(RefreshError: TOKEN, IN_PERSON, DATABASE, DODO);
-errors!(PortalError: TOKEN, IN_PERSON, DATABASE, DODO, &[NO_CUSTOMER]);
-errors!(InvoiceError: TOKEN, IN_PERSON, DATABASE, DODO, &[NO_INVOICE, NO_CUSTOMER]);
+errors!(RefreshError: TOKEN, IN_PERSON, BUYER, DATABASE, DODO);
+errors!(PortalError: TOKEN, IN_PERSON, BUYER, DATABASE, DODO, &[NO_CUSTOMER]);
+errors!(EmailError: TOKEN, IN_PERSON, BUYER, BODY, DATABASE, DODO, &[NO_CUSTOMER, NO_EMAIL]);
+errors!(InvoiceError: TOKEN, IN_PERSON, BUYER, DATABASE, DODO, &[NO_INVOICE, NO_CUSTOMER]);
 
 pub struct ShopApi;
 
@@ -41,6 +42,8 @@ impl ShopApi {
         &self,
         state: State<'_>,
         user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
         order: Body<CheckoutRequest>,
     ) -> Result<Json<Checkout>, CheckoutError> {
         let CheckoutRequest {
@@ -53,11 +56,12 @@ impl ShopApi {
             metadata,
             billing_currency,
         } = order.0;
-        let (quantity, discount_codes) = (quantity.unwrap_or(1), discount_codes.unwrap_or_default());
+        let discount_codes = discount_codes.unwrap_or_default();
         let (email, metadata, billing_currency) = (email.0, metadata.0.unwrap_or_default(), billing_currency.0);
         let order =
             Order { product_id, quantity, return_url, cancel_url, discount_codes, email, metadata, billing_currency };
-        let checkout_url = serve(&state, user, ("checkout", Purpose::Selling), |visit| visit.checkout(order)).await?;
+        let checkout_url =
+            serve(&state, user, team, ("checkout", Purpose::Selling), |visit| visit.checkout(order)).await?;
         Ok(Json(Checkout { checkout_url }))
     }
 
@@ -65,16 +69,46 @@ impl ShopApi {
     ///
     /// Answers as `GET /me/subscription` does. Call it on the success page, which can beat the webhook.
     #[oai(path = "/me/subscription/refresh", method = "post", operation_id = "refreshSubscription")]
-    async fn refresh(&self, state: State<'_>, user: SignedIn) -> Result<Json<Account>, RefreshError> {
-        Ok(Json(serve(&state, user, ("refresh", Purpose::Refreshing), Visit::refresh).await?.into()))
+    async fn refresh(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
+    ) -> Result<Json<Account>, RefreshError> {
+        Ok(Json(serve(&state, user, team, ("refresh", Purpose::Refreshing), Visit::refresh).await?.into()))
     }
 
     /// Open Dodo's customer portal
     ///
     /// There the user finds their invoices, and can cancel or update their card too.
     #[oai(path = "/me/portal", method = "post", operation_id = "createPortal")]
-    async fn portal(&self, state: State<'_>, user: SignedIn) -> Result<Json<Portal>, PortalError> {
-        Ok(Json(Portal { portal_url: serve(&state, user, ("portal", Purpose::Selling), Visit::portal).await? }))
+    async fn portal(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
+    ) -> Result<Json<Portal>, PortalError> {
+        Ok(Json(Portal { portal_url: serve(&state, user, team, ("portal", Purpose::Selling), Visit::portal).await? }))
+    }
+
+    /// Change where receipts go
+    ///
+    /// Sets the e-mail address of the Dodo customer, as when the manager who paid has left the team.
+    #[oai(path = "/me/billing-email", method = "post", operation_id = "setBillingEmail", transform = "small_body")]
+    async fn billing_email(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
+        body: Body<BillingEmail>,
+    ) -> Result<Json<BillingEmail>, EmailError> {
+        let email = serve(&state, user, team, ("billing-email", Purpose::Managing), |visit| {
+            visit.set_billing_email(body.0.email)
+        });
+        Ok(Json(BillingEmail { email: email.await? }))
     }
 
     /// A payment's invoice
@@ -85,11 +119,19 @@ impl ShopApi {
         &self,
         state: State<'_>,
         user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
         payment_id: Path<String>,
     ) -> Result<Invoice, InvoiceError> {
-        let pdf = serve(&state, user, ("invoice", Purpose::Refreshing), |visit| visit.invoice(payment_id.0)).await?;
+        let pdf =
+            serve(&state, user, team, ("invoice", Purpose::Refreshing), |visit| visit.invoice(payment_id.0)).await?;
         Ok(Invoice::Pdf(Binary(pdf)))
     }
+}
+
+#[derive(Object, Serialize)]
+struct BillingEmail {
+    email: String,
 }
 
 #[derive(ApiResponse)]
@@ -102,12 +144,13 @@ enum Invoice {
 pub async fn serve<T: Send + 'static, Work: Future<Output = selling::Result<T>> + Send + 'static>(
     services: &Services,
     user: SignedIn,
+    team: Team,
     action: (&'static str, Purpose),
     work: impl FnOnce(Visit) -> Work,
 ) -> Result<T, ApiError> {
-    let user = user.in_person()?;
+    let actor = user.as_manager(services, team).await?;
     let no_key = || ApiError::new(StatusCode::NOT_IMPLEMENTED, "not_configured", "DODO_PAYMENTS_API_KEY is not set");
-    Ok(services.shop.clone().ok_or_else(no_key)?.serve(user, action, work).await?)
+    Ok(services.shop.clone().ok_or_else(no_key)?.serve(actor, action, work).await?)
 }
 
 #[derive(Object)]
@@ -115,7 +158,7 @@ pub async fn serve<T: Send + 'static, Work: Future<Output = selling::Result<T>> 
 struct CheckoutRequest {
     /// A product in the `plans` or the `packs` table.
     product_id: String,
-    /// One, unless given.
+    /// By default 1, or the team's members for a product that is sold by the seat.
     #[oai(nullable, validator(minimum(value = "1")))]
     quantity: Option<i32>,
     /// Where the buyer lands afterwards, paid or not. It must have `APP_URL`'s origin, and defaults to `APP_URL`.
@@ -127,7 +170,8 @@ struct CheckoutRequest {
     /// Applied in order.
     #[oai(nullable, validator(max_items = 20))]
     discount_codes: Option<Vec<String>>,
-    /// Where receipts go. It counts only if the token has no address, as after a sign-in by phone.
+    /// Where receipts go. For a user it counts only if the token has no address, as after a sign-in by phone.
+    /// For a team it replaces the present one.
     #[oai(nullable)]
     email: Loose<String>,
     /// For Dodo's subscription and first payment: up to 49 texts, numbers or booleans. It cannot name an owner.

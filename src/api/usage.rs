@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::{
     State, Tag,
     json::Json,
-    me::{ReadError, SignedIn},
+    me::{ReadError, SignedIn, Team},
 };
 use crate::store::ledger;
 
@@ -19,8 +19,14 @@ impl UsageApi {
     ///
     /// For showing. The app's backend spends with the SQL function `billing_spend`.
     #[oai(path = "/me/usage", method = "get", operation_id = "getUsage")]
-    async fn usage(&self, state: State<'_>, user: SignedIn) -> Result<Json<Usage>, ReadError> {
-        let rows = state.accounts.usage(user.or_their_client()).await?;
+    async fn usage(
+        &self,
+        state: State<'_>,
+        user: SignedIn,
+        /// A team's id, to act for that team and not for the user.
+        team: Team,
+    ) -> Result<Json<Usage>, ReadError> {
+        let rows = state.accounts.usage(user.or_their_client(&state, team).await?.owner_id).await?;
         Ok(Json(Usage { meters: rows.into_iter().map(Meter::from).collect() }))
     }
 }

@@ -4,7 +4,7 @@ use super::refetches::is_answered;
 use crate::{
     dodo::{Object, api::Api},
     ingest::Ingest,
-    selling::{cancel, refusal::Refusal},
+    selling::{self, cancel, refusal::Refusal, seats},
     store::{self, due_work::Errand},
 };
 
@@ -15,24 +15,27 @@ pub async fn run_due(ingest: &Ingest, dodo: &Api) -> store::Result<()> {
             Errand::Payments(id) => is_answered(ingest, dodo, Object::Payment, id).await?,
             Errand::Refunds(id) => is_answered(ingest, dodo, Object::Refund, id).await?,
             Errand::Disputes(id) => is_answered(ingest, dodo, Object::Dispute, id).await?,
-            Errand::Lifetime(user_id) => end_needless(ingest, dodo, user_id).await?,
+            Errand::Lifetime(user_id) => is_settled(
+                cancel::end_needless(ingest, dodo, user_id).await,
+                user_id,
+                "end a subscription that a purchase for life replaces",
+            )?,
+            Errand::Reschedule(id) => {
+                is_settled(seats::reschedule(ingest, dodo, id).await, id, "schedule a change of plan again")?
+            }
         };
         done = is_done.then_some(errand);
     }
     Ok(())
 }
 
-/// False if it may work later. After a refusal that will not pass, `doctor` names the user.
-async fn end_needless(ingest: &Ingest, dodo: &Api, user_id: &str) -> store::Result<bool> {
-    match cancel::end_needless(ingest, dodo, user_id).await {
+/// False if it may work later.
+fn is_settled(outcome: selling::Result<()>, id: &str, errand: &str) -> store::Result<bool> {
+    match outcome {
         Ok(()) => Ok(true),
         Err(Refusal::Store(error)) => Err(error),
         Err(refusal) => {
-            tracing::warn!(
-                user_id,
-                cause = refusal.to_string(),
-                "cannot cancel a subscription that a purchase for life replaces"
-            );
+            tracing::warn!(id, cause = refusal.to_string(), "cannot {errand}");
             Ok(!refusal.may_pass())
         }
     }

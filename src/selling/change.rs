@@ -29,6 +29,10 @@ impl Visit {
     async fn carry_out(&self, change: &Change) -> Result<Access> {
         let Change { current, wanted, step, .. } = change;
         let id = &current.subscription_id;
+        // The user's newer wish replaces one that was still to be scheduled again.
+        if change.owned.owed_change.is_some() && !matches!(step, Step::AddSeats | Step::Wait) {
+            self.store.owe_change(id, None).await?;
+        }
         match step {
             Step::Stay if current.scheduled_change.is_some() => {
                 self.confirm_at_dodo(id, self.dodo.drop_scheduled_change(id).await, |after| {
@@ -42,10 +46,11 @@ impl Visit {
                 self.confirm_at_dodo(id, call, |after| after.scheduled_change.as_ref() == Some(wanted)).await
             }
             Step::Upgrade => self.upgrade(change, &self.request_for(change).await?).await,
+            Step::AddSeats => self.add_seats(change).await,
         }
     }
 
-    async fn upgrade(&self, change: &Change, request: &Value) -> Result<Access> {
+    pub(super) async fn upgrade(&self, change: &Change, request: &Value) -> Result<Access> {
         let Change { current, wanted, owned, .. } = change;
         let (id, refused_at) = (&current.subscription_id, &owned.change_refused_at);
         let failures = self.dodo.failed_payments(id).await?;

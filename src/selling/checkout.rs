@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::{Result, Visit, refusal::*};
+use super::{Result, Visit, customer::is_address, refusal::*, rules::Purchase};
 use crate::{
     dodo::{Object, api::ApiError, owner_keys},
     ingest::import::{Change, ImportError},
@@ -18,7 +18,7 @@ const MAX_VALUE_CHARS: usize = 500;
 
 pub struct Order {
     pub product_id: String,
-    pub quantity: i32,
+    pub quantity: Option<i32>,
     pub return_url: Option<String>,
     pub cancel_url: Option<String>,
     pub discount_codes: Vec<String>,
@@ -30,11 +30,10 @@ pub struct Order {
 impl Visit {
     /// Returns the checkout's URL.
     pub async fn checkout(mut self, order: Order) -> Result<String> {
-        self.email = self.email.or(order.email.filter(|given| is_address(given)));
-        let mut session = json!({
-            "product_cart": [{"product_id": order.product_id, "quantity": order.quantity}],
-            "metadata": self.metadata(order.metadata),
-        });
+        let given = order.email.filter(|given| is_address(given));
+        let teams_address = given.clone().filter(|_| self.actor.team.is_some());
+        self.email = teams_address.clone().or(self.email).or(given);
+        let mut session = json!({"metadata": self.metadata(order.metadata)});
         if let Some(url) = self.return_url(order.return_url.as_deref())? {
             session["return_url"] = url.as_str().into();
         }
@@ -47,7 +46,9 @@ impl Visit {
         if let Some(currency) = order.billing_currency {
             session["billing_currency"] = currency.to_uppercase().into();
         }
-        if let Some(days) = self.may_buy(&order.product_id, order.quantity).await? {
+        let Purchase { quantity, trial_days } = self.may_buy(&order.product_id, order.quantity).await?;
+        session["product_cart"] = json!([{"product_id": order.product_id, "quantity": quantity}]);
+        if let Some(days) = trial_days {
             session["subscription_data"] = json!({"trial_period_days": days});
         }
 
@@ -61,22 +62,23 @@ impl Visit {
             {
                 self.open_for_successor(&mut session, &linked).await
             }
+            Ok(url) if let Some(address) = teams_address => self.set_address(&linked, &address).await.map(|()| url),
             opened => opened,
         }
     }
 
-    /// Admits the order, and gives the days of trial to ask for.
-    async fn may_buy(&self, product_id: &str, quantity: i32) -> Result<Option<i64>> {
+    /// Admits the order.
+    async fn may_buy(&self, product_id: &str, quantity: Option<i32>) -> Result<Purchase> {
         let mut standing = self.standing_for(product_id).await?;
         // The checkout would bring their row back, and with it what they had.
         if standing.has_departed && !standing.is_erased {
-            self.store.add_user(&self.user.id).await?;
+            self.store.add_user(&self.actor.owner_id).await?;
             standing = self.standing().await?;
         }
         let mut paid_for = standing.processing.iter().flat_map(|payment| &payment.subscription_ids);
         // Only Dodo can say which tier a payment for such a subscription is for.
         let unheard_of = paid_for.find(|id| standing.subscription(id).is_none());
-        match standing.may_buy(product_id, quantity, self.user.is_anonymous) {
+        match standing.may_buy(product_id, quantity, &self.actor) {
             Err(PAYMENT_PENDING) if unheard_of.is_some() => {}
             ruling => drop(ruling?),
         }
@@ -91,7 +93,7 @@ impl Visit {
             }
             standing = self.standing().await?;
         }
-        Ok(standing.may_buy(product_id, quantity, self.user.is_anonymous)?)
+        Ok(standing.may_buy(product_id, quantity, &self.actor)?)
     }
 
     /// Imports what the customer has bought, since the webhook of a purchase may be late.
@@ -148,7 +150,7 @@ impl Visit {
     /// The app's pairs that Dodo would take, and the user as the owner.
     fn metadata(&self, given: BTreeMap<String, Value>) -> BTreeMap<String, Value> {
         let (mut kept, mut refused) =
-            (BTreeMap::from([(self.shop.owner_keys.first().to_owned(), json!(self.user.id))]), Vec::new());
+            (BTreeMap::from([(self.shop.owner_keys.first().to_owned(), json!(self.actor.owner_id))]), Vec::new());
         for (key, value) in given {
             let is_text = |text: &str, most| text.chars().count() <= most && !text.contains('\0');
             let fits = value.is_number()
@@ -173,10 +175,4 @@ impl Visit {
     fn names_an_owner(&self, key: &str) -> bool {
         self.shop.owner_keys.contains(key) || key == owner_keys::DEFAULT
     }
-}
-
-fn is_address(text: &str) -> bool {
-    let has_parts =
-        text.split_once('@').is_some_and(|(name, host)| !name.is_empty() && host.contains('.') && !host.contains('@'));
-    has_parts && text.len() <= 254 && !text.contains(|c: char| c.is_whitespace() || c.is_control())
 }

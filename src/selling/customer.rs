@@ -1,17 +1,22 @@
-//! The user's one customer at Dodo. It is never looked up by e-mail, which anyone can claim.
+//! An owner's one customer at Dodo. It is never looked up by e-mail, which anyone can claim.
 
 use serde_json::json;
 
 use super::{
     Result, Visit,
-    refusal::{NO_EMAIL, Refusal},
+    refusal::{ERASED, NO_CUSTOMER, NO_EMAIL, Refusal},
 };
-use crate::{digest::digest, store::links::Link, users::erasure::erased_address};
+use crate::{
+    digest::digest,
+    dodo::Object,
+    store::links::Link,
+    users::{actor::Actor, erasure::erased_address},
+};
 
 impl Visit {
     /// The linked one, once it has followed any change of the login address.
     pub(super) async fn customer(&self) -> Result<Option<String>> {
-        let Some(link) = self.store.link_of(&self.user.id).await? else { return Ok(None) };
+        let Some(link) = self.store.link_of(&self.actor.owner_id).await? else { return Ok(None) };
         match self.follow_login_address(&link).await {
             // It is tried again at the next visit, and is no reason to lose a sale.
             Err(Refusal::Dodo(error)) => {
@@ -24,9 +29,12 @@ impl Visit {
 
     /// The customer's address follows if it was the last login address, or is what a lifted erasure left.
     async fn follow_login_address(&self, link: &Link) -> Result<()> {
-        let Some(email) = self.email.as_deref() else { return Ok(()) };
+        // A team's address follows nobody's login.
+        let Some(email) = self.email.as_deref().filter(|_| self.actor.team.is_none()) else { return Ok(()) };
         // A token from before the change is good for up to an hour after it.
-        if link.login_email_digest == Some(address_digest(email)) || link.login_seen_at > Some(self.user.issued_at) {
+        if link.login_email_digest == Some(address_digest(email))
+            || link.login_seen_at > Some(self.actor.caller.issued_at)
+        {
             return Ok(());
         }
         // The portal stays open to a user who is erased, and must not bring their address back.
@@ -45,11 +53,41 @@ impl Visit {
 
     async fn note_login_address(&self) -> Result<()> {
         let Some(email) = self.email.as_deref() else { return Ok(()) };
-        Ok(self.store.note_login(&self.user.id, &address_digest(email), self.user.issued_at).await?)
+        if self.actor.team.is_some() {
+            return self.note_teams_address(email).await;
+        }
+        Ok(self.store.note_login(&self.actor.owner_id, &address_digest(email), self.actor.caller.issued_at).await?)
+    }
+
+    async fn note_teams_address(&self, address: &str) -> Result<()> {
+        let Actor { caller, owner_id, team } = &self.actor;
+        if team.is_some() && caller.email.as_deref().map(address_digest) == Some(address_digest(address)) {
+            self.store.note_team_address(owner_id, &caller.id, address).await?;
+        }
+        Ok(())
+    }
+
+    /// Returns the address.
+    pub async fn set_billing_email(self, address: String) -> Result<String> {
+        let address = Some(address.trim().to_owned()).filter(|it| is_address(it)).ok_or(NO_EMAIL)?;
+        let standing = self.standing().await?;
+        let id = if standing.is_erased { Err(ERASED) } else { standing.customer_id.ok_or(NO_CUSTOMER) }?;
+        self.admit()?;
+        self.set_address(&id, &address).await.map(|()| address)
+    }
+
+    pub(super) async fn set_address(&self, customer_id: &str, address: &str) -> Result<()> {
+        self.dodo.update_customer(customer_id, &json!({"email": address})).await?;
+        // Dodo sends no webhook for it.
+        self.import().one(Object::Customer, customer_id).await?;
+        self.note_teams_address(address).await
     }
 
     fn name(&self) -> Option<&str> {
-        self.user.name.as_deref().or(self.email.as_deref())
+        match &self.actor.team {
+            Some(team) => team.name.as_deref().filter(|name| !name.trim().is_empty()).or(Some(&self.actor.owner_id)),
+            None => self.actor.caller.name.as_deref().or(self.email.as_deref()),
+        }
     }
 
     /// Against another instance the database decides, and the loser's customer stays unused.
@@ -60,18 +98,26 @@ impl Visit {
 
     /// Returns the customer that the user ends up with.
     pub(super) async fn link(&self, old: Option<&str>, created: &str) -> Result<String> {
-        let linked = self.store.replace_customer(&self.user.id, old, created).await?;
-        self.note_login_address().await?;
+        let linked = self.store.replace_customer(&self.actor.owner_id, old, created).await?;
+        if linked == created || self.actor.team.is_none() {
+            self.note_login_address().await?;
+        }
         Ok(linked)
     }
 
     /// Every try at `replacing` one customer gets the same new one.
     pub(super) async fn create_customer(&self, replacing: Option<&str>) -> Result<String> {
-        let customer = json!({"email": self.email.as_deref().ok_or(NO_EMAIL)?, "name": self.name(), "metadata": {self.shop.owner_keys.first(): self.user.id}});
+        let customer = json!({"email": self.email.as_deref().ok_or(NO_EMAIL)?, "name": self.name(), "metadata": {self.shop.owner_keys.first(): self.actor.owner_id}});
         Ok(self.dodo.create_customer(&customer, replacing).await?)
     }
 }
 
 fn address_digest(email: &str) -> String {
     digest(email.trim().to_lowercase())
+}
+
+pub(super) fn is_address(text: &str) -> bool {
+    let has_parts =
+        text.split_once('@').is_some_and(|(name, host)| !name.is_empty() && host.contains('.') && !host.contains('@'));
+    has_parts && text.len() <= 254 && !text.contains(|c: char| c.is_whitespace() || c.is_control())
 }

@@ -8,7 +8,7 @@ use super::{
 impl Visit {
     /// Returns the PDF.
     pub async fn invoice(self, payment_id: String) -> Result<Vec<u8>> {
-        let payment = self.store.payment_of(&self.user.id, &payment_id).await?.ok_or(NO_INVOICE)?;
+        let payment = self.store.payment_of(&self.actor.owner_id, &payment_id).await?.ok_or(NO_INVOICE)?;
         // It has the payer's name and address, and metadata can make a gift of someone else's payment.
         if !payment.is_on_own_customer {
             return Err(NO_CUSTOMER.into());

@@ -14,6 +14,7 @@ mod refresh;
 pub mod refusal;
 mod resume;
 mod rules;
+pub mod seats;
 mod subscription;
 
 use std::{num::NonZeroU32, sync::Arc};
@@ -24,7 +25,6 @@ use refusal::{BAD_RETURN_URL, Refusal};
 use url::Url;
 
 use crate::{
-    auth::User,
     dodo::{
         api::{Api, Credentials, budget::Purpose},
         owner_keys::OwnerKeys,
@@ -34,9 +34,10 @@ use crate::{
     limits::{batch::LONGEST_WAIT, fair_queue::FairQueue},
     settings::Settings,
     store::{Store, accounts::Access},
+    users::actor::Actor,
 };
 
-/// For each user and action.
+/// For each caller and action.
 const RATE: Quota = Quota::per_minute(NonZeroU32::new(10).unwrap());
 
 const AT_ONCE: usize = 24;
@@ -51,15 +52,15 @@ pub struct Shop {
     returns_to_loopback: bool,
     owner_keys: OwnerKeys,
     rates: DefaultKeyedRateLimiter<(&'static str, String)>,
-    /// One request of a user at a time, so that a double click does nothing twice.
+    /// One request for an owner at a time, so that a double click, or two managers at once, do nothing twice.
     queue: FairQueue,
 }
 
 /// One request of one user, with its own limits on waiting for the database and for Dodo.
 pub struct Visit {
     shop: Arc<Shop>,
-    user: Arc<User>,
-    /// The token's, or else the one given at checkout.
+    actor: Actor,
+    /// For a new customer: the token's, or the one given at checkout.
     email: Option<String>,
     action: &'static str,
     store: Store,
@@ -85,15 +86,16 @@ impl Shop {
     /// Runs `work` in a task of its own, so that a user who hangs up leaves nothing half done.
     pub async fn serve<T: Send + 'static, Work: Future<Output = Result<T>> + Send + 'static>(
         self: Arc<Self>,
-        user: Arc<User>,
+        actor: Actor,
         (action, purpose): (&'static str, Purpose),
         work: impl FnOnce(Visit) -> Work,
     ) -> Result<T> {
-        let pass = self.queue.enter(&user.id).await?;
+        actor.check_may_act()?;
+        let pass = self.queue.enter(&actor.owner_id).await?;
         let store = self.store.within(LONGEST_WAIT);
         let dodo = Api::new(self.http.clone(), self.credentials.clone(), purpose).counted_by(store.clone());
         let ingest = Ingest::new(store.clone(), &self.owner_keys);
-        let visit = Visit { shop: self, email: user.email.clone(), user, action, store, ingest, dodo };
+        let visit = Visit { shop: self, email: actor.caller.email.clone(), actor, action, store, ingest, dodo };
         tokio::spawn(work(visit).inspect(|_| drop(pass))).await.expect("the task is never aborted")
     }
 }
@@ -105,7 +107,7 @@ impl Visit {
         if rates.len() > 1000 {
             rates.retain_recent();
         }
-        let admitted = rates.check_key(&(self.action, self.user.id.clone()));
+        let admitted = rates.check_key(&(self.action, self.actor.caller.id.clone()));
         admitted.map_err(|until| Refusal::TooFast { wait: until.wait_time_from(rates.clock().now()) })
     }
 
@@ -114,7 +116,7 @@ impl Visit {
     }
 
     async fn account(&self) -> Result<Access> {
-        Ok(self.store.access_of(&self.user.id).await?)
+        Ok(self.store.access_of(&self.actor.owner_id).await?)
     }
 
     /// Dodo gets the parsed URL, so it cannot read another host into it than we did.

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::{Result, Visit, refusal::*, rules::Step, subscription::named_or};
 use crate::{
     dodo::api::{
-        ApiError,
+        Api, ApiError,
         subscriptions::{Plan, Subscription},
     },
     store::standing::Owned,
@@ -30,6 +30,8 @@ pub(super) struct Change {
     discount_codes: Vec<String>,
     /// What we know of the subscription.
     pub owned: Owned,
+    /// Whether the change that waits is to a plan that is sold by the seat.
+    pub waits_per_seat: bool,
     is_into_another_currency: bool,
 }
 
@@ -46,13 +48,36 @@ impl Visit {
         let standing = self.standing().await?;
         let stored = named_or(&standing, Some(&current.subscription_id), None)?.clone();
         let owned = Owned { scheduled_plan: current.scheduled_change.clone(), ..stored };
-        let wanted = Plan { product_id: wish.product_id, quantity: wish.quantity.unwrap_or(current.quantity) };
-        let step = standing.may_change(&owned, &wanted)?;
+        let product = standing.check_target(&owned, &wish.product_id)?;
+        let quantity = wish.quantity.unwrap_or(standing.usual_quantity(product, Some(&owned), &self.actor));
+        let wanted = Plan { product_id: wish.product_id, quantity };
+        let waiting = current.scheduled_change.as_ref().or(owned.owed_change.as_ref().map(|owed| &owed.plan));
+        let step = match standing.may_change(&owned, &wanted, &self.actor)? {
+            // This is what a repeat of a request for more seats looks like. It must not withdraw a change of plan.
+            Step::Stay
+                if product.is_per_seat
+                    && wish.quantity.is_some()
+                    && wish.expected_action.as_deref() != Some("keep")
+                    && waiting.is_some_and(|plan| plan.product_id != wanted.product_id) =>
+            {
+                Step::Wait
+            }
+            step => step,
+        };
+        let waits_per_seat = waiting.is_some_and(|plan| standing.is_per_seat(&plan.product_id));
         step.check_expected(wish.expected_action.as_deref())?;
         step.check_codes(!wish.discount_codes.is_empty(), wish.expected_action.as_deref())?;
         let currency = standing.product(&wanted.product_id).and_then(|product| product.currency.as_ref());
         let is_into_another_currency = currency.zip(current.currency.as_ref()).is_some_and(|(new, old)| new != old);
-        Ok(Change { current, wanted, step, discount_codes: wish.discount_codes, owned, is_into_another_currency })
+        Ok(Change {
+            current,
+            wanted,
+            step,
+            discount_codes: wish.discount_codes,
+            owned,
+            waits_per_seat,
+            is_into_another_currency,
+        })
     }
 
     /// Finds the real cause where Dodo's refusal of a change hides it.
@@ -80,34 +105,46 @@ impl Visit {
         Err(DECLINED.into())
     }
 
-    /// What to ask Dodo for an upgrade or a downgrade.
     pub(super) async fn request_for(
         &self,
         Change { current, wanted, step, discount_codes, .. }: &Change,
     ) -> Result<Value> {
-        // Dodo removes addons that are not sent again. As in its portal, those that the new product lacks go.
-        let mut addons = Vec::from_iter(current.addons.iter().flatten());
-        if !addons.is_empty() && wanted.product_id != current.product_id {
-            let offered = self.dodo.addons_of(&wanted.product_id).await?;
-            addons.retain(|addon| offered.contains(&addon.addon_id));
-        }
-        let mut request = json!({
-            "product_id": wanted.product_id, "quantity": wanted.quantity, "on_payment_failure": "prevent_change",
-            "addons": addons, "proration_billing_mode": "prorated_immediately",
-        });
+        let mut request = request(&self.dodo, current, wanted, *step).await?;
         match discount_codes.len() {
             // An empty list would remove the subscription's discounts.
             0 => {}
             1..=MAX_DISCOUNT_CODES => request["discount_codes"] = json!(discount_codes),
             _ => ignored_fields::report(self.action, ["discount_codes"]),
         }
-        if matches!(step, Step::Downgrade) {
+        Ok(request)
+    }
+}
+
+/// What to ask Dodo for a change.
+pub(super) async fn request(dodo: &Api, current: &Subscription, wanted: &Plan, step: Step) -> Result<Value> {
+    // Dodo removes addons that are not sent again. As in its portal, those that the new product lacks go.
+    let mut addons = Vec::from_iter(current.addons.iter().flatten());
+    if !addons.is_empty() && wanted.product_id != current.product_id {
+        let offered = dodo.addons_of(&wanted.product_id).await?;
+        addons.retain(|addon| offered.contains(&addon.addon_id));
+    }
+    let mut request = json!({
+        "product_id": wanted.product_id, "quantity": wanted.quantity, "on_payment_failure": "prevent_change",
+        "addons": addons, "proration_billing_mode": "prorated_immediately",
+    });
+    match step {
+        Step::Downgrade => {
             // The only mode that Dodo schedules.
             request["proration_billing_mode"] = "full_immediately".into();
             request["effective_at"] = "next_billing_date".into();
             // Its charge replaces the renewal. Were the change dropped when that fails, the dearer plan would renew.
             request["on_payment_failure"] = "apply_change".into();
         }
-        Ok(request)
+        Step::AddSeats => {
+            request["proration_billing_mode"] = "prorated_immediately_keep_cycle".into();
+            request["cancel_scheduled_change_plan"] = true.into();
+        }
+        _ => {}
     }
+    Ok(request)
 }

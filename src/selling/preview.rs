@@ -21,7 +21,7 @@ impl Visit {
             Step::Wait => nothing(billing_date),
             // Dodo may quote the later charge. It is asked all the same, since it may refuse.
             Step::Downgrade => ask().await.map(|_| nothing(billing_date))?,
-            Step::Upgrade => ask().await?,
+            Step::Upgrade | Step::AddSeats => ask().await?,
         })
     }
 }

@@ -16,9 +16,11 @@ impl Visit {
     /// Imports the user's purchases as Dodo has them now.
     pub async fn refresh(self) -> Result<Access> {
         self.admit()?;
-        let customer_id = self.store.customer_of(&self.user.id).await?;
-        let elsewhere =
-            self.store.subscriptions_elsewhere(&self.user.id, customer_id.as_deref(), MAX_SINGLE_FETCHES).await?;
+        let customer_id = self.store.customer_of(&self.actor.owner_id).await?;
+        let elsewhere = self
+            .store
+            .subscriptions_elsewhere(&self.actor.owner_id, customer_id.as_deref(), MAX_SINGLE_FETCHES)
+            .await?;
         let lists = if customer_id.is_some() { 4 } else { 0 };
         self.dodo.reserve(lists + elsewhere.len() as u32).await?;
 

@@ -35,6 +35,9 @@ macro_rules! rules {
 rules! {
     ANONYMOUS = 403 "anonymous_user" "an anonymous sign-in cannot buy; ask the user to sign up first";
     ERASED = 403 "user_erased" "the user was erased, so a purchase would grant nothing";
+    NOT_MANAGER = 403 "not_manager" "only a manager of the team may do this";
+    UNKNOWN_TEAM = 404 "unknown_team" "there is no such team, or the user is not a member";
+    TOO_FEW_SEATS = 409 "too_few_seats" "the team has more members than that many seats";
     NO_CUSTOMER = 404 "no_customer" "the user is not linked to the Dodo customer that this needs";
     NO_SUBSCRIPTION = 404 "no_subscription" "the user has no such subscription";
     NO_INVOICE = 404 "no_invoice" "the user has no such payment, or Dodo has no invoice for it";
@@ -67,6 +70,7 @@ impl Refusal {
     /// Whether the same call to Dodo might work later.
     pub fn may_pass(&self) -> bool {
         matches!(self, Self::Dodo(error) if error.may_pass())
+            || matches!(self, Self::Rule(CHANGE_PENDING | PAYMENT_PENDING))
     }
 }
 

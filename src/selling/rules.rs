@@ -6,6 +6,7 @@ use super::refusal::*;
 use crate::{
     dodo::api::subscriptions::Plan,
     store::standing::{Owned, Standing, Tier, Ware},
+    users::actor::Actor,
 };
 
 /// Dodo's limit.
@@ -21,6 +22,31 @@ pub enum Step {
     Wait,
     Downgrade,
     Upgrade,
+    /// An upgrade that keeps the product and the billing date.
+    AddSeats,
+}
+
+/// What to ask Dodo for at checkout.
+pub struct Purchase {
+    pub quantity: i32,
+    /// If they are not the product's own.
+    pub trial_days: Option<i64>,
+}
+
+impl Actor {
+    /// For what calls Dodo. A user's own erasure shows in their purchases, and a team's does not show theirs.
+    pub fn check_may_act(&self) -> Ruling<()> {
+        match &self.team {
+            Some(team) if !team.can_manage => Err(NOT_MANAGER),
+            Some(team) if team.is_caller_erased => Err(ERASED),
+            Some(_) if self.caller.is_anonymous => Err(ANONYMOUS),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_seats(&self, product: &Ware, quantity: i32) -> Ruling<()> {
+        if product.is_per_seat && quantity < self.members() { Err(TOO_FEW_SEATS) } else { Ok(()) }
+    }
 }
 
 impl Step {
@@ -30,20 +56,23 @@ impl Step {
             Self::Stay => "keep",
             Self::Wait => "wait",
             Self::Downgrade => "downgrade",
-            Self::Upgrade => "upgrade",
+            Self::Upgrade | Self::AddSeats => "upgrade",
         }
+    }
+
+    fn is_change(self) -> bool {
+        !matches!(self, Self::Stay | Self::Wait)
     }
 
     /// Dodo takes codes only with a change. A repeat of one, which finds its work done, says what it expected.
     pub fn check_codes(self, has_codes: bool, expected_action: Option<&str>) -> Ruling<()> {
-        let is_change =
-            matches!(self, Self::Upgrade | Self::Downgrade) || matches!(expected_action, Some("upgrade" | "downgrade"));
+        let is_change = self.is_change() || matches!(expected_action, Some("upgrade" | "downgrade"));
         if has_codes && !is_change { Err(NOTHING_TO_DISCOUNT) } else { Ok(()) }
     }
 
     /// A stale page's "keep" may have become an upgrade, which charges. A repeat finds its work done, and passes.
     pub fn check_expected(self, action: Option<&str>) -> Ruling<()> {
-        let is_new_plan = matches!(self, Self::Upgrade | Self::Downgrade);
+        let is_new_plan = self.is_change();
         if is_new_plan && action.is_some_and(|it| it != self.action()) { Err(OFFER_CHANGED) } else { Ok(()) }
     }
 }
@@ -169,15 +198,32 @@ impl Standing {
         })
     }
 
-    /// Gives the days of trial to ask Dodo for, if they are not the product's own.
-    pub fn may_buy(&self, product_id: &str, quantity: i32, is_anonymous: bool) -> Ruling<Option<i64>> {
-        if is_anonymous {
+    /// The quantity of a request that names none. `owned` is the subscription to change, if any.
+    pub fn usual_quantity(&self, product: &Ware, owned: Option<&Owned>, actor: &Actor) -> i32 {
+        let Some(owned) = owned else { return if product.is_per_seat { actor.members() } else { 1 } };
+        let (quantity, had_seats) = (owned.quantity.unwrap_or(1), self.is_per_seat(&owned.product_id));
+        match product.is_per_seat {
+            _ if product.product_id == owned.product_id => quantity,
+            true => quantity.max(actor.members()),
+            // Five seats must not become five times a flat price.
+            false if had_seats => 1,
+            false => quantity,
+        }
+    }
+
+    pub fn is_per_seat(&self, product_id: &str) -> bool {
+        self.product(product_id).is_some_and(|product| product.is_per_seat)
+    }
+
+    pub fn may_buy(&self, product_id: &str, quantity: Option<i32>, actor: &Actor) -> Ruling<Purchase> {
+        if actor.caller.is_anonymous {
             return Err(ANONYMOUS);
         } else if self.is_erased {
             return Err(ERASED);
         }
         let product = self.product(product_id).filter(|product| product.is_sold()).ok_or(UNKNOWN_PRODUCT)?;
-        let Some(tier) = &product.plan else { return Ok(None) };
+        let quantity = quantity.unwrap_or(self.usual_quantity(product, None, actor));
+        let Some(tier) = &product.plan else { return Ok(Purchase { quantity, trial_days: None }) };
         self.check_not_owned(tier)?;
         if product.recurring_tier().is_some()
             && let Some(owned) = self.subject(product).filter(|owned| self.is_of_tier(owned, product))
@@ -192,7 +238,8 @@ impl Standing {
         if self.is_paying_for(tier) {
             return Err(PAYMENT_PENDING);
         }
-        Ok(product.recurring_tier().and_then(|tier| self.trial_days(tier, quantity)))
+        actor.check_seats(product, quantity)?;
+        Ok(Purchase { quantity, trial_days: product.recurring_tier().and_then(|tier| self.trial_days(tier, quantity)) })
     }
 
     /// What does not depend on the subscription's state, and so needs no call to Dodo.
@@ -209,19 +256,23 @@ impl Standing {
         }
     }
 
-    pub fn may_change(&self, owned: &Owned, wanted: &Plan) -> Ruling<Step> {
+    pub fn may_change(&self, owned: &Owned, wanted: &Plan, actor: &Actor) -> Ruling<Step> {
         let product = self.check_target(owned, &wanted.product_id)?;
         owned.check_in_order()?;
-        if wanted.product_id == owned.product_id && wanted.quantity == owned.quantity.unwrap_or(1) {
+        let (is_same_product, quantity) = (wanted.product_id == owned.product_id, owned.quantity.unwrap_or(1));
+        if is_same_product && wanted.quantity == quantity {
             return Ok(Step::Stay);
-        } else if let Some(waiting) = &owned.scheduled_plan {
+        }
+        actor.check_seats(product, wanted.quantity)?;
+        let adds_seats = is_same_product && product.is_per_seat && wanted.quantity > quantity;
+        if let Some(waiting) = owned.scheduled_plan.as_ref().filter(|_| !adds_seats) {
             return if waiting == wanted { Ok(Step::Wait) } else { Err(CHANGE_SCHEDULED) };
         } else if owned.on_demand == Some(true) {
             return Err(UNCHANGEABLE);
         } else if self.processing.iter().any(|payment| payment.subscription_ids.contains(&owned.subscription_id)) {
             return Err(CHANGE_PENDING);
         }
-        if wanted.product_id == owned.product_id {
+        if is_same_product {
             self.check_needed(owned)?;
         } else if let Some(tier) = &product.plan {
             self.check_not_owned(tier)?;
@@ -238,6 +289,7 @@ impl Standing {
             // A price of zero can start a subscription with no card.
             true if owned.has_payment_method == Some(false) => Err(NO_CARD),
             true if owned.was_declined => Err(DECLINED),
+            true if adds_seats => Ok(Step::AddSeats),
             true => Ok(Step::Upgrade),
             false => Ok(Step::Downgrade),
         }

@@ -24,7 +24,7 @@ pub(super) fn named_or<'a>(
 
 impl Visit {
     pub(super) async fn standing(&self) -> Result<Standing> {
-        Ok(self.store.standing(&self.user.id).await?)
+        Ok(self.store.standing(&self.actor.owner_id).await?)
     }
 
     /// The same, once a product that was only just mapped has been fetched.

@@ -14,6 +14,7 @@ pub struct Access {
     pub active: bool,
     pub features: Box<RawValue>,
     pub subscription: Option<Subscription>,
+    pub seats: Option<i32>,
     #[serde(deserialize_with = "time")]
     pub access_ends_at: Option<DateTime<Utc>>,
 }

@@ -58,6 +58,8 @@ pub enum Errand {
     Disputes(String),
     /// End the subscriptions that this user's purchase for life has made needless.
     Lifetime(String),
+    /// Schedule again the change that adding seats to this subscription dropped.
+    Reschedule(String),
 }
 
 impl DueWork {

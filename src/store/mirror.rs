@@ -4,7 +4,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{json, value::RawValue};
 
-use super::{Result, Store, filter::in_lists, upsert::Upsert};
+use super::{Result, Store, filter::in_lists, standing::OwedChange, upsert::Upsert};
 use crate::dodo::Object;
 
 impl Object {
@@ -72,6 +72,20 @@ impl Store {
         let subscription = self.rest.from("subscriptions").eq("subscription_id", subscription_id);
         let decline = json!({"declined_at": at, "declined_payment_method_id": card});
         self.subscription_ids(subscription.update(decline.to_string())).await.map(drop)
+    }
+
+    pub async fn owe_change(&self, subscription_id: &str, change: Option<&OwedChange>) -> Result<()> {
+        let subscription = self.rest.from("subscriptions").eq("subscription_id", subscription_id);
+        self.subscription_ids(subscription.update(json!({"owed_change": change}).to_string())).await.map(drop)
+    }
+
+    pub async fn owed_change(&self, subscription_id: &str) -> Result<Option<OwedChange>> {
+        #[derive(Deserialize)]
+        struct Row {
+            owed_change: Option<OwedChange>,
+        }
+        let query = self.rest.from("subscriptions").select("owed_change").eq("subscription_id", subscription_id);
+        Ok(self.fetch::<Vec<Row>>(query).await?.pop().and_then(|row| row.owed_change))
     }
 
     /// Gives claimed subscriptions back, for a later sweep to take in this order.

@@ -21,6 +21,7 @@ pub mod ledger;
 pub mod links;
 mod mirror;
 pub mod standing;
+pub mod teams;
 mod upsert;
 
 use std::{ops::Range, sync::Arc, time::Duration};

@@ -1,7 +1,7 @@
 //! All that decides what a user may buy or change.
 
 use chrono::{DateTime, Utc};
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Value, json};
 
 use super::{Result, Store, accounts::time};
@@ -65,6 +65,20 @@ pub struct Owned {
     pub declined_at: Option<DateTime<Utc>>,
     /// That was within three days, and on the card that it still has.
     pub was_declined: bool,
+    pub owed_change: Option<OwedChange>,
+}
+
+/// A scheduled change that Dodo drops when seats are added, and that is to be scheduled again.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct OwedChange {
+    #[serde(flatten)]
+    pub plan: Plan,
+    /// The subscription's seats before any were added.
+    pub seats: i32,
+    /// Whether `plan` is sold by the seat, and so gets the added seats too.
+    pub is_per_seat: bool,
+    /// It is owed only until then.
+    pub next_billing_date: Option<DateTime<Utc>>,
 }
 
 /// The column is stored as Dodo sent it, so what is no plan reads as none.
@@ -100,6 +114,7 @@ pub struct Ware {
     pub product_id: String,
     pub plan: Option<Tier>,
     pub is_pack: bool,
+    pub is_per_seat: bool,
     /// One payment for it buys its tier for a time.
     pub is_pass: bool,
     /// The operator has cleared `on_sale`.

@@ -9,6 +9,7 @@ use std::{
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
+use super::actor::Actor;
 use crate::{
     auth::User,
     limits::{
@@ -28,10 +29,12 @@ pub enum Unavailable {
 }
 
 pub struct Accounts {
-    access: Batcher<Arc<User>, store::Result<Vec<Arc<Access>>>>,
-    usage: Batcher<Arc<User>, store::Result<Vec<Usage>>>,
+    access: Batcher<String, store::Result<Vec<Arc<Access>>>>,
+    usage: Batcher<String, store::Result<Vec<Usage>>>,
     /// Pages of history cannot share a query.
     history: FairQueue,
+    /// A queue of its own, so that a view of the app's that hangs holds up no personal request.
+    memberships: FairQueue,
     store: Store,
     catalog: Batcher<(), store::Result<Arc<RawValue>>>,
     readiness: Batcher<(), store::Result<()>>,
@@ -45,7 +48,7 @@ impl Accounts {
             // PostgREST cuts a reply short at 1,000 rows, without a word.
             items: 500,
             bytes: 1 << 18,
-            size: |user: &Arc<User>| user.id.len(),
+            size: String::len,
             lanes: 4,
             overlap_at: 32,
             overlap_after: Duration::from_millis(20),
@@ -61,6 +64,7 @@ impl Accounts {
                 for_each(users, move |ids| store.clone().usage(ids), |row| &row.user_id)
             }),
             history: FairQueue::new(4, 2),
+            memberships: FairQueue::new(4, 2),
             store: store.clone(),
             // These two need no token, so sharing also caps what a stranger can ask of the database.
             catalog: shared("plans", store, |store| async move { store.catalog_to_show().await.map(Arc::from) }),
@@ -68,16 +72,16 @@ impl Accounts {
         }
     }
 
-    pub async fn access(&self, user: Arc<User>) -> Result<Access, Unavailable> {
+    pub async fn access(&self, owner_id: String) -> Result<Access, Unavailable> {
         let started = Instant::now();
-        let access = self.access.submit(user).await;
+        let access = self.access.submit(owner_id).await;
         METRICS.read(started.elapsed());
         // A missing row never reads as the free tier.
         Ok(Arc::unwrap_or_clone(access??.pop().ok_or_else(StoreError::no_settings)?))
     }
 
-    pub async fn usage(&self, user: Arc<User>) -> Result<Vec<Usage>, Unavailable> {
-        Ok(self.usage.submit(user).await??)
+    pub async fn usage(&self, owner_id: String) -> Result<Vec<Usage>, Unavailable> {
+        Ok(self.usage.submit(owner_id).await??)
     }
 
     pub async fn history<T>(
@@ -87,6 +91,18 @@ impl Accounts {
     ) -> Result<T, Unavailable> {
         let _pass = self.history.enter(&user.id).await?;
         Ok(query(&self.store.within(LONGEST_WAIT)).await?)
+    }
+
+    /// Asked at each request, so that a removed member loses access at once. `None` if the caller is no member.
+    pub async fn actor(&self, caller: Arc<User>, team_id: Option<&str>) -> Result<Option<Actor>, Unavailable> {
+        let Some(team_id) = team_id else { return Ok(Some(Actor::alone(caller))) };
+        // Postgres has no text with a NUL, and no team has such a long id.
+        if team_id.contains('\0') || team_id.len() > 1000 {
+            return Ok(None);
+        }
+        let _pass = self.memberships.enter(&caller.id).await?;
+        let membership = self.store.within(LONGEST_WAIT).membership(team_id, &caller.id).await?;
+        Ok(membership.map(|membership| Actor::for_team(caller, team_id, membership)))
     }
 
     pub async fn catalog<T: DeserializeOwned>(&self) -> Result<T, Unavailable> {
@@ -112,11 +128,11 @@ where
 
 /// Asks once for each distinct user. One whose rows break the query fails alone.
 async fn for_each<Row: Clone, Rows: Future<Output = store::Result<Vec<Row>>>>(
-    users: Vec<Arc<User>>,
+    users: Vec<String>,
     query: impl Fn(Vec<String>) -> Rows,
     user_of: fn(&Row) -> &str,
 ) -> Vec<store::Result<Vec<Row>>> {
-    let ids = Vec::from_iter(users.iter().map(|user| user.id.as_str()).collect::<BTreeSet<_>>());
+    let ids = Vec::from_iter(users.iter().map(String::as_str).collect::<BTreeSet<_>>());
     let outcome = isolate(&ids, |part| query(part.iter().map(|id| id.to_string()).collect())).await;
     let mut found: HashMap<_, _> =
         ids.iter().zip(outcome.results).map(|(id, result)| (*id, result.map(|()| Vec::new()))).collect();
@@ -125,7 +141,7 @@ async fn for_each<Row: Clone, Rows: Future<Output = store::Result<Vec<Row>>>>(
             rows.push(row);
         }
     }
-    users.iter().map(|user| found[user.id.as_str()].clone()).collect()
+    users.iter().map(|user| found[user.as_str()].clone()).collect()
 }
 
 /// One pass, unless the project lowered its row cap.

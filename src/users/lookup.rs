@@ -2,10 +2,10 @@
 
 use anyhow::bail;
 
-use crate::store::Store;
+use crate::{auth::TEAM_PREFIX, store::Store};
 
 pub async fn resolve(store: &Store, named: &str) -> anyhow::Result<String> {
-    if !named.contains('@') {
+    if !named.contains('@') || named.starts_with(TEAM_PREFIX) {
         return Ok(named.into());
     }
     match &store.find_users(named).await?[..] {

@@ -28,7 +28,8 @@ alter table public.subscriptions
   add owner_cancelled_at timestamptz,
   add payment_method_id text,
   add declined_at timestamptz,
-  add declined_payment_method_id text;
+  add declined_payment_method_id text,
+  add owed_change jsonb;
 
 alter table public.payments
   add is_update_payment_method boolean,
@@ -71,7 +72,7 @@ create table dodo_internal.subscription_states (
 );
 
 -- `kind` is `payments`, `refunds` or `disputes` to fetch the one with that id again, or `lifetime` to
--- end the subscriptions that the user with that id no longer needs.
+-- end the subscriptions that the user with that id no longer needs, or `reschedule` for that subscription's `owed_change`.
 create table dodo_internal.errands (
   kind text,
   id text,

@@ -239,6 +239,8 @@ grant execute on function dodo_internal.is_unsettled to service_role;
 
 call dodo_internal.lock_down('public.billing_team_members');
 
+create index billing_users_that_are_teams on public.users (supabase_user_id) where starts_with(supabase_user_id, 'team:');
+
 create index billing_subscriptions_by_overruled on public.subscriptions (overruled_user_id) where overruled_user_id is not null;
 
 -- Only the search for overdue renewals names `on_demand`. If `status = 'active'` were enough to use
@@ -1032,7 +1034,7 @@ return name ~ '(_at|amount)$' or name = any ('{
   id, addon_id, brand_id, business_id, customer_id, discount_id, dispute_id, dodo_customer_id, payment_id, product_id,
   refund_id, subscription_id, subscription_ids, payment_method_id, declined_payment_method_id,
   user_id, assigned_user_id, claimed_user_id, departed_user_id, overruled_user_id,
-  customer, addons, product_cart, quantity, scheduled_change,
+  customer, addons, product_cart, quantity, scheduled_change, owed_change, seats, is_per_seat,
   currency, tax, tax_inclusive, settlement_currency, settlement_tax, payment_method, payment_method_type, error_code,
   status, refund_status, dispute_status, dispute_stage, is_partial, is_resolved_by_rdr, payload_type,
   charge_type, is_update_payment_method,
@@ -1131,6 +1133,7 @@ create or replace function public.billing_scrub(who text) returns json
 language plpgsql security definer set search_path = '' as $$
 #variable_conflict use_variable
 begin
+  call dodo_internal.note_teams_with_address_of(who);
   call dodo_internal.take_billing_lock();
   delete from public.manual_grants where user_id = who;
   update public.users set login_email_digest = null, login_seen_at = null where supabase_user_id = who;
@@ -1953,6 +1956,18 @@ end $$;
 create trigger dodo_note_lifetime after insert or update on public.payments for each row
   when (new.status = 'succeeded' and new.product_cart is not null) execute function dodo_internal.note_lifetime();
 
+-- The request that adds seats schedules the change again itself. This is for when it fails or dies first.
+create function dodo_internal.note_owed_change() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  insert into dodo_internal.errands values ('reschedule', new.subscription_id, now() + interval '30 seconds')
+  on conflict on constraint errands_pkey do update set due_at = excluded.due_at;
+  return null;
+end $$;
+
+create trigger dodo_note_owed_change after update of owed_change on public.subscriptions for each row
+  when (new.owed_change is not null) execute function dodo_internal.note_owed_change();
+
 -- An import that shows a purchase as unsettled gets no time of its own, so it beats no later stage.
 create function dodo_internal.undate_import() returns trigger
 language plpgsql set search_path = '' as $$
@@ -2085,6 +2100,7 @@ select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_b
   'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days, 'trial_amount', p.trial_amount,
   'discount_bps', p.discount_bps, 'tax_inclusive', p.tax_inclusive, 'pay_what_you_want', p.pay_what_you_want,
   'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country,
+  'is_per_seat', p.is_recurring is not false and exists (select from public.plans l where l.product_id = sold.product_id and l.is_per_seat),
   'valid_for_seconds', (select extract(epoch from l.valid_for)::bigint from public.plans l where l.product_id = sold.product_id and p.is_recurring is not true)) as shown,
   coalesce(p.fetched_at < now() - interval '1 minute', true) as is_stale,
   sold.is_retired
@@ -2108,7 +2124,7 @@ return json_build_object(
         select shown from public.plans join dodo_internal.sold_products using (product_id)
         where tier = t.name and status is distinct from 'archived' and not is_retired order by price, product_id collate "C"),
       'allowances', array(
-        select json_build_object('meter', meter, 'amount', amount, 'period', period, 'trial_amount', trial_amount) from public.allowances
+        select json_build_object('meter', meter, 'amount', amount, 'period', period, 'trial_amount', trial_amount, 'is_per_seat', is_per_seat) from public.allowances
         where tier = t.name order by meter))
     -- As JSON, since the app may have had columns of these names first, with other types.
     from public.tiers t, to_jsonb(t.*) words order by t.rank, t.name),
@@ -2139,7 +2155,7 @@ begin
     'subscriptions', array(
       select to_jsonb(a.*) || jsonb_build_object('change_refused_at', s.change_refused_at, 'was_just_cancelled',
         (s.cancel_asked_at > now() - interval '1 minute' and (a.cancel_at_next_billing_date or not a.is_open)) is true,
-        'declined_at', s.declined_at, 'was_declined', (s.declined_at > greatest(now() - interval '72 hours', s.previous_billing_date)
+        'owed_change', s.owed_change, 'declined_at', s.declined_at, 'was_declined', (s.declined_at > greatest(now() - interval '72 hours', s.previous_billing_date)
           and s.declined_payment_method_id is not distinct from s.payment_method_id) is true,
         'tried_tiers', array(
           select l.tier from public.plans l where a.trial_ends_at is not null and l.product_id = any (array(
@@ -2149,10 +2165,10 @@ begin
             select a.paid_period_products[cardinality(a.paid_period_products)]
             where lower(a.paid_periods[cardinality(a.paid_periods)]) < a.trial_ends_at))))
       from public.subscription_access a join public.subscriptions s using (subscription_id)
-      where a.user_id = who order by a.created_at desc nulls last, a.subscription_id),
+      where a.user_id = who and not dodo_internal.is_strangers(who, a.subscription_id, null) order by a.created_at desc nulls last, a.subscription_id),
     'for_life', array(
       select json_build_object('tier', g.tier, 'rank', g.rank, 'customer_id', (select p.customer_id from public.payments p where p.payment_id = g.payment_id))
-      from public.active_grants g where g.user_id = who and g.source = 'lifetime'),
+      from public.active_grants g where g.user_id = who and g.source = 'lifetime' and not dodo_internal.is_strangers(who, null, g.payment_id)),
     'lifetime_ends_subscription', (select b.lifetime_ends_subscription from public.billing_settings b where b.id) is true,
     -- Some cards take two days. An abandoned checkout or 3-D Secure has another status.
     'processing', array(
@@ -2162,13 +2178,15 @@ begin
         where named.id is not null and (exists (select from public.subscription_access a where a.subscription_id = named.id)
           or not exists (select from public.subscriptions s where s.subscription_id = named.id))))
       from public.payments p join public.payment_history h using (payment_id)
-      where p.user_id = who and p.status = 'processing' and coalesce(p.created_at, p.event_at) > now() - interval '72 hours'),
+      where p.user_id = who and p.status = 'processing' and not dodo_internal.is_strangers(who, p.subscription_id, p.payment_id)
+        and coalesce(p.created_at, p.event_at) > now() - interval '72 hours'),
     'has_stale_prices', exists (select from dodo_internal.sold_products where is_stale),
     'products', array(
       select json_build_object(
         'product_id', known.product_id, 'status', p.status, 'is_recurring', p.is_recurring, 'currency', p.currency,
         'price', round(p.price * (1 - coalesce(p.discount_bps, 0) / 10000.0))::bigint, 'trial_period_days', p.trial_period_days,
         'plan', case when t.name is not null then json_build_object('tier', t.name, 'rank', t.rank) end,
+        'is_per_seat', l.is_per_seat is true and p.is_recurring is not false,
         'is_pass', l.valid_for is not null and p.is_recurring is not true,
         'is_retired', exists (select from dodo_internal.sold_products s where s.product_id = known.product_id and s.is_retired),
         'is_pack', exists (select from public.packs k where k.product_id = known.product_id))
@@ -2210,7 +2228,7 @@ end $$;
 create procedure dodo_internal.note_logins(user_ids text[])
 language plpgsql set search_path = '' as $$
 begin
-  update public.users u set login_email_digest = left(encode(sha256(convert_to(trim(l.address), 'UTF8')), 'hex'), 32)
+  update public.users u set login_email_digest = dodo_internal.address_digest(l.address)
   from dodo_internal.logins($1, '{}') l
   where u.supabase_user_id = l.user_id and l.address <> '' and not exists (select from public.erasures e where e.user_id = l.user_id)
     and (u.login_email_digest is null or l.address = (select lower(c.email) from public.customers c where c.dodo_customer_id = u.dodo_customer_id));
@@ -2235,6 +2253,36 @@ language sql stable security definer set search_path = '' as $$
   select case when dodo_internal.is_known_user($1) then array[$1]
     else array(select user_id from dodo_internal.logins('{}', array[lower(trim($1))]) order by 1) end
 $$;
+
+create function dodo_internal.address_digest(address text) returns text
+language sql immutable set search_path = ''
+return left(encode(sha256(convert_to(lower(trim(address)), 'UTF8')), 'hex'), 32);
+
+create function public.billing_note_team_address(owner text, who text, address text) returns void
+language sql security definer set search_path = '' as $$
+  insert into dodo_internal.team_addresses values ($1, $2, dodo_internal.address_digest($3))
+  on conflict (owner_id) do update set user_id = excluded.user_id, digest = excluded.digest
+$$;
+
+-- Those that still hold.
+create view dodo_internal.borrowed_addresses as
+select a.owner_id, a.user_id, c.dodo_customer_id as customer_id from dodo_internal.team_addresses a
+join public.users u on u.supabase_user_id = a.owner_id
+join public.customers c on c.dodo_customer_id = u.dodo_customer_id and dodo_internal.address_digest(c.email) = a.digest;
+
+-- Someone else may have typed the user's address. An erasure is the last chance to see that.
+create procedure dodo_internal.note_teams_with_address_of(who text)
+language plpgsql set search_path = '' as $$
+begin
+  perform public.billing_note_team_address(u.supabase_user_id, $1, c.email)
+  from public.users u join public.customers c on c.dodo_customer_id = u.dodo_customer_id
+  where starts_with(u.supabase_user_id, 'team:') and not starts_with($1, 'team:')
+    and lower(c.email) = (select lower(dodo_internal.people(array[$1]) #>> '{0,label}'));
+end $$;
+
+revoke all on function public.billing_note_team_address from public, anon, authenticated;
+
+grant execute on function public.billing_note_team_address to service_role;
 
 -- Takes `[{user_id, customer_id}]`, and returns the customers that have the link asked for. It skips a user or a
 -- customer that has a link or is named twice, and erased users. Deliveries wait for it, so it adds 2,000 at most.
@@ -2412,7 +2460,8 @@ return case kind
     'billing_find_users', 'billing_link_candidates', 'billing_add_links', 'billing_claim_errand', 'billing_due_work',
     'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases', 'billing_take_back',
     'billing_console_tiers', 'billing_console_revenue', 'billing_console_news',
-    'billing_console_users', 'billing_console_user', 'billing_console_attention', 'billing_seats', 'billing_membership']
+    'billing_console_users', 'billing_console_user', 'billing_console_attention', 'billing_seats', 'billing_membership',
+    'billing_note_team_address']
 end;
 
 create or replace view dodo_internal.setup_findings (finding, example) as

@@ -12,14 +12,14 @@ async fn has_tier(project: &Project, user: Option<&str>, tier: &str) -> Value {
 #[tokio::test]
 async fn the_reply_has_the_documented_shape() {
     let project = Project::start().await;
-    let free = json!({"user_id": "a", "tier": "hobby", "active": false, "features": {}, "subscription": null, "access_ends_at": null});
+    let free = json!({"user_id": "a", "tier": "hobby", "active": false, "features": {}, "subscription": null, "access_ends_at": null, "seats": null});
     assert_eq!(project.account("a").await, free);
 
     project.apply([Event::subscription("active", "a").by("a").with(json!({"trial_period_days": 14}))]).await;
     let reply = project.get("/me/subscription", "a").await;
     assert_eq!(reply.headers["cache-control"], "no-store");
     let expected = json!({
-        "user_id": "a", "tier": "pro", "active": true, "features": {"projects": 50}, "access_ends_at": null,
+        "user_id": "a", "tier": "pro", "active": true, "features": {"projects": 50}, "access_ends_at": null, "seats": null,
         "subscription": {
             "subscription_id": "sub_a", "status": "active", "product_id": "pdt_pro", "quantity": 1,
             "currency": "EUR", "recurring_pre_tax_amount": 1500,

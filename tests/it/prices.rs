@@ -15,7 +15,12 @@ async fn plans_need_no_token_and_without_a_key_have_only_ids() {
     project.db.run("insert into plans values ('pdt_annual', 'pro')").await;
     let fields = "name price currency interval interval_count trial_period_days trial_amount discount_bps tax_inclusive \
         pay_what_you_want is_usage_based varies_by_country valid_for_seconds";
-    let unpriced = |id| with(fields.split(' ').map(|name| (name, Value::Null)).collect(), json!({"product_id": id}));
+    let unpriced = |id| {
+        with(
+            fields.split(' ').map(|name| (name, Value::Null)).collect(),
+            json!({"product_id": id, "is_per_seat": false}),
+        )
+    };
     let tier = |name, rank, features, ids: &[&'static str]| {
         json!({
             "name": name, "rank": rank, "features": features, "product_ids": ids, "allowances": [], "is_free": name == "hobby",
@@ -39,7 +44,7 @@ async fn serve_and_sync_fetch_prices_which_outlast_an_outage() {
         "product_id": "pdt_pro", "name": "Pro", "price": 1900, "currency": "USD",
         "interval": "month", "interval_count": 1, "trial_period_days": 0, "trial_amount": 0, "discount_bps": 0,
         "tax_inclusive": false, "pay_what_you_want": false, "is_usage_based": false, "varies_by_country": false,
-        "valid_for_seconds": null,
+        "valid_for_seconds": null, "is_per_seat": false,
     });
     assert_eq!(products(&project, 2).await, json!([pro]));
 

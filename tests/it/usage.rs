@@ -15,7 +15,7 @@ async fn a_pack_is_listed_sold_again_and_again_and_shown() {
     let plans = send(project.service.get("/plans")).await.ok();
     assert_eq!(
         plans["tiers"][2]["allowances"],
-        json!([{"meter": "images", "amount": null, "period": "day", "trial_amount": null}])
+        json!([{"meter": "images", "amount": null, "period": "day", "trial_amount": null, "is_per_seat": false}])
     );
     let pack = &plans["packs"][0];
     assert_eq!(

@@ -24,7 +24,7 @@ pub struct Subscription {
     pub scheduled_change: Option<Plan>,
 }
 
-#[derive(Clone, PartialEq, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
     pub product_id: String,
     pub quantity: i32,
@@ -120,6 +120,11 @@ impl Api {
     pub async fn failed_payments(&self, id: &str) -> Result<usize, ApiError> {
         let page = self.page::<Charge>("payments", &[("subscription_id", id), ("status", "failed")], 0).await?;
         Ok(page.value.iter().filter(|charge| charge.has_failed()).count())
+    }
+
+    pub async fn has_unsettled_payment(&self, id: &str) -> Result<bool, ApiError> {
+        let page = self.page::<Charge>("payments", &[("subscription_id", id), ("status", "processing")], 0).await?;
+        Ok(page.value.iter().any(|charge| charge.status.as_deref() == Some("processing")))
     }
 
     /// When the subscription's latest payment was made, if that was within three days and it failed.

@@ -59,6 +59,10 @@ impl World {
             self.announce("subscription", &[], &with(before, json!({"scheduled_change": change})));
         } else if status != "succeeded" && request["on_payment_failure"] == "prevent_change" {
             self.pending_changes.insert(text(id).into(), request.clone());
+            // Dodo does not say whether a scheduled change outlives a failed one that was to discard it.
+            if !before["scheduled_change"].is_null() {
+                self.announce("subscription", &[], &with(before, json!({"scheduled_change": null})));
+            }
         } else if status == "failed" {
             self.announce("subscription", &["on_hold"], &with(after, json!({"status": "on_hold"})));
         } else {
@@ -109,6 +113,9 @@ impl World {
         let new_price = discounted(cost(&product, quantity), &request["discount_codes"])?;
         let charge = match mode {
             "prorated_immediately" => new_price - (old_price as f64 * self.unused_share(&before)).round() as i64,
+            "prorated_immediately_keep_cycle" => {
+                ((new_price - old_price) as f64 * self.unused_share(&before)).round() as i64
+            }
             "difference_immediately" => new_price - old_price,
             "full_immediately" => new_price,
             "do_not_bill" => 0,
@@ -117,7 +124,7 @@ impl World {
         // Addons that are not sent again are removed.
         let mut after = with(before.clone(), json!({"addons": items(&request["addons"]), "scheduled_change": null}));
         after = objects::on_plan(after, &product, quantity);
-        if mode != "do_not_bill" {
+        if !matches!(mode, "do_not_bill" | "prorated_immediately_keep_cycle") {
             let next = after_a_cycle(&after, self.now);
             after = with(after, json!({"previous_billing_date": time(self.now), "next_billing_date": time(next)}));
         }

@@ -31,6 +31,7 @@ call dodo_internal.lock_down('public.customers');
 
 -- In the order in which users who share a customer get its purchases.
 create index billing_users_by_customer on public.users (dodo_customer_id, (deleted_at is not null), created_at);
+create index billing_users_that_are_teams on public.users (supabase_user_id) where starts_with(supabase_user_id, 'team:');
 create index billing_customers_by_claim on public.customers (claimed_user_id) where claimed_user_id is not null;
 
 -- Each link that has ended. `why` is `deleted` if the user's row was deleted, `replaced` if they got another

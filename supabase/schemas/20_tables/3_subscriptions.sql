@@ -83,7 +83,9 @@ create table public.subscriptions (
   payment_method_id text,
   -- When the charge for an upgrade last failed, and on which card. Dodo's subscription does not show it.
   declined_at timestamptz,
-  declined_payment_method_id text
+  declined_payment_method_id text,
+  -- A scheduled change that adding seats makes Dodo drop, until it is scheduled again.
+  owed_change jsonb
 );
 call dodo_internal.lock_down('public.subscriptions');
 

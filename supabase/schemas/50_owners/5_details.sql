@@ -7,7 +7,7 @@ return name ~ '(_at|amount)$' or name = any ('{
   id, addon_id, brand_id, business_id, customer_id, discount_id, dispute_id, dodo_customer_id, payment_id, product_id,
   refund_id, subscription_id, subscription_ids, payment_method_id, declined_payment_method_id,
   user_id, assigned_user_id, claimed_user_id, departed_user_id, overruled_user_id,
-  customer, addons, product_cart, quantity, scheduled_change,
+  customer, addons, product_cart, quantity, scheduled_change, owed_change, seats, is_per_seat,
   currency, tax, tax_inclusive, settlement_currency, settlement_tax, payment_method, payment_method_type, error_code,
   status, refund_status, dispute_status, dispute_stage, is_partial, is_resolved_by_rdr, payload_type,
   charge_type, is_update_payment_method,

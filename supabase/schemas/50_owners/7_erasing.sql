@@ -38,6 +38,7 @@ create function public.billing_scrub(who text) returns json
 language plpgsql security definer set search_path = '' as $$
 #variable_conflict use_variable
 begin
+  call dodo_internal.note_teams_with_address_of(who);
   call dodo_internal.take_billing_lock();
   delete from public.manual_grants where user_id = who;
   update public.users set login_email_digest = null, login_seen_at = null where supabase_user_id = who;

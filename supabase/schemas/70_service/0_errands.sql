@@ -1,7 +1,7 @@
 -- Calls to Dodo that a write asks for, and that `serve` makes.
 
 -- `kind` is `payments`, `refunds` or `disputes` to fetch the one with that id again, or `lifetime` to
--- end the subscriptions that the user with that id no longer needs.
+-- end the subscriptions that the user with that id no longer needs, or `reschedule` for that subscription's `owed_change`.
 create table dodo_internal.errands (
   kind text,
   id text,
@@ -40,3 +40,15 @@ end $$;
 
 create trigger dodo_note_lifetime after insert or update on public.payments for each row
   when (new.status = 'succeeded' and new.product_cart is not null) execute function dodo_internal.note_lifetime();
+
+-- The request that adds seats schedules the change again itself. This is for when it fails or dies first.
+create function dodo_internal.note_owed_change() returns trigger
+language plpgsql security definer set search_path = '' as $$
+begin
+  insert into dodo_internal.errands values ('reschedule', new.subscription_id, now() + interval '30 seconds')
+  on conflict on constraint errands_pkey do update set due_at = excluded.due_at;
+  return null;
+end $$;
+
+create trigger dodo_note_owed_change after update of owed_change on public.subscriptions for each row
+  when (new.owed_change is not null) execute function dodo_internal.note_owed_change();

@@ -8,6 +8,7 @@ select sold.product_id, p.status, p.is_recurring, p.price, p.fetched_at, jsonb_b
   'interval_count', p.interval_count, 'trial_period_days', p.trial_period_days, 'trial_amount', p.trial_amount,
   'discount_bps', p.discount_bps, 'tax_inclusive', p.tax_inclusive, 'pay_what_you_want', p.pay_what_you_want,
   'is_usage_based', p.is_usage_based, 'varies_by_country', p.varies_by_country,
+  'is_per_seat', p.is_recurring is not false and exists (select from public.plans l where l.product_id = sold.product_id and l.is_per_seat),
   'valid_for_seconds', (select extract(epoch from l.valid_for)::bigint from public.plans l where l.product_id = sold.product_id and p.is_recurring is not true)) as shown,
   coalesce(p.fetched_at < now() - interval '1 minute', true) as is_stale,
   sold.is_retired
@@ -31,7 +32,7 @@ return json_build_object(
         select shown from public.plans join dodo_internal.sold_products using (product_id)
         where tier = t.name and status is distinct from 'archived' and not is_retired order by price, product_id collate "C"),
       'allowances', array(
-        select json_build_object('meter', meter, 'amount', amount, 'period', period, 'trial_amount', trial_amount) from public.allowances
+        select json_build_object('meter', meter, 'amount', amount, 'period', period, 'trial_amount', trial_amount, 'is_per_seat', is_per_seat) from public.allowances
         where tier = t.name order by meter))
     -- As JSON, since the app may have had columns of these names first, with other types.
     from public.tiers t, to_jsonb(t.*) words order by t.rank, t.name),

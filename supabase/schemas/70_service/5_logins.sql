@@ -31,7 +31,7 @@ end $$;
 create procedure dodo_internal.note_logins(user_ids text[])
 language plpgsql set search_path = '' as $$
 begin
-  update public.users u set login_email_digest = left(encode(sha256(convert_to(trim(l.address), 'UTF8')), 'hex'), 32)
+  update public.users u set login_email_digest = dodo_internal.address_digest(l.address)
   from dodo_internal.logins($1, '{}') l
   where u.supabase_user_id = l.user_id and l.address <> '' and not exists (select from public.erasures e where e.user_id = l.user_id)
     and (u.login_email_digest is null or l.address = (select lower(c.email) from public.customers c where c.dodo_customer_id = u.dodo_customer_id));
