@@ -1158,6 +1158,32 @@ begin
     and user_id in (select user_id from dodo_internal.user_customers where customer_id = any ($1) and tie <> 'past');
 end $$;
 
+-- Seats that were added inside the window give their share of the time that was left, rounded up.
+create function dodo_internal.for_all_seats(amount bigint, winner public.active_grants, starts_at timestamptz, ends_at timestamptz) returns bigint
+language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  bought public.subscriptions;
+  seats numeric;
+  unearned numeric;
+begin
+  select s.* into bought from public.subscriptions s join public.plans l on l.product_id = s.product_id and l.is_per_seat
+  where s.subscription_id = winner.subscription_id;
+  -- A stranger's gift of one seat on a higher tier takes none away.
+  seats := greatest(coalesce(bought.quantity, 1), dodo_internal.seats_of(winner.user_id));
+  select sum(steps.added * amount - ceil(steps.added * amount * least(1, greatest(0, extract(epoch from ends_at - steps.event_at)
+    / nullif(extract(epoch from ends_at - starts_at), 0))))) into unearned
+  from (
+    select h.event_at, (h.quantity - lag(h.quantity) over (order by h.event_at, h.event_tiebreak))::numeric as added
+    from dodo_internal.state_of(bought) newest
+    cross join lateral (
+      select * from dodo_internal.subscription_states o where o.subscription_id = newest.subscription_id and o.starts_at = newest.starts_at
+      union all select newest.*) h
+    where h.status = 'active'
+  ) steps where steps.added > 0 and steps.event_at > starts_at and ends_at is not null;
+  return least(greatest(seats * amount - coalesce(unearned, 0), 0), 9223372036854775807);
+end $$;
+
 -- The window that counts now. After restarts, `carried_from` has the start of each window that was
 -- cut short, newest first, and `carried_shares` the share of it that was still to run.
 -- An upgrade on 16 June, in a period from 1 June, gives 1 June and 0.5.
@@ -1244,6 +1270,7 @@ language plpgsql stable set search_path = '' as $$
 declare
   winner public.active_grants;
   earlier public.active_grants;
+  is_per_seat boolean;
   counted record;
   starts timestamptz[];
 begin
@@ -1253,7 +1280,7 @@ begin
   end if;
   select case when a.meter is null then 0
     when dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then coalesce(a.trial_amount, a.amount) else a.amount end,
-    a.period into totals.allowance, totals.period
+    a.period, a.is_per_seat into totals.allowance, totals.period, is_per_seat
   from (select coalesce(winner.tier, (select free_tier from public.billing_settings where id))) own (tier)
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
 
@@ -1283,6 +1310,9 @@ begin
   else
     totals.counted_from := null;
     totals.resets_at := null;
+  end if;
+  if is_per_seat and totals.allowance is not null then
+    totals.allowance := dodo_internal.for_all_seats(totals.allowance, winner, totals.counted_from, coalesce(totals.resets_at, upper(winner.paid_periods[1])));
   end if;
   -- The limit is for the rare case that the end of another grant's trial makes that one win.
   totals.known_during := tstzrange(now(), greatest(now(), least(totals.resets_at, winner.ends_at, now() + interval '10 seconds')));

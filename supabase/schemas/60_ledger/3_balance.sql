@@ -7,6 +7,7 @@ language plpgsql stable set search_path = '' as $$
 declare
   winner public.active_grants;
   earlier public.active_grants;
+  is_per_seat boolean;
   counted record;
   starts timestamptz[];
 begin
@@ -16,7 +17,7 @@ begin
   end if;
   select case when a.meter is null then 0
     when dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then coalesce(a.trial_amount, a.amount) else a.amount end,
-    a.period into totals.allowance, totals.period
+    a.period, a.is_per_seat into totals.allowance, totals.period, is_per_seat
   from (select coalesce(winner.tier, (select free_tier from public.billing_settings where id))) own (tier)
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
 
@@ -46,6 +47,9 @@ begin
   else
     totals.counted_from := null;
     totals.resets_at := null;
+  end if;
+  if is_per_seat and totals.allowance is not null then
+    totals.allowance := dodo_internal.for_all_seats(totals.allowance, winner, totals.counted_from, coalesce(totals.resets_at, upper(winner.paid_periods[1])));
   end if;
   -- The limit is for the rare case that the end of another grant's trial makes that one win.
   totals.known_during := tstzrange(now(), greatest(now(), least(totals.resets_at, winner.ends_at, now() + interval '10 seconds')));

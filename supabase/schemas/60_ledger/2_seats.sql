@@ -1,0 +1,27 @@
+-- An allowance that is given for each seat.
+
+-- Seats that were added inside the window give their share of the time that was left, rounded up.
+create function dodo_internal.for_all_seats(amount bigint, winner public.active_grants, starts_at timestamptz, ends_at timestamptz) returns bigint
+language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
+declare
+  bought public.subscriptions;
+  seats numeric;
+  unearned numeric;
+begin
+  select s.* into bought from public.subscriptions s join public.plans l on l.product_id = s.product_id and l.is_per_seat
+  where s.subscription_id = winner.subscription_id;
+  -- A stranger's gift of one seat on a higher tier takes none away.
+  seats := greatest(coalesce(bought.quantity, 1), dodo_internal.seats_of(winner.user_id));
+  select sum(steps.added * amount - ceil(steps.added * amount * least(1, greatest(0, extract(epoch from ends_at - steps.event_at)
+    / nullif(extract(epoch from ends_at - starts_at), 0))))) into unearned
+  from (
+    select h.event_at, (h.quantity - lag(h.quantity) over (order by h.event_at, h.event_tiebreak))::numeric as added
+    from dodo_internal.state_of(bought) newest
+    cross join lateral (
+      select * from dodo_internal.subscription_states o where o.subscription_id = newest.subscription_id and o.starts_at = newest.starts_at
+      union all select newest.*) h
+    where h.status = 'active'
+  ) steps where steps.added > 0 and steps.event_at > starts_at and ends_at is not null;
+  return least(greatest(seats * amount - coalesce(unearned, 0), 0), 9223372036854775807);
+end $$;
