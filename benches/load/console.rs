@@ -30,7 +30,7 @@ pub async fn measure(setting: impl Fn(&str) -> String) -> anyhow::Result<Table> 
         Ok(())
     };
     let calls = ["tiers", "news", "attention"].map(|name| (format!("billing_console_{name}"), json!({})));
-    let checks = (0..8).map(|part| ("billing_checkup".to_owned(), json!({"part": part})));
+    let checks = (0..9).map(|part| ("billing_checkup".to_owned(), json!({"part": part})));
     for (function, arguments) in
         calls.into_iter().chain([("billing_console_revenue".into(), json!({"days": 365}))]).chain(checks)
     {

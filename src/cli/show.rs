@@ -29,6 +29,7 @@ pub async fn run(Args { query, output }: Args, Project { store, .. }: Project) -
     output.show(&facts, || {
         let sections = [
             section(&facts["users"], ["user_id", "tier", "customer_id", "erasure"]),
+            section(&facts["members"], ["owner_id", "team_name", "seats", "user_id", "email", "can_manage"]),
             section(&facts["purchases"], ["id", "product_id", "tier", "counts", "why", "ends_at"]),
             section(&facts["purchases"], ["id", "customer_id", "user_id", "why_that_owner"]),
             section(&facts["grants"], ["user_id", "tier", "counts", "ends_at", "note"]),
@@ -39,6 +40,7 @@ pub async fn run(Args { query, output }: Args, Project { store, .. }: Project) -
         ];
         let titles = [
             "Users",
+            "Members",
             "Purchases",
             "Their owners",
             "Grants by hand",

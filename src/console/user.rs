@@ -16,7 +16,7 @@ use super::{
     users,
     words::{self, number, title},
 };
-use crate::{operator::explain::explain, store::console::UserPage};
+use crate::{auth::TEAM_PREFIX, operator::explain::explain, store::console::UserPage};
 
 #[handler]
 pub async fn page(console: State<'_>, Path(id): Path<String>, Query(done): Query<Done>) -> poem::Result<Response> {
@@ -29,7 +29,7 @@ pub async fn page(console: State<'_>, Path(id): Path<String>, Query(done): Query
     let content = html! {
         (console.outcomes.notice(&done))
         div.heading {
-            div { h1 { (name) } p.note { "User " code { (id) } } }
+            div { h1 { (name) } p.note { (if id.starts_with(TEAM_PREFIX) { "Team " } else { "User " }) code { (id) } } }
             p.summary { b { (title(&details.user.tier)) } (users::status_of(&details.user)) span.note { (users::next_date(&details.user)) } }
         }
         @match own.map(|user| &user["erasure"]) {
@@ -43,6 +43,7 @@ pub async fn page(console: State<'_>, Path(id): Path<String>, Query(done): Query
                 section.card { h2 { "Timeline" } (timeline(&details)) }
             }
             div.stack {
+                @if id.starts_with(TEAM_PREFIX) { section.card { h2 { "Members" } (members(&facts)) } }
                 section.card { h2 { "Grants" } (grants(&theirs("grants"), &details, &path)) }
                 section.card { h2 { "Usage" } (usage(&theirs("usage"), &details, &path)) }
                 section.card { h2 { "At Dodo" } (customers(&facts, own.and_then(|user| user["customer_id"].as_str()), &id)) }
@@ -109,6 +110,22 @@ fn timeline(details: &UserPage) -> Markup {
                     (layout::time(moment.at))
                 }
             } }
+        }
+    }
+}
+
+fn members(facts: &Value) -> Markup {
+    let (count, seats) = (rows(&facts["members"]).count() as i64, facts["members"][0]["seats"].as_i64());
+    html! {
+        p.note {
+            (count) @if count == 100 { " or more" } " in billing_team_members, " @if let Some(seats) = seats { "with " (seats) " seats. " } @else { "with no limit. " }
+            @if seats.is_some_and(|seats| count > seats) { span.badge.warn { "More members than seats" } }
+        }
+        @for member in rows(&facts["members"]) {
+            div.item {
+                div { a.person href=(user_path(text(&member["user_id"]))) { (member["email"].as_str().unwrap_or(text(&member["user_id"]))) } }
+                @if member["can_manage"] == true { span.badge { "Manager" } }
+            }
         }
     }
 }

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::store::{self, Store};
 
-/// Lists of `users`, `purchases`, `grants`, `usage`, `packs`, `entries` and `events`.
+/// Lists of `users`, `members`, `purchases`, `grants`, `usage`, `packs`, `entries` and `events`.
 pub async fn explain(store: &Store, query: &str) -> store::Result<Value> {
     let mut facts = store.explain(query).await?;
     for purchase in facts["purchases"].as_array_mut().into_iter().flatten() {

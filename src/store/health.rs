@@ -25,7 +25,7 @@ pub struct Person {
 }
 
 /// How many `billing_checkup` has.
-const CHECKUP_PARTS: u8 = 8;
+const CHECKUP_PARTS: u8 = 9;
 
 impl Store {
     /// A newer schema is fine: it goes in before the service that needs it.

@@ -2239,12 +2239,13 @@ exception when undefined_table or undefined_column or insufficient_privilege the
   return;
 end $$;
 
--- Each user once, as `{user_id, label}`. The label is their login address, or else their own customer's, or else null.
+-- Each user once, as `{user_id, label}`. The label is a team's name or a user's login address, or else their own customer's, or else null.
 create function dodo_internal.people(user_ids text[]) returns json
 language plpgsql stable set search_path = '' as $$
 begin
   return to_json(array(
     select json_build_object('user_id', asked.id, 'label', coalesce(l.address, (
+      select min(m.team_name) || ' (team)' from dodo_internal.members_of(array[asked.id]) m), (
       select c.email from dodo_internal.user_customers t join public.customers c on c.dodo_customer_id = t.customer_id
       where t.user_id = asked.id and c.email is not null
         and (t.tie = 'link' or t.tie = 'purchase' and not dodo_internal.is_gift(asked.id, t.customer_id, null, null))
@@ -2313,6 +2314,50 @@ end $$;
 revoke all on function public.billing_note_team_address from public, anon, authenticated;
 
 grant execute on function public.billing_note_team_address to service_role;
+
+create or replace function dodo_internal.link_candidates(by_email boolean)
+returns table (customer_id text, user_id text, left_because text, is_open boolean)
+language sql stable set search_path = '' as $$
+  with unlinked as materialized (
+    select * from dodo_internal.unlinked_customers
+  ), login as (
+    select address, array_agg(user_id) as holders, coalesce(array_agg(user_id) filter (where is_confirmed), '{}') as confirmers
+    from dodo_internal.logins('{}', array(select address from unlinked)) group by address
+  ), customer as (
+    select * from unlinked left join login using (address)
+  ), still_billed as (
+    select unnest(case when has_unowned then owners || confirmers else owners end) as user_id from customer where is_open
+  ), candidate as (
+    -- By owner it trusts the metadata. But a link opens the portal, so the address must not be another user's.
+    select customer_id, is_open, bought_at, case when cardinality(owners) = 1 then owners[1] end as user_id, case
+      when has_unowned or has_departed then 'a purchase names nobody'
+      when cardinality(owners) > 1 then 'its purchases name several users'
+      when owners[1] <> any (holders) then 'its address is another user''s login' end as doubt
+    from customer where not $1
+    union all
+    -- By address it trusts that whoever confirmed one is who paid under it.
+    select customer_id, is_open, bought_at, case when cardinality(confirmers) = 1 then confirmers[1] end, case
+      when holders is null then 'no user has its address'
+      when confirmers = '{}' then 'the user with its address has not confirmed it'
+      when cardinality(confirmers) > 1 then 'several users have its address'
+      when has_departed or not owners <@ confirmers then 'a purchase on it is another user''s' end
+    from customer where $1 and has_unowned
+  )
+  -- A user has one link. It is kept for a customer that still bills, or else goes to the newest.
+  select c.customer_id, c.user_id, coalesce(case
+    -- Anyone can type a team's id, and a team's e-mail address is often a member's own.
+    when c.customer_id in (select t.customer_id from dodo_internal.user_customers t where t.tie <> 'past' and starts_with(t.user_id, 'team:'))
+      then 'it has to do with a team' end, c.doubt, case
+    when e.user_id is not null then 'its user was erased'
+    when u.dodo_customer_id <> '' then 'its user is linked to another customer'
+    when not c.is_open and billed.user_id is not null then 'another customer of its user still bills'
+    when row_number() over (partition by c.user_id order by c.doubt is not null, c.is_open desc, c.bought_at desc nulls last, c.customer_id) > 1
+      then 'its user has a newer customer' end), c.is_open
+  from candidate c
+  left join public.erasures e on e.user_id = c.user_id
+  left join public.users u on u.supabase_user_id = c.user_id
+  left join (select distinct user_id from still_billed) billed on billed.user_id = c.user_id
+$$;
 
 -- Takes `[{user_id, customer_id}]`, and returns the customers that have the link asked for. It skips a user or a
 -- customer that has a link or is named twice, and erased users. Deliveries wait for it, so it adds 2,000 at most.
@@ -2455,7 +2500,8 @@ declare
   own text[] := array(select json_array_elements_text(public.billing_erasure_scope(who) -> 'own_customer_ids'));
 begin
   return json_build_object(
-    'is_known', dodo_internal.is_known_user(who) or exists (select from dodo_internal.logins(array[who], '{}')),
+    'is_known', dodo_internal.is_known_user(who) or exists (select from dodo_internal.logins(array[who], '{}'))
+      or exists (select from dodo_internal.members_of(array[who])) or exists (select from dodo_internal.team_addresses where user_id = who),
     'left', array(
       select json_build_object('id', customer, 'why', case
         when dodo_internal.is_erased_customer(customer, who) then 'another app''s subscription still bills this customer at Dodo'
@@ -2464,7 +2510,10 @@ begin
       from unnest(dodo_internal.customers_of(who)) customer where customer <> all (own)
       union all
       select json_build_object('id', subscription_id, 'why', 'it is another user''s now, but the erased user''s card still pays for it. Cancel it in Dodo''s dashboard')
-      from dodo_internal.erased_payers where user_id = who));
+      from dodo_internal.erased_payers where user_id = who
+      union all
+      select json_build_object('id', customer_id, 'why', 'this customer of ' || owner_id || ' still has the user''s e-mail address. Ask a manager to change it')
+      from dodo_internal.borrowed_addresses where user_id = who));
 end $$;
 
 revoke all on function public.billing_erasure_report from public, anon, authenticated;
@@ -2532,6 +2581,34 @@ union all
 select 'other_policies', polname || ' on ' || name from dodo_internal.relations r join pg_policy on polrelid = r.oid
 where is_private and polpermissive and polname not like 'dodo\_%' and obj_description(pg_policy.oid, 'pg_policy') is distinct from 'checked';
 
+create function dodo_internal.team_findings() returns table (finding text, example text, user_id text)
+language plpgsql stable set search_path = '' as $$
+#variable_conflict use_column
+begin
+  perform from public.billing_team_members limit 1;
+  return query
+  with paying as materialized (
+    select a.user_id, max(a.quantity) filter (where l.is_per_seat and a.grants_access) as bought from public.subscription_access a
+    left join public.plans l on l.product_id = a.product_id
+    where a.user_id = any (array(select u.supabase_user_id from public.users u where starts_with(u.supabase_user_id, 'team:'))) and a.is_open group by 1
+  ), counted as (
+    select p.*, coalesce(m.members, 0) as members from paying p
+    left join (select 'team:' || team_id, count(distinct user_id) from public.billing_team_members group by team_id) m (owner_id, members) on m.owner_id = p.user_id
+  )
+  select 'empty_teams', user_id, user_id from counted where members = 0
+  union all
+  -- A purchase through a payment link limits no seats, but the operator should know if it pays for too few.
+  select 'overfull_teams', format('%s has %s members and %s seats', user_id, members, bought), user_id from counted c
+  where case when members > bought then not exists (select from public.active_grants g where g.user_id = c.user_id
+    and g.subscription_id is null and g.rank >= (select max(a.rank) from public.subscription_access a where a.user_id = c.user_id and a.grants_access)) end
+  union all
+  select 'borrowed_addresses', owner_id || ' has that of ' || b.user_id, owner_id from dodo_internal.borrowed_addresses b
+  where exists (select from dodo_internal.erased_users e where e.user_id = b.user_id)
+    or not exists (select from public.billing_team_members m where m.team_id = substr(b.owner_id, 6) and m.user_id = b.user_id);
+exception when others then
+  return query select 'broken_team_view', sqlerrm, null::text;
+end $$;
+
 -- Live purchases whose owner Supabase Auth does not know. Without its table there are none.
 create function dodo_internal.ownerless_in_auth() returns table (id text, user_id text)
 language plpgsql stable set search_path = '' as $$
@@ -2543,7 +2620,7 @@ begin
     union all
     select payment_id, user_id from public.active_grants where payment_id is not null
   ) purchase (id, user_id)
-  where purchase.user_id is not null
+  where not starts_with(purchase.user_id, 'team:')
     and not exists (select from auth.users u where u.id::text = purchase.user_id and u.deleted_at is null);
 exception when undefined_table or undefined_column or insufficient_privilege then
   return;
@@ -2652,6 +2729,8 @@ where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null o
 union all
 select 5, 'unknown_owners', id || ' of ' || user_id, user_id from dodo_internal.ownerless_in_auth()
 union all
+select 8, * from dodo_internal.team_findings()
+union all
 select 6, 'double_subscriptions', user_id || ' on ' || tier, user_id from dodo_internal.paying
 where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
 group by user_id, tier having count(*) > 1
@@ -2664,7 +2743,7 @@ select distinct 4, 'paying_for_lifetime', p.user_id || ' on ' || p.tier, p.user_
 join dodo_internal.paying p on p.user_id = g.user_id and (p.tier = g.tier or p.rank < g.rank) where g.source = 'lifetime';
 
 -- For each kind of trouble that is present: how many there are, and a few of them with their users.
--- It checks one part, from 0 to 7, or else all.
+-- It checks one part, from 0 to 8, or else all.
 create function public.billing_checkup(part integer default null) returns table (finding text, count bigint, examples text[], people json)
 language plpgsql stable security definer set search_path = '' set plan_cache_mode = force_custom_plan set jit = off set statement_timeout = '14s' as $$
 #variable_conflict use_column
@@ -2714,7 +2793,7 @@ begin
     union all select null, data #>> '{customer,customer_id}' from public.webhook_events where webhook_id = query
     union all select null, dodo_customer_id from public.customers where dodo_customer_id = query
     union all select supabase_user_id, dodo_customer_id from public.users where query in (supabase_user_id, dodo_customer_id)
-    union all select query, null where dodo_internal.is_known_user(query)
+    union all select query, null where dodo_internal.is_known_user(query) or exists (select from dodo_internal.members_of(array[query]))
     union all select user_id, null from public.erasures where user_id = query
   ) named;
 
@@ -2786,6 +2865,45 @@ cross join lateral (
   select exists (select from public.active_grants g where g.payment_id = p.payment_id and g.product_id = bought.product_id)
 ) g (counts)
 where bought.product_id is not null or not exists (select from public.subscriptions s where s.subscription_id = p.subscription_id);
+
+create or replace function public.billing_explain(query text) returns json
+language plpgsql stable security definer set search_path = '' set jit = off as $$
+#variable_conflict use_variable
+declare
+  whom record := dodo_internal.whom(query);
+begin
+  return json_build_object(
+    'users', array(
+      select json_build_object(
+        'user_id', a.user_id, 'tier', a.tier,
+        'customer_id', (select nullif(dodo_customer_id, '') from public.users where supabase_user_id = a.user_id),
+        'erasure', (select case when completed_at is null then 'under way' else 'done' end from public.erasures where user_id = a.user_id))
+      from public.billing_access(whom.user_ids) a),
+    'members', array(
+      select to_jsonb(m) || jsonb_build_object('seats', dodo_internal.seats_of(m.owner_id), 'email', dodo_internal.people(array[m.user_id]) #> '{0,label}')
+      from (select * from dodo_internal.members_of(whom.user_ids) order by owner_id, can_manage desc, user_id limit 100) m),
+    'purchases', array(
+      select to_json(p) from dodo_internal.explained_purchases p
+      where customer_id = any (whom.customer_ids) order by created_at desc, id, product_id),
+    'grants', array(
+      select json_build_object('user_id', user_id, 'tier', tier, 'ends_at', ends_at, 'note', note,
+        'counts', id in (select grant_id from public.active_grants a where a.user_id = g.user_id) is true)
+      from public.manual_grants g where user_id = any (whom.user_ids) order by created_at desc),
+    'usage', array(select to_json(u) from public.billing_usage(whom.user_ids) u),
+    'packs', array(
+      select json_build_object('user_id', g.user_id, 'payment_id', payment_id, 'meter', g.meter, 'amount', amount,
+        'spent', coalesce(spent, 0), 'taken_back', taken_back, 'expires_at', expires_at)
+      from public.pack_grants g left join dodo_internal.credit_pots using (id)
+      where g.user_id = any (whom.user_ids) order by granted_at desc, id),
+    'entries', array(
+      select to_json(e) from public.ledger_entries e where user_id = any (whom.user_ids) order by created_at desc limit 10),
+    'events', array(
+      select json_build_object('webhook_id', webhook_id, 'event_type', event_type, 'created_at', created_at,
+        'processed', processed, 'error_message', error_message)
+      from dodo_internal.events_about(whom.customer_ids || array(
+        select payment_id from public.payments where customer_id = any (whom.customer_ids)))
+      order by created_at desc, webhook_id limit 15));
+end $$;
 
 -- What each state of a subscription changed. Its first state counts from a plain start on that product.
 create function dodo_internal.subscription_moves(subscriptions text[])
@@ -2909,6 +3027,14 @@ exception when undefined_table or undefined_column or insufficient_privilege the
   return;
 end $$;
 
+create function dodo_internal.teams_named(part text) returns setof text
+language plpgsql stable set search_path = '' as $$
+begin
+  return query select distinct 'team:' || m.team_id from public.billing_team_members m where strpos(lower(m.team_name), $1) > 0;
+exception when others then
+  return;
+end $$;
+
 -- Dodo's status, or for an active subscription `trial` or `cancelling`.
 create view dodo_internal.shown_subscriptions as
 select a.*, case when a.status <> 'active' then a.status when a.cancel_at_next_billing_date then 'cancelling'
@@ -2947,6 +3073,7 @@ begin
       union all select l.user_id, null from dodo_internal.logins_with(lower(query)) l
         where query <> '' or tier = '' and status = '' and not exists (select from public.users u offset skip + how_many) or is_free
       union all select unnest(named.user_ids || array(select query where dodo_internal.is_known_user(query))), 'infinity' where query <> ''
+      union all select t.id, null from dodo_internal.teams_named(lower(query)) t (id) where query <> ''
       union all select u.supabase_user_id, u.created_at from public.users u join unnest(customer_ids) c (id) on c.id = u.dodo_customer_id
       union all select p.user_id, null from dodo_internal.purchases p where p.customer_id = any (array(
         select c.id from unnest(customer_ids) c (id) limit 1000)) and p.user_id is not null

@@ -31,6 +31,36 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "Run `revoke insert, update, delete, truncate on … from` that role",
     ),
     (
+        "user_reads",
+        Level::Error,
+        "Views that signed-in users may read",
+        "Run `revoke all on … from anon, authenticated`",
+    ),
+    (
+        "broken_team_view",
+        Level::Error,
+        "Your view billing_team_members fails, so team requests get 503",
+        "Fix the view with `create or replace view`",
+    ),
+    (
+        "overfull_teams",
+        Level::Warning,
+        "Teams with more members than seats",
+        "Nobody is locked out. Ask a manager to add seats or remove members",
+    ),
+    (
+        "empty_teams",
+        Level::Warning,
+        "Teams that still pay, but have no members in billing_team_members",
+        "Check the view. If the team was deleted, run `erase team:ID`, which cancels its plan",
+    ),
+    (
+        "borrowed_addresses",
+        Level::Warning,
+        "Teams whose receipts go to someone who has left or was erased",
+        "Ask a manager to change the billing e-mail address on the account page, or change it in Dodo's dashboard and run `sync`",
+    ),
+    (
         "other_policies",
         Level::Warning,
         "Policies of your own on billing tables",

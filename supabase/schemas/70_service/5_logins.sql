@@ -12,12 +12,13 @@ exception when undefined_table or undefined_column or insufficient_privilege the
   return;
 end $$;
 
--- Each user once, as `{user_id, label}`. The label is their login address, or else their own customer's, or else null.
+-- Each user once, as `{user_id, label}`. The label is a team's name or a user's login address, or else their own customer's, or else null.
 create function dodo_internal.people(user_ids text[]) returns json
 language plpgsql stable set search_path = '' as $$
 begin
   return to_json(array(
     select json_build_object('user_id', asked.id, 'label', coalesce(l.address, (
+      select min(m.team_name) || ' (team)' from dodo_internal.members_of(array[asked.id]) m), (
       select c.email from dodo_internal.user_customers t join public.customers c on c.dodo_customer_id = t.customer_id
       where t.user_id = asked.id and c.email is not null
         and (t.tie = 'link' or t.tie = 'purchase' and not dodo_internal.is_gift(asked.id, t.customer_id, null, null))

@@ -47,7 +47,10 @@ language sql stable set search_path = '' as $$
     from customer where $1 and has_unowned
   )
   -- A user has one link. It is kept for a customer that still bills, or else goes to the newest.
-  select c.customer_id, c.user_id, coalesce(c.doubt, case
+  select c.customer_id, c.user_id, coalesce(case
+    -- Anyone can type a team's id, and a team's e-mail address is often a member's own.
+    when c.customer_id in (select t.customer_id from dodo_internal.user_customers t where t.tie <> 'past' and starts_with(t.user_id, 'team:'))
+      then 'it has to do with a team' end, c.doubt, case
     when e.user_id is not null then 'its user was erased'
     when u.dodo_customer_id <> '' then 'its user is linked to another customer'
     when not c.is_open and billed.user_id is not null then 'another customer of its user still bills'

@@ -19,7 +19,8 @@ declare
   own text[] := array(select json_array_elements_text(public.billing_erasure_scope(who) -> 'own_customer_ids'));
 begin
   return json_build_object(
-    'is_known', dodo_internal.is_known_user(who) or exists (select from dodo_internal.logins(array[who], '{}')),
+    'is_known', dodo_internal.is_known_user(who) or exists (select from dodo_internal.logins(array[who], '{}'))
+      or exists (select from dodo_internal.members_of(array[who])) or exists (select from dodo_internal.team_addresses where user_id = who),
     'left', array(
       select json_build_object('id', customer, 'why', case
         when dodo_internal.is_erased_customer(customer, who) then 'another app''s subscription still bills this customer at Dodo'
@@ -28,7 +29,10 @@ begin
       from unnest(dodo_internal.customers_of(who)) customer where customer <> all (own)
       union all
       select json_build_object('id', subscription_id, 'why', 'it is another user''s now, but the erased user''s card still pays for it. Cancel it in Dodo''s dashboard')
-      from dodo_internal.erased_payers where user_id = who));
+      from dodo_internal.erased_payers where user_id = who
+      union all
+      select json_build_object('id', customer_id, 'why', 'this customer of ' || owner_id || ' still has the user''s e-mail address. Ask a manager to change it')
+      from dodo_internal.borrowed_addresses where user_id = who));
 end $$;
 
 revoke all on function public.billing_erasure_report from public, anon, authenticated;

@@ -11,7 +11,7 @@ begin
     union all
     select payment_id, user_id from public.active_grants where payment_id is not null
   ) purchase (id, user_id)
-  where purchase.user_id is not null
+  where not starts_with(purchase.user_id, 'team:')
     and not exists (select from auth.users u where u.id::text = purchase.user_id and u.deleted_at is null);
 exception when undefined_table or undefined_column or insufficient_privilege then
   return;
@@ -140,6 +140,8 @@ where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null o
 union all
 select 5, 'unknown_owners', id || ' of ' || user_id, user_id from dodo_internal.ownerless_in_auth()
 union all
+select 8, * from dodo_internal.team_findings()
+union all
 select 6, 'double_subscriptions', user_id || ' on ' || tier, user_id from dodo_internal.paying
 where user_id = any (array(select user_id from public.subscriptions group by user_id having count(*) > 1))
 group by user_id, tier having count(*) > 1
@@ -152,7 +154,7 @@ select distinct 4, 'paying_for_lifetime', p.user_id || ' on ' || p.tier, p.user_
 join dodo_internal.paying p on p.user_id = g.user_id and (p.tier = g.tier or p.rank < g.rank) where g.source = 'lifetime';
 
 -- For each kind of trouble that is present: how many there are, and a few of them with their users.
--- It checks one part, from 0 to 7, or else all.
+-- It checks one part, from 0 to 8, or else all.
 create function public.billing_checkup(part integer default null) returns table (finding text, count bigint, examples text[], people json)
 language plpgsql stable security definer set search_path = '' set plan_cache_mode = force_custom_plan set jit = off set statement_timeout = '14s' as $$
 #variable_conflict use_column

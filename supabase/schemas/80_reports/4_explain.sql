@@ -18,7 +18,7 @@ begin
     union all select null, data #>> '{customer,customer_id}' from public.webhook_events where webhook_id = query
     union all select null, dodo_customer_id from public.customers where dodo_customer_id = query
     union all select supabase_user_id, dodo_customer_id from public.users where query in (supabase_user_id, dodo_customer_id)
-    union all select query, null where dodo_internal.is_known_user(query)
+    union all select query, null where dodo_internal.is_known_user(query) or exists (select from dodo_internal.members_of(array[query]))
     union all select user_id, null from public.erasures where user_id = query
   ) named;
 
@@ -104,6 +104,9 @@ begin
         'customer_id', (select nullif(dodo_customer_id, '') from public.users where supabase_user_id = a.user_id),
         'erasure', (select case when completed_at is null then 'under way' else 'done' end from public.erasures where user_id = a.user_id))
       from public.billing_access(whom.user_ids) a),
+    'members', array(
+      select to_jsonb(m) || jsonb_build_object('seats', dodo_internal.seats_of(m.owner_id), 'email', dodo_internal.people(array[m.user_id]) #> '{0,label}')
+      from (select * from dodo_internal.members_of(whom.user_ids) order by owner_id, can_manage desc, user_id limit 100) m),
     'purchases', array(
       select to_json(p) from dodo_internal.explained_purchases p
       where customer_id = any (whom.customer_ids) order by created_at desc, id, product_id),

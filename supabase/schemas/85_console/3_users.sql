@@ -9,6 +9,14 @@ exception when undefined_table or undefined_column or insufficient_privilege the
   return;
 end $$;
 
+create function dodo_internal.teams_named(part text) returns setof text
+language plpgsql stable set search_path = '' as $$
+begin
+  return query select distinct 'team:' || m.team_id from public.billing_team_members m where strpos(lower(m.team_name), $1) > 0;
+exception when others then
+  return;
+end $$;
+
 -- Dodo's status, or for an active subscription `trial` or `cancelling`.
 create view dodo_internal.shown_subscriptions as
 select a.*, case when a.status <> 'active' then a.status when a.cancel_at_next_billing_date then 'cancelling'
@@ -47,6 +55,7 @@ begin
       union all select l.user_id, null from dodo_internal.logins_with(lower(query)) l
         where query <> '' or tier = '' and status = '' and not exists (select from public.users u offset skip + how_many) or is_free
       union all select unnest(named.user_ids || array(select query where dodo_internal.is_known_user(query))), 'infinity' where query <> ''
+      union all select t.id, null from dodo_internal.teams_named(lower(query)) t (id) where query <> ''
       union all select u.supabase_user_id, u.created_at from public.users u join unnest(customer_ids) c (id) on c.id = u.dodo_customer_id
       union all select p.user_id, null from dodo_internal.purchases p where p.customer_id = any (array(
         select c.id from unnest(customer_ids) c (id) limit 1000)) and p.user_id is not null

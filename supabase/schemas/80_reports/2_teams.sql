@@ -1,0 +1,29 @@
+-- What `doctor` checks of teams.
+
+create function dodo_internal.team_findings() returns table (finding text, example text, user_id text)
+language plpgsql stable set search_path = '' as $$
+#variable_conflict use_column
+begin
+  perform from public.billing_team_members limit 1;
+  return query
+  with paying as materialized (
+    select a.user_id, max(a.quantity) filter (where l.is_per_seat and a.grants_access) as bought from public.subscription_access a
+    left join public.plans l on l.product_id = a.product_id
+    where a.user_id = any (array(select u.supabase_user_id from public.users u where starts_with(u.supabase_user_id, 'team:'))) and a.is_open group by 1
+  ), counted as (
+    select p.*, coalesce(m.members, 0) as members from paying p
+    left join (select 'team:' || team_id, count(distinct user_id) from public.billing_team_members group by team_id) m (owner_id, members) on m.owner_id = p.user_id
+  )
+  select 'empty_teams', user_id, user_id from counted where members = 0
+  union all
+  -- A purchase through a payment link limits no seats, but the operator should know if it pays for too few.
+  select 'overfull_teams', format('%s has %s members and %s seats', user_id, members, bought), user_id from counted c
+  where case when members > bought then not exists (select from public.active_grants g where g.user_id = c.user_id
+    and g.subscription_id is null and g.rank >= (select max(a.rank) from public.subscription_access a where a.user_id = c.user_id and a.grants_access)) end
+  union all
+  select 'borrowed_addresses', owner_id || ' has that of ' || b.user_id, owner_id from dodo_internal.borrowed_addresses b
+  where exists (select from dodo_internal.erased_users e where e.user_id = b.user_id)
+    or not exists (select from public.billing_team_members m where m.team_id = substr(b.owner_id, 6) and m.user_id = b.user_id);
+exception when others then
+  return query select 'broken_team_view', sqlerrm, null::text;
+end $$;
