@@ -1,7 +1,9 @@
 // What <billing-account> shows.
 
-import { cycleOf, findSubscription, productName, tierTitle, timesQuantity } from "./catalog.js";
+import { buyable, priceInFull } from "./cards.js";
+import { cycleOf, findSubscription, isTeam, productName, tierTitle, timesQuantity } from "./catalog.js";
 import { contactLink, h } from "./element.js";
+import { askForEmail, askForSeats, changeIfConfirmed } from "./offers.js";
 import { capitalized } from "./speaker.js";
 import { asBillingError } from "./service.js";
 import { webAddress } from "./trips.js";
@@ -12,7 +14,8 @@ import { webAddress } from "./trips.js";
 
 /** @param {View} view */
 export function accountView(view) {
-  const { say, state: { status, error, account, usage, subscriptions, payments } } = view;
+  const { say, state: { status, error, account, usage, offers, subscriptions, payments } } = view;
+  const isMemberOnly = offers?.can_manage === false;
   if (status === "signed_out") return [h("p", { className: "card" }, say("signed_out"))];
   if (!account || (!payments && !error)) return undefined;
   // Each that can still bill is shown, so that each can be cancelled.
@@ -27,9 +30,13 @@ export function accountView(view) {
         h("strong", { id: "tier" }, tierTitle(view, account.tier)),
         all.length === 0 && h("p", { className: "outlook" }, !account.active ? say("on_free")
           : account.access_ends_at ? say("ends", { date: view.day(account.access_ends_at) }) : say("nothing_renews")),
-        ...all.map((it) => subscriptionView(view, it))),
+        isTeam(view.state) && offers && account.seats !== null &&
+          h("p", { id: "taken" }, say("seats_taken", { members: view.number(offers.members), seats: view.number(account.seats ?? 0) })),
+        ...all.map((it) => subscriptionView(view, it)),
+        isMemberOnly && h("p", { className: "soft" }, say("member_only"))),
       meters.length > 0 && section("usage", ...meters.map((it) => meterView(view, it)))),
-    payments && section("payments", ...paymentsView(view, payments.items)),
+    payments && !isMemberOnly && section("payments", ...paymentsView(view, payments.items),
+      isTeam(view.state) && payments.items.length > 0 && h("p", {}, view.button("billing-email", say("change_email"), () => changeEmail(view)))),
   ];
 }
 
@@ -61,13 +68,13 @@ function subscriptionView(view, it) {
     givesNothing && say("no_access"),
     end && !isEnding && say("ends", { date: day(end) }),
     isEnding && say("not_renewed"),
-    change && say("changes", { product: productName(view, change.product_id), date: day(change.effective_at) }),
+    change && say("changes", { product: timesQuantity(view, productName(view, change.product_id), change.quantity), date: day(change.effective_at) }),
     isAhead(it.trial_ends_at) && say("trial_ends", { date: day(it.trial_ends_at) }),
     it.on_demand && say("on_demand"),
     it.will_renew && say("renews", { date: day(it.next_billing_date) }),
   ].find(Boolean);
   const offered = state.offers?.items.find((offer) => offer.product_id === product_id)?.action;
-  const advice = isOpen(it) && [
+  const advice = isOpen(it) && state.offers?.can_manage !== false && [
     offered === "owned" && !isEnding && "needless",
     it.needs_payment && "needs_payment",
     lacksCard && "needs_card",
@@ -78,6 +85,7 @@ function subscriptionView(view, it) {
   /** Each pair shares an id, so that the focus stays. @type {Record<string, [string, string, () => Promise<unknown>]>} */
   const buttons = {
     keep: ["keep", "action.keep", () => billing.change({ subscription_id, product_id, expected_action: "keep" })],
+    change_seats: ["seats", "change_seats", () => changeSeats(view, it)],
     fix_payment: ["card", "action.fix_payment", updateCard],
     update_card: ["card", "action.fix_payment", updateCard],
     unpause: ["portal", "action.unpause", billing.openPortal],
@@ -85,7 +93,8 @@ function subscriptionView(view, it) {
     resume: ["end", "action.resume", () => billing.resume({ subscription_id })],
     cancel: ["end", "cancel", () => cancelIfConfirmed(view, subscription_id)],
   };
-  const actions = state.subscriptions?.items.find((listed) => listed.subscription_id === subscription_id)?.actions ?? [];
+  const actions = state.subscriptions?.items.find((listed) => listed.subscription_id === subscription_id)?.actions
+    ?.filter((action) => action !== "change_seats" || isTeam(state)) ?? [];
   return h("div", { className: "subscription" },
     h("p", { className: "line" },
       name !== tierTitle(view, state.account?.tier ?? "") && h("b", {}, name),
@@ -97,6 +106,25 @@ function subscriptionView(view, it) {
       const [id, word, work] = buttons[action] ?? [];
       return word && button(`${id}-${subscription_id}`, say(word), work, action === "fix_payment" || action === "resume");
     })));
+}
+
+/**
+ * @param {View} view
+ * @param {Subscription} it
+ */
+async function changeSeats(view, { subscription_id, product_id, quantity: before }) {
+  const product = buyable(view, view.state.plans?.tiers.flatMap((tier) => tier.products) ?? []).find((it) => it.product_id === product_id);
+  const quantity = await askForSeats(view, before ?? 1, product);
+  if (!quantity || quantity === before) return;
+  const wish = { subscription_id, product_id, quantity, expected_action: quantity > (before ?? 1) ? "upgrade" : "downgrade" };
+  const afterwards = product ? view.say("change_price", { price: timesQuantity(view, priceInFull(view, product), quantity) }) : "";
+  await changeIfConfirmed(view, wish, view.say("seat_count", { count: view.number(quantity) }), afterwards, "seats");
+}
+
+/** @param {View} view */
+async function changeEmail(view) {
+  const email = await askForEmail(view);
+  if (email) await view.billing.setBillingEmail({ email });
 }
 
 /**

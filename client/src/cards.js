@@ -53,7 +53,9 @@ export function linesOf({ say, name, noun, number, period }, tier) {
   if (highlights) return highlights.split("\n").filter(Boolean);
   const included = tier.allowances.filter(({ amount }) => amount !== 0).map((it) => {
     const values = { amount: number(it.amount ?? 0), meter: name("meter", it.meter, it.amount), period: period(it.period) };
-    return say(typeof it.amount !== "number" ? "unlimited" : it.period === "once" ? "allowance" : "allowance_per", values);
+    if (typeof it.amount !== "number") return say("unlimited", values);
+    const allowance = say(it.period === "once" ? "allowance" : "allowance_per", values);
+    return it.is_per_seat ? say("for_each_seat", { allowance }) : allowance;
   });
   const described = Object.entries(tier.features).filter(([, value]) => value && typeof value !== "object").map(([key, value]) => {
     const values = { name: noun(key, value), value: typeof value === "number" ? number(value) : typeof value === "string" ? value : "" };
@@ -71,6 +73,9 @@ export const lengthOf = ({ period }, seconds) =>
 export const priceInFull = (view, product) =>
   `${view.price(amountDue(product), product.currency)} ${cycleOf(view, product.interval, product.interval_count)}`;
 
+/** @type {(view: View, product: Priced, cycle: string) => string} */
+const perSeat = ({ say }, product, cycle) => (product.is_per_seat ? say("per_seat", { cycle }) : cycle);
+
 /**
  * The large price. A yearly one is shown by the month, so that it compares.
  * @param {View} view
@@ -83,7 +88,7 @@ export function headline(view, product) {
     before: product.pay_what_you_want ? view.say("from") : "",
     struck: product.discount_bps ? share(product.price) : "",
     amount: share(amountDue(product)),
-    after: months > 1 ? cycleOf(view, "month") : cycleOf(view, product.interval, product.interval_count),
+    after: perSeat(view, product, months > 1 ? cycleOf(view, "month") : cycleOf(view, product.interval, product.interval_count)),
   };
 }
 

@@ -49,3 +49,6 @@ export function outcomeNews(view) {
   const text = view.say(`checkout.${key}`, { product: tier ? tierTitle(view, tier.name) : productName(view, id) });
   return { text, tone: { succeeded: "good", failed: "bad", processing: "warn", checking: "" }[status] };
 }
+
+/** @param {State} state */
+export const isTeam = ({ account }) => !!account?.user_id.startsWith("team:");

@@ -78,6 +78,8 @@ export function defineElement(tag, parts, style, draw) {
     /** @type {Record<string, string>} */
     #chosen = {};
     #isBusy = false;
+    /** How often the user or the team has changed. */
+    #changes = 0;
     /** @type {string | undefined} */
     #userId;
     #unsubscribe = () => {};
@@ -115,10 +117,12 @@ export function defineElement(tag, parts, style, draw) {
       if (this.#userId !== state.account?.user_id) {
         [this.#userId, this.#alert.textContent] = [state.account?.user_id, ""];
         this.#dialog.close();
+        this.#changes++;
       }
       /** @type {View["button"]} */
       const button = (id, label, work, isPrimary) =>
         h("button", { id, part: "button", className: isPrimary ? "primary" : "", ariaDisabled: `${!work}`, onclick: () => work && this.#run(id, work) }, label);
+      const changes = this.#changes;
       /** @type {View} */
       const view = {
         ...words, billing, state, button, chosen: this.#chosen,
@@ -127,7 +131,8 @@ export function defineElement(tag, parts, style, draw) {
           this.#render();
         },
         attribute: this.#attribute,
-        ask: (title, text, field) => this.#ask(title, text, field),
+        // An answer counts only for the user and the team that the question was about.
+        ask: async (title, text, field) => changes === this.#changes && (await this.#ask(title, text, field)) && changes === this.#changes,
       };
       const content = draw(view);
       this.#tell(this.#isFirst() && content ? outcomeNews(view) : undefined);

@@ -2,7 +2,7 @@
 
 import { CHECKOUT_EVENT, outcomeOf } from "./outcome.js";
 import { asBillingError, BillingError, callService, userIdOf } from "./service.js";
-import { awayAt, endedTrip, lastAnnounced, thisPage, waysBack, webAddress } from "./trips.js";
+import { awayAt, awayFor, endedTrip, lastAnnounced, thisPage, waysBack, webAddress } from "./trips.js";
 
 /** @import { Outcome } from "./outcome.js" */
 /** @typedef {import("../api.js").components["schemas"]} Schemas */
@@ -50,6 +50,14 @@ const UNKNOWN = { status: "loading", error: null, account: null, usage: null, pl
 const LONGEST_WAIT = 600;
 /** A payment may settle a little after the buyer is back. */
 const WAITS_AFTER_CHECKOUT = [2, 4, 8, 16, 30];
+/** A refresh that fails with one of these is not tried again. */
+const HOPELESS = ["not_configured", "not_manager", "unknown_team"];
+
+/** @type {(path: string, team?: string) => string} */
+const forTeam = (path, team) => (team ? `${path}${path.includes("?") ? "&" : "?"}team=${encodeURIComponent(team)}` : path);
+
+/** A team's member who is no manager sees no history. @param {BillingError} error */
+const noHistory = (error) => (error.code === "not_manager" ? { items: [], next_offset: null } : Promise.reject(error));
 
 /**
  * @param {string} url The service's address.
@@ -58,7 +66,7 @@ const WAITS_AFTER_CHECKOUT = [2, 4, 8, 16, 30];
 export function createStore(url, supabase) {
   /** @type {Map<() => void, Part[]>} */
   const listeners = new Map();
-  /** A new object for each change of user, so that a late reply can tell. @type {{ id?: string, token?: string } | undefined} */
+  /** A new object for each change of user or team, so that a late reply can tell. @type {{ id?: string, token?: string, team: string } | undefined} */
   let user;
   /** @type {ReturnType<typeof setTimeout> | undefined} */
   let timer;
@@ -68,9 +76,11 @@ export function createStore(url, supabase) {
   let catchingUp;
   /** @type {Set<(event: CustomEvent<Outcome>) => void>} */
   const checkoutListeners = new Set();
+  /** The team that went to Dodo, which the page may not show any more. @type {string | undefined} */
+  let refreshFor;
   let trip = endedTrip();
   let [state, isWatching, isBack, owesRefresh] = [UNKNOWN, false, !!trip, false];
-  let [lastBegun, lastShown, failures, announced] = [0, 0, 0, ""];
+  let [lastBegun, lastShown, failures, announced, team] = [0, 0, 0, "", ""];
 
   /** @param {Partial<State>} changes */
   function publish(changes) {
@@ -89,7 +99,12 @@ export function createStore(url, supabase) {
       if (user.token !== session?.access_token) readIn(0);
       return Object.assign(user, { token: session?.access_token });
     }
-    const next = (user = { id, token: session?.access_token });
+    return startOver({ id, token: session?.access_token, team });
+  }
+
+  /** @param {NonNullable<typeof user>} next */
+  function startOver(next) {
+    user = next;
     publish({ ...UNKNOWN, plans: state.plans });
     readIn(0);
     return next;
@@ -126,31 +141,35 @@ export function createStore(url, supabase) {
     const who = await currentUser().catch((error) => note(error) ?? user);
     clearTimeout(timer);
     if (isBack && who?.token) {
-      [isBack, followUps, owesRefresh] = [false, [...WAITS_AFTER_CHECKOUT], true];
+      [isBack, followUps, owesRefresh, refreshFor] = [false, [...WAITS_AFTER_CHECKOUT], true, trip?.team];
       awayAt.set(undefined);
     }
     if (owesRefresh && who?.token) {
       // The buyer can beat the webhook. If this is slow, the reads that follow find the purchase.
       owesRefresh = false;
-      const refreshed = callService(url, "/me/subscription/refresh", who.token, {})
-        .catch(({ code }) => (owesRefresh = code !== "not_configured" && followUps.length > 0));
+      const refreshed = callService(url, forTeam("/me/subscription/refresh", refreshFor ?? who.team), who.token, {})
+        .catch(({ code }) => (owesRefresh = !HOPELESS.includes(code) && followUps.length > 0));
       catchingUp = Promise.race([refreshed, new Promise((resolve) => setTimeout(resolve, 5000))]);
     }
     await catchingUp;
 
     const number = ++lastBegun;
-    const bought = (trip?.payment_id ?? trip?.subscription_id) && (trip?.to ?? "/me/checkout") === "/me/checkout" ? trip : undefined;
+    const isFromCheckout = (trip?.payment_id ?? trip?.subscription_id) && (trip?.to ?? "/me/checkout") === "/me/checkout";
+    const bought = isFromCheckout && (trip?.team ?? who?.team) === who?.team ? trip : undefined;
     /** @type {Part[]} */
     const needed = bought ? ["account", "subscriptions", "payments"] : ["account"];
     const wanted = [...new Set(needed.concat(...listeners.values()))];
     async function read(/** @type {Part} */ part) {
-      Object.assign(found, { [part]: await callService(url, PARTS[part], part === "plans" ? undefined : who?.token) });
+      const reply = part === "plans" ? callService(url, PARTS.plans) : callService(url, forTeam(PARTS[part], who?.team), who?.token);
+      Object.assign(found, { [part]: await reply.catch(noHistory) });
       // The first answer to "what do they have?" waits for no other part.
       if (found.account && who === user && !state.account) publish({ account: found.account });
     }
     await Promise.all(wanted.filter((part) => who?.token || part === "plans").map((part) => read(part).catch(note)));
     if (who !== user || number < lastShown) return;
     [lastShown, failures] = [number, found.error ? failures + 1 : 0];
+    // A member who was removed must not go on seeing the team.
+    if (found.error?.code === "unknown_team") Object.assign(found, { ...UNKNOWN, plans: found.plans ?? state.plans, error: found.error });
     if (bought && who?.token && !found.error) found.checkout = outcomeOf(bought, { ...state, ...found }, followUps.length > 0);
     readIn(failures ? Math.min(2 ** failures, 60) : (followUps.shift() ?? secondsUntilDue({ ...state, ...found })));
     publish(found);
@@ -184,12 +203,12 @@ export function createStore(url, supabase) {
    * @returns {Promise<Reply>}
    */
   async function act(path, body) {
-    const [shown, changed] = [user, new BillingError("user_changed", "the user changed meanwhile")];
+    const [shown, meant, changed] = [user, team, new BillingError("user_changed", "the user or the team changed meanwhile")];
     const who = await currentUser();
-    if (shown?.id && shown !== who) throw changed;
+    if ((shown?.id && shown !== who) || meant !== who.team) throw changed;
     if (!who.token) throw new BillingError("signed_out", "nobody is signed in");
     try {
-      const reply = await callService(url, path, who.token, body);
+      const reply = await callService(url, forTeam(path, who.team), who.token, body);
       if (who === user) return /** @type {Reply} */ (reply);
     } catch (error) {
       // A refusal means that the page is behind, and a lost reply may have changed something.
@@ -231,6 +250,7 @@ export function createStore(url, supabase) {
     const page = webAddress(/** @type {Record<string, string>} */ (await act(path, body))[field]);
     if (!page) throw new BillingError("dodo_failed", `${field} is no web address`);
     awayAt.set(path);
+    awayFor.set(team);
     globalThis.location?.assign(page);
     return page;
   }
@@ -261,6 +281,15 @@ export function createStore(url, supabase) {
       const unsubscribe = subscribe(() => {}, []);
       return () => void (checkoutListeners.delete(listener), unsubscribe());
     },
+    /**
+     * From now on, shows and acts for this team, or without an id for the user.
+     * @param {string | number | null} [id]
+     */
+    setTeam(id) {
+      if (team === `${id ?? ""}`) return;
+      team = `${id ?? ""}`;
+      if (user) startOver({ ...user, team });
+    },
     getSnapshot: () => state,
     getServerSnapshot: () => UNKNOWN,
     reload,
@@ -286,6 +315,8 @@ export function createStore(url, supabase) {
      * @returns {Promise<Blob>} A PDF.
      */
     invoice: ({ payment_id }) => act(`/me/payments/${encodeURIComponent(payment_id)}/invoice`),
+    /** @param {Schemas["BillingEmail"]} address */
+    setBillingEmail: (address) => act("/me/billing-email", address),
     openPortal: () => leave("/me/portal", {}, "portal_url"),
   };
 }

@@ -4,7 +4,7 @@
 const RETURN_PARAMETERS = ["payment_id", "subscription_id", "status", "email", "license_key"];
 const CHOICE_LASTS_MS = 3_600_000;
 
-/** @typedef {{ to?: string, payment_id: string | null, subscription_id: string | null }} Trip `to` is the route that led to Dodo. */
+/** @typedef {{ to?: string, team?: string, payment_id: string | null, subscription_id: string | null }} Trip `to` is the route that led to Dodo. */
 
 /** @param {string | null | undefined} url */
 export const webAddress = (url) => (url && /^https?:\/\//i.test(url) ? url : undefined);
@@ -50,6 +50,8 @@ function kept(storage, name) {
 }
 
 export const awayAt = kept("sessionStorage", "away");
+/** Empty for the user's own billing. */
+export const awayFor = kept("sessionStorage", "team");
 /** So that a reload does not announce an outcome again. */
 export const lastAnnounced = kept("sessionStorage", "announced");
 
@@ -57,7 +59,7 @@ export const lastAnnounced = kept("sessionStorage", "announced");
 export function endedTrip() {
   if (typeof document === "undefined") return undefined;
   const [to, query] = [awayAt.get(), new URLSearchParams(hasReturnParameters() ? location.search : "")];
-  return to !== undefined || query.size > 0 ? { to, payment_id: query.get("payment_id"), subscription_id: query.get("subscription_id") } : undefined;
+  return to !== undefined || query.size > 0 ? { to, team: to && awayFor.get(), payment_id: query.get("payment_id"), subscription_id: query.get("subscription_id") } : undefined;
 }
 
 /** In `localStorage`, since a sign-in link opens a new tab. */

@@ -87,6 +87,8 @@ pub struct Subscription {
 pub struct ScheduledChange {
     product_id: String,
     #[oai(nullable)]
+    quantity: Option<i32>,
+    #[oai(nullable)]
     effective_at: Option<DateTime<Utc>>,
 }
 

@@ -6,8 +6,11 @@ use super::stack::postgres::Address;
 use crate::schema::{self, Migration, SchemaName};
 
 /// Each runs once, in the start that applies its migration.
-const SEEDS: [(&str, &str); 2] =
-    [("dodo_tiers", include_str!("seed.sql")), ("dodo_v2_ledger", include_str!("seed_usage.sql"))];
+const SEEDS: [(&str, &str); 3] = [
+    ("dodo_tiers", include_str!("seed.sql")),
+    ("dodo_v2_ledger", include_str!("seed_usage.sql")),
+    ("dodo_v4_rules", include_str!("seed_teams.sql")),
+];
 
 /// Applies what the database lacks, and records it where `supabase db push` does.
 pub async fn migrate(address: &Address, schema: &SchemaName) -> anyhow::Result<()> {

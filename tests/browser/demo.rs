@@ -14,7 +14,7 @@ async fn the_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     visit.resize(1200).await;
     visit.open(&format!("{}/demo", visit.dev.url)).await;
     assert_eq!(plan().await, ["Hobby", ""]);
-    assert_eq!(visit.texts(".price").await, ["$0", "$19 / month", "$49 / month"]);
+    assert_eq!(visit.texts(".price").await, ["$0", "$19 / month", "$49 / seat / month"]);
 
     visit.leave_and_submit("#offer-pdt_pro", "Decline the card").await;
     assert_eq!(plan().await, ["Hobby", ""]);

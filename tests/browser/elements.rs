@@ -68,7 +68,7 @@ async fn yen_dinars_and_markup_show_rightly_on_a_phone_in_light_and_dark() {
     open_app(&visit, json!({})).await;
 
     let prices = async || visit.texts(".price").await.join("|").replace('\u{a0}', " ");
-    assert_eq!(prices().await, "¥0|¥1,200 / month|KWD 12.345 / 3 months");
+    assert_eq!(prices().await, "¥0|¥1,200 / month|KWD 12.345 / seat / 3 months");
     assert_eq!(visit.text(".extra b").await.replace('\u{a0}', " "), "or IDR 1,500,000 once");
     assert_eq!(
         [&visit.texts(".grid .card :is(h2, h3)").await[1], &visit.texts("li").await[1]],
@@ -76,7 +76,7 @@ async fn yen_dinars_and_markup_show_rightly_on_a_phone_in_light_and_dark() {
     );
     assert_eq!((visit.text("td:nth-child(2)").await, visit.texts("td a").await.len()), ("<b>VISA</b> 4242".into(), 0));
     visit.click("#year").await;
-    assert_eq!(prices().await, "¥0|¥1,000 / month|KWD 12.345 / 3 months");
+    assert_eq!(prices().await, "¥0|¥1,000 / month|KWD 12.345 / seat / 3 months");
     assert_eq!(visit.text(".terms").await, "¥12,000 billed yearly · Save 17%");
 
     visit.leave_and_submit("#offer-pdt_yearly", "Pay 14400 JPY").await;

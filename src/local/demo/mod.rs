@@ -66,22 +66,27 @@ fn session(Query(SignIn { user }): Query<SignIn>, demo: State<'_>) -> Result<Jso
     Ok(Json(json!({"access_token": token, "user": {"id": id}, "is_simulated": demo.controls.is_some()})))
 }
 
-/// What an app would have been told about the demo user.
+/// What an app would have been told about a user or a team.
 #[handler]
-async fn changes(demo: State<'_>) -> Result<Json<Vec<Change>>, ApiError> {
-    Ok(Json(demo.store.list_changes(&Selection { user_id: Some(DEMO_USER), ..Selection::default() }, 8).await?))
+async fn changes(Query(SignIn { user }): Query<SignIn>, demo: State<'_>) -> Result<Json<Vec<Change>>, ApiError> {
+    Ok(Json(
+        demo.store
+            .list_changes(&Selection { user_id: user.as_deref().or(Some(DEMO_USER)), ..Selection::default() }, 8)
+            .await?,
+    ))
 }
 
 #[derive(Deserialize)]
 struct Job {
+    user_id: Option<String>,
     meter: String,
     amount: i64,
 }
 
 /// What an app's backend does before a piece of work.
 #[handler]
-async fn spend(Json(Job { meter, amount }): Json<Job>, demo: State<'_>) -> Result<Json<Value>, ApiError> {
-    Ok(Json(demo.store.spend(DEMO_USER, &meter, amount, &new_id("job")).await?))
+async fn spend(Json(Job { user_id, meter, amount }): Json<Job>, demo: State<'_>) -> Result<Json<Value>, ApiError> {
+    Ok(Json(demo.store.spend(user_id.as_deref().unwrap_or(DEMO_USER), &meter, amount, &new_id("job")).await?))
 }
 
 #[handler]
