@@ -4,9 +4,9 @@ use clap::builder::NonEmptyStringValueParser;
 
 use super::{
     Project, link_all,
-    output::{Output, table},
+    output::{Output, printable, table},
 };
-use crate::operator::owners;
+use crate::{operator::owners, users::lookup};
 
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("all").conflicts_with_all(["user_id", "customer_id", "force"])))]
@@ -40,7 +40,14 @@ pub async fn link(
     let Some((user_id, customer_id)) = user_id.zip(customer_id) else {
         return link_all::run(&store, by_email, dry_run, output).await;
     };
+    let old = store.customer_of(&lookup::resolve(&store, &user_id).await?).await?.filter(|old| *old != customer_id);
     let linked = owners::link(&store, &user_id, &customer_id, force).await?;
+    if let Some(old) = old {
+        eprintln!(
+            "Erasing this user would also erase their old customer, {}. If it is not theirs, link it to its real owner.",
+            printable(&old)
+        );
+    }
     if !store.is_known_customer(&customer_id).await? {
         eprintln!("No event has named this customer yet. Check the id, or import them with `sync --customer`.");
     }

@@ -276,25 +276,24 @@ create trigger dodo_delete_states after delete on public.subscriptions for each 
 
 create trigger dodo_truncate_states after truncate on public.subscriptions execute function dodo_internal.delete_states();
 
--- Whether only metadata gives a purchase to its owner, on a customer that is another user's. Dodo finds a
+-- Whether a purchase names its owner in its metadata, on a customer that is another user's. Dodo finds a
 -- customer by whatever address a buyer types, so such a row has that user's name and phone number.
-create function dodo_internal.is_gift(owner text, customer text, assigned_to text, parent_id text) returns boolean
+create function dodo_internal.is_gift(owner text, customer text, claimed_by text, parent_id text) returns boolean
 language plpgsql stable security definer cost 1000 set search_path = '' set enable_seqscan = off set jit = off as $$
 begin
-  return $3 is distinct from $1
-    and (select bool_and(user_id <> $1) from dodo_internal.user_customers where customer_id = $2 and tie = 'link') is true
-    and not exists (select from public.subscriptions where subscription_id = $4 and assigned_user_id = $1);
+  return ($1 in ($3, (select s.claimed_user_id from public.subscriptions s where s.subscription_id = $4))) is true
+    and (select bool_and(user_id <> $1) from dodo_internal.user_customers where customer_id = $2 and tie = 'link') is true;
 end $$;
 
 grant execute on function dodo_internal.is_gift to authenticated, service_role;
 
 drop policy dodo_read_own on public.subscriptions;
 create policy dodo_read_own on public.subscriptions for select to authenticated
-  using (user_id = (select dodo_internal.caller_id()) and not dodo_internal.is_gift(user_id, customer_id, assigned_user_id, null));
+  using (user_id = (select dodo_internal.caller_id()) and not dodo_internal.is_gift(user_id, customer_id, claimed_user_id, null));
 
 drop policy dodo_read_own on public.payments;
 create policy dodo_read_own on public.payments for select to authenticated
-  using (user_id = (select dodo_internal.caller_id()) and not dodo_internal.is_gift(user_id, customer_id, assigned_user_id, subscription_id));
+  using (user_id = (select dodo_internal.caller_id()) and not dodo_internal.is_gift(user_id, customer_id, claimed_user_id, subscription_id));
 
 -- Whether only metadata gives a team this subscription or payment, on a customer that is not the team's. Anyone
 -- can type a team's id into a payment link. That may give the team a tier, but must never get in its way.
@@ -331,7 +330,7 @@ select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.t
        case when dispute.charged_back then dispute.opened_at when refund.status = 'full' then coalesce(refunded.last_at, p.event_at) end as undone_at,
        dodo_internal.is_card_check(p.*) as is_card_check,
        exists (select from public.users u where (u.supabase_user_id, u.dodo_customer_id) = (p.user_id, p.customer_id)) as is_on_own_customer,
-       dodo_internal.is_gift(p.user_id, p.customer_id, p.assigned_user_id, p.subscription_id) as is_gift, p.payment_method_type
+       dodo_internal.is_gift(p.user_id, p.customer_id, p.claimed_user_id, p.subscription_id) as is_gift, p.payment_method_type
 from public.payments p
 cross join lateral (
   -- Amounts in different currencies are never added or compared.
@@ -841,9 +840,9 @@ create view dodo_internal.user_customers (user_id, customer_id, tie) as
 select supabase_user_id, dodo_customer_id, 'link'::text from public.users where dodo_customer_id <> ''
 union all
 select l.user_id, l.customer_id, case
-  -- A replaced link to a customer that has only other users' purchases was a mistake.
+  -- A replaced link to a customer that has another user's purchases and none of this user's was a mistake.
   when l.passed_to is not null or l.why = 'replaced' and (
-    select bool_and((coalesce(p.user_id, p.departed_user_id) <> l.user_id) is true)
+    select bool_and(coalesce(p.user_id, p.departed_user_id) <> l.user_id)
     from dodo_internal.purchases p where p.customer_id = l.customer_id and not dodo_internal.is_attempt(p.status)) then 'past'
   else 'link' end
 from dodo_internal.ended_links l where l.customer_id <> ''
@@ -912,7 +911,8 @@ begin
     -- A replaced link gives no access, but an erasure reaches what was bought under it.
     select l.user_id, 'former link' into owner, reason from dodo_internal.ended_links l
     where l.customer_id = nullif(purchase.customer_id, '') and l.passed_to is null
-      and (l.why = 'deleted' or exists (select from dodo_internal.erased_users e where e.user_id = l.user_id))
+      and (l.why = 'deleted' or exists (select from dodo_internal.erased_users e where e.user_id = l.user_id)
+        and exists (select from dodo_internal.user_customers t where (t.user_id, t.customer_id, t.tie) = (l.user_id, l.customer_id, 'link')))
     order by l.ended_at desc, l.user_id limit 1;
   end if;
 
@@ -1018,7 +1018,7 @@ begin
     except select heir);
 
   update public.users set dodo_customer_id = null, updated_at = now() where supabase_user_id = any (others) and dodo_customer_id = customer;
-  delete from dodo_internal.ended_links where customer_id = customer and user_id = any (others) and why <> 'deleted';
+  delete from dodo_internal.ended_links where customer_id = customer and user_id = any (others || heir) and why <> 'deleted';
   update dodo_internal.ended_links set passed_to = heir where customer_id = customer and passed_to = any (others);
   insert into dodo_internal.ended_links select unnest(others), customer, 'taken', heir;
   update public.subscriptions set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);
@@ -2248,7 +2248,7 @@ begin
       select min(m.team_name) || ' (team)' from dodo_internal.members_of(array[asked.id]) m), (
       select c.email from dodo_internal.user_customers t join public.customers c on c.dodo_customer_id = t.customer_id
       where t.user_id = asked.id and c.email is not null
-        and (t.tie = 'link' or t.tie = 'purchase' and not dodo_internal.is_gift(asked.id, t.customer_id, null, null))
+        and (t.tie = 'link' or t.tie = 'purchase' and not dodo_internal.is_gift(asked.id, t.customer_id, asked.id, null))
       order by t.tie <> 'link', c.created_at desc limit 1)))
     from (select id, min(place) from unnest($1) with ordinality listed (id, place) where id is not null group by 1) asked (id, place)
     left join dodo_internal.logins($1, '{}') l on l.user_id = asked.id order by asked.place));
@@ -2511,6 +2511,9 @@ begin
       union all
       select json_build_object('id', subscription_id, 'why', 'it is another user''s now, but the erased user''s card still pays for it. Cancel it in Dodo''s dashboard')
       from dodo_internal.erased_payers where user_id = who
+      union all
+      select json_build_object('id', id, 'why', 'it is another user''s purchase, and keeps the name and e-mail address of the erased user, who paid')
+      from dodo_internal.purchases where customer_id = any (own) and not is_erased
       union all
       select json_build_object('id', customer_id, 'why', 'this customer of ' || owner_id || ' still has the user''s e-mail address. Ask a manager to change it')
       from dodo_internal.borrowed_addresses where user_id = who));

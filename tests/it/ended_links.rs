@@ -43,10 +43,10 @@ async fn but_not_one_that_has_passed_to_someone_else_even_if_they_left_it_too() 
 }
 
 #[tokio::test]
-async fn nor_one_that_has_only_another_users_purchases() {
+async fn nor_one_that_has_another_users_purchases_and_none_of_theirs() {
     let (project, dodo) = Project::with_dodo().await;
     let theirs = Event::subscription("active", "v").by("v");
-    project.apply([theirs.clone()]).await;
+    project.apply([theirs.clone(), Event::purchase("pdt_pro", "v")]).await;
     dodo.knows([theirs]);
     project.db.link("a", "cus_v").await;
     project.db.run("update users set dodo_customer_id = null where supabase_user_id = 'a'").await;
@@ -113,6 +113,14 @@ async fn erase_says_what_it_left_and_whom_it_does_not_know() {
 }
 
 #[tokio::test]
+async fn erase_names_a_gift_that_keeps_the_givers_name() {
+    let (project, _dodo) = Project::with_dodo().await;
+    project.db.link("v", "cus_v").await;
+    project.apply([Event::payment("failed", "v").by("u")]).await;
+    assert!(project.command(&["erase", "v"]).await.ok().stdout.contains("Left pay_v: it is another user's purchase"));
+}
+
+#[tokio::test]
 async fn a_moved_subscription_on_the_erased_users_card_is_named_until_it_ends() {
     for is_linked in [true, false] {
         let (project, dodo) = Project::with_dodo().await;
@@ -154,11 +162,14 @@ async fn typing_anothers_address_into_a_payment_link_shows_nothing_of_theirs() {
     project.db.run("delete from users where supabase_user_id = 'v'").await;
     assert_eq!(readable().await, [0, 1, 0]);
 
-    // The operator's word is more than metadata.
-    for owner in ["other", "u"] {
-        project.command(&["move", "sub_v", owner]).await.ok();
-    }
-    assert_eq!(readable().await, [1, 2, 1]);
+    // Confirming the gift opens nothing. A purchase that the operator gives to someone else is theirs to read.
+    project.command(&["move", "sub_v", "u"]).await.ok();
+    assert_eq!(readable().await, [0, 1, 0]);
+    project.command(&["move", "sub_v", "heir"]).await.ok();
+    assert_eq!(
+        send(project.rest(reqwest::Method::GET, "/subscriptions", Some("heir"))).await.ok()[0]["status"],
+        "active"
+    );
 }
 
 #[tokio::test]
@@ -175,4 +186,15 @@ async fn receipts_follow_a_login_that_changes_between_link_and_the_first_visit()
         project.post("/me/portal", user, json!({})).await.ok();
         assert_eq!(dodo.get("customers", "cus_a")["email"], format!("{user}@example.com"));
     }
+}
+
+#[tokio::test]
+async fn a_customer_that_is_given_back_brings_its_purchases_back() {
+    let project = Project::start().await;
+    project.db.link("v", "cus_v").await;
+    project.apply([Event::subscription("active", "v").by("v")]).await;
+    for (user, customer) in [("u", "cus_v"), ("u", "cus_u"), ("v", "cus_v")] {
+        project.command(&["link", user, customer, "--force"]).await.ok();
+    }
+    assert_eq!([project.tier("u").await, project.tier("v").await], ["hobby", "pro"]);
 }

@@ -1,22 +1,21 @@
 -- Which purchases a signed-in user may read.
 
--- Whether only metadata gives a purchase to its owner, on a customer that is another user's. Dodo finds a
+-- Whether a purchase names its owner in its metadata, on a customer that is another user's. Dodo finds a
 -- customer by whatever address a buyer types, so such a row has that user's name and phone number.
-create function dodo_internal.is_gift(owner text, customer text, assigned_to text, parent_id text) returns boolean
+create function dodo_internal.is_gift(owner text, customer text, claimed_by text, parent_id text) returns boolean
 language plpgsql stable security definer cost 1000 set search_path = '' set enable_seqscan = off set jit = off as $$
 begin
-  return $3 is distinct from $1
-    and (select bool_and(user_id <> $1) from dodo_internal.user_customers where customer_id = $2 and tie = 'link') is true
-    and not exists (select from public.subscriptions where subscription_id = $4 and assigned_user_id = $1);
+  return ($1 in ($3, (select s.claimed_user_id from public.subscriptions s where s.subscription_id = $4))) is true
+    and (select bool_and(user_id <> $1) from dodo_internal.user_customers where customer_id = $2 and tie = 'link') is true;
 end $$;
 
 grant execute on function dodo_internal.is_gift to authenticated, service_role;
 
 create policy dodo_read_own on public.subscriptions for select to authenticated
-  using (user_id = (select dodo_internal.caller_id()) and not dodo_internal.is_gift(user_id, customer_id, assigned_user_id, null));
+  using (user_id = (select dodo_internal.caller_id()) and not dodo_internal.is_gift(user_id, customer_id, claimed_user_id, null));
 
 create policy dodo_read_own on public.payments for select to authenticated
-  using (user_id = (select dodo_internal.caller_id()) and not dodo_internal.is_gift(user_id, customer_id, assigned_user_id, subscription_id));
+  using (user_id = (select dodo_internal.caller_id()) and not dodo_internal.is_gift(user_id, customer_id, claimed_user_id, subscription_id));
 
 create policy dodo_read_own on public.refunds for select to authenticated
   using (payment_id = any (array(

@@ -20,7 +20,7 @@ select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.t
        case when dispute.charged_back then dispute.opened_at when refund.status = 'full' then coalesce(refunded.last_at, p.event_at) end as undone_at,
        dodo_internal.is_card_check(p.*) as is_card_check,
        exists (select from public.users u where (u.supabase_user_id, u.dodo_customer_id) = (p.user_id, p.customer_id)) as is_on_own_customer,
-       dodo_internal.is_gift(p.user_id, p.customer_id, p.assigned_user_id, p.subscription_id) as is_gift, p.payment_method_type
+       dodo_internal.is_gift(p.user_id, p.customer_id, p.claimed_user_id, p.subscription_id) as is_gift, p.payment_method_type
 from public.payments p
 cross join lateral (
   -- Amounts in different currencies are never added or compared.

@@ -19,9 +19,9 @@ create view dodo_internal.user_customers (user_id, customer_id, tie) as
 select supabase_user_id, dodo_customer_id, 'link'::text from public.users where dodo_customer_id <> ''
 union all
 select l.user_id, l.customer_id, case
-  -- A replaced link to a customer that has only other users' purchases was a mistake.
+  -- A replaced link to a customer that has another user's purchases and none of this user's was a mistake.
   when l.passed_to is not null or l.why = 'replaced' and (
-    select bool_and((coalesce(p.user_id, p.departed_user_id) <> l.user_id) is true)
+    select bool_and(coalesce(p.user_id, p.departed_user_id) <> l.user_id)
     from dodo_internal.purchases p where p.customer_id = l.customer_id and not dodo_internal.is_attempt(p.status)) then 'past'
   else 'link' end
 from dodo_internal.ended_links l where l.customer_id <> ''

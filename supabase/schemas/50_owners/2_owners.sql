@@ -40,7 +40,8 @@ begin
     -- A replaced link gives no access, but an erasure reaches what was bought under it.
     select l.user_id, 'former link' into owner, reason from dodo_internal.ended_links l
     where l.customer_id = nullif(purchase.customer_id, '') and l.passed_to is null
-      and (l.why = 'deleted' or exists (select from dodo_internal.erased_users e where e.user_id = l.user_id))
+      and (l.why = 'deleted' or exists (select from dodo_internal.erased_users e where e.user_id = l.user_id)
+        and exists (select from dodo_internal.user_customers t where (t.user_id, t.customer_id, t.tie) = (l.user_id, l.customer_id, 'link')))
     order by l.ended_at desc, l.user_id limit 1;
   end if;
 

@@ -15,7 +15,7 @@ begin
     except select heir);
 
   update public.users set dodo_customer_id = null, updated_at = now() where supabase_user_id = any (others) and dodo_customer_id = customer;
-  delete from dodo_internal.ended_links where customer_id = customer and user_id = any (others) and why <> 'deleted';
+  delete from dodo_internal.ended_links where customer_id = customer and user_id = any (others || heir) and why <> 'deleted';
   update dodo_internal.ended_links set passed_to = heir where customer_id = customer and passed_to = any (others);
   insert into dodo_internal.ended_links select unnest(others), customer, 'taken', heir;
   update public.subscriptions set assigned_user_id = heir where customer_id = customer and assigned_user_id = any (others);

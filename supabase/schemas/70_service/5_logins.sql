@@ -21,7 +21,7 @@ begin
       select min(m.team_name) || ' (team)' from dodo_internal.members_of(array[asked.id]) m), (
       select c.email from dodo_internal.user_customers t join public.customers c on c.dodo_customer_id = t.customer_id
       where t.user_id = asked.id and c.email is not null
-        and (t.tie = 'link' or t.tie = 'purchase' and not dodo_internal.is_gift(asked.id, t.customer_id, null, null))
+        and (t.tie = 'link' or t.tie = 'purchase' and not dodo_internal.is_gift(asked.id, t.customer_id, asked.id, null))
       order by t.tie <> 'link', c.created_at desc limit 1)))
     from (select id, min(place) from unnest($1) with ordinality listed (id, place) where id is not null group by 1) asked (id, place)
     left join dodo_internal.logins($1, '{}') l on l.user_id = asked.id order by asked.place));

@@ -31,6 +31,9 @@ begin
       select json_build_object('id', subscription_id, 'why', 'it is another user''s now, but the erased user''s card still pays for it. Cancel it in Dodo''s dashboard')
       from dodo_internal.erased_payers where user_id = who
       union all
+      select json_build_object('id', id, 'why', 'it is another user''s purchase, and keeps the name and e-mail address of the erased user, who paid')
+      from dodo_internal.purchases where customer_id = any (own) and not is_erased
+      union all
       select json_build_object('id', customer_id, 'why', 'this customer of ' || owner_id || ' still has the user''s e-mail address. Ask a manager to change it')
       from dodo_internal.borrowed_addresses where user_id = who));
 end $$;
