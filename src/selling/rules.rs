@@ -168,7 +168,10 @@ impl Standing {
     /// Whether the service cancels the subscription when the user buys `for_life`.
     pub fn is_ended_by(&self, owned: &Owned, for_life: &Tier) -> bool {
         let still_bills = owned.is_open && !(owned.status == "active" && owned.cancel_at_next_billing_date);
-        self.lifetime_ends_subscription && still_bills && self.is_replaced_by(owned, for_life)
+        // After a downgrade that waits, the next charge is for that plan.
+        let next = owned.scheduled_plan.as_ref().and_then(|plan| self.product(&plan.product_id)?.plan.as_ref());
+        let is_needless = self.is_replaced_by(owned, for_life) || next.is_some_and(|tier| for_life.covers(tier));
+        self.lifetime_ends_subscription && still_bills && is_needless
     }
 
     /// Any owner may put their own card where none pays.

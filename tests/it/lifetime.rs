@@ -54,3 +54,14 @@ async fn a_gift_ends_nothing_and_neither_a_late_webhook_nor_an_outage_lets_one_g
     errands_are_done(&project).await;
     assert_eq!([ending(&dodo, "a"), ending(&dodo, "b")], [json!(["active", false]), json!(["active", true])]);
 }
+
+#[tokio::test]
+async fn it_also_ends_one_that_is_about_to_be_downgraded_to_that_tier() {
+    let (project, _dodo, _) = crate::cancelling::subscribed("pdt_team").await;
+    project.db.run("insert into plans values ('pdt_lifetime', 'pro'); update billing_settings set lifetime_ends_subscription = true").await;
+    project.post("/me/subscription/change", "a", json!({"product_id": "pdt_pro"})).await.ok();
+    project.buy("a", json!({"product_id": "pdt_lifetime"})).await;
+    project.post("/me/subscription/refresh", "a", json!({})).await.ok();
+    until("it is cancelled", async || project.account("a").await["subscription"]["will_renew"] == false).await;
+    assert_eq!(project.tier("a").await, "team");
+}
