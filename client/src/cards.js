@@ -1,6 +1,7 @@
 // What the pricing page says about each tier and product. `plans.js` draws it.
 
 import { cycleOf } from "./catalog.js";
+import { capitalized } from "./speaker.js";
 
 /** @import { View } from "./element.js" */
 /** @import { Schemas } from "./store.js" */
@@ -60,7 +61,7 @@ export function linesOf({ say, name, noun, number, period }, tier) {
   const described = Object.entries(tier.features).filter(([, value]) => value && typeof value !== "object").map(([key, value]) => {
     const values = { name: noun(key, value), value: typeof value === "number" ? number(value) : typeof value === "string" ? value : "" };
     const isUnlimited = value === -1 || value === "unlimited";
-    return say(`feature.${key}`, values, isUnlimited ? say("unlimited", { meter: values.name }) : say("feature", values).trim());
+    return say(`feature.${key}`, values, isUnlimited ? say("unlimited", { meter: values.name }) : capitalized(say("feature", values).trim()));
   });
   return [...included, ...described].filter(Boolean);
 }

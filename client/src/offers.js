@@ -101,6 +101,8 @@ async function checkOut(view, priced, product) {
   const [{ billing, say, ask, attribute, state }, { product_id }] = [view, priced];
   const [offer, back] = [offerOf(view, product_id), attribute("return-url")];
   if (offer?.ends_subscription && !(await ask(say("buy_title", { product }), say("ends_subscription")))) return;
+  const isBeside = priced.valid_for_seconds && state.account?.active && state.account.subscription && state.plans?.tiers.some((it) => it.product_ids.includes(product_id));
+  if (isBeside && !(await ask(say("buy_title", { product }), say("pass_beside")))) return;
   const quantity = priced.is_per_seat && isTeam(state) ? await askForSeats(view, offer?.quantity ?? 1, priced) : undefined;
   if (quantity === 0) return;
   const order = { product_id, quantity, ...(back && { return_url: new URL(back, location.href).href }) };

@@ -27,10 +27,7 @@ export function outcomeOf(trip, { account, payments, subscriptions }, isStillLoo
   const payment = payments?.items.find((it) => (trip.payment_id ? it.payment_id === trip.payment_id : it.subscription_id === trip.subscription_id));
   const subscription = subscriptions?.items.find((it) => it.subscription_id === (trip.subscription_id ?? payment?.subscription_id));
   const since = Date.parse((subscription ?? payment)?.created_at ?? "");
-  const found = statusOf(subscription, payment);
-  // The account may have been read a moment before the purchase arrived.
-  const isAhead = found === "succeeded" && !!subscription && !account?.active;
-  const status = (!isAhead && found) || (trip.to && isStillLooking && "checking");
+  const status = statusOf(subscription, payment) ?? (trip.to && isStillLooking && "checking");
   if (!status || Date.now() - since > NEWS_FOR_MS) return null;
   return {
     status,
@@ -49,7 +46,7 @@ function statusOf(subscription, payment) {
   if (subscription?.status === "active") return "succeeded";
   if (subscription?.status === "failed" || ["failed", "cancelled"].includes(payment?.status ?? "")) return "failed";
   if (payment?.status === "processing") return "processing";
-  if (payment?.status !== "succeeded" || payment.refund_status === "full") return undefined;
+  if (payment?.status !== "succeeded" || payment.refund_status === "full" || payment.dispute_status) return undefined;
   // A subscription's payment can come before it is active, and then there is nothing to say yet.
   return payment.subscription_id ? undefined : "succeeded";
 }

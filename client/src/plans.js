@@ -30,6 +30,7 @@ export function plansView(view) {
     return amount.length + 0.4 * (before + struck + after).length + 0.5;
   });
   grid.style.setProperty("--letters", `${Math.max(1, ...lengths)}`);
+  grid.style.setProperty("--longest-word", `${Math.max(1, ...cards.flatMap((it) => tierTitle(view, it.tier.name).split(/[\s-]/)).map((word) => word.length))}`);
   const packIds = [...new Set(packs.map((it) => it.product_id))];
   const notes = [sold.some((it) => it.tax_inclusive === false) && say("tax"), sold.some((it) => it.varies_by_country) && say("by_country")];
   return [
@@ -96,7 +97,7 @@ function tierCard(view, { tier, month, year, extras }, isYearly, cards) {
   const button = product ? offerButton(view, product, isLeading) : plainButton(view, tier, isCurrent);
   const className = ["card", badge && "featured", isCurrent && "current"].filter(Boolean).join(" ");
   return h("section", { className, part: badge ? "card featured" : "card", ariaLabel: title },
-    h("h3", {}, title),
+    h("div", { className: "title" }, h("h3", {}, title)),
     badge && h("p", { className: "ribbon", part: "badge" }, badge),
     h("p", { className: "description soft" }, say(`tier.${tier.name}.description`, {}, tier.description ?? "")),
     h("p", { className: "price" }, h("span", {},

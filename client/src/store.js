@@ -166,6 +166,8 @@ export function createStore(url, supabase) {
       if (found.account && who === user && !state.account) publish({ account: found.account });
     }
     await Promise.all(wanted.filter((part) => who?.token || part === "plans").map((part) => read(part).catch(note)));
+    // The account may have been read a moment before the purchase arrived.
+    if (bought && !found.error && outcomeOf(bought, { ...state, ...found }, false)?.status === "succeeded") await read("account").catch(note);
     if (who !== user || number < lastShown) return;
     [lastShown, failures] = [number, found.error ? failures + 1 : 0];
     // A member who was removed must not go on seeing the team.

@@ -93,9 +93,11 @@ export const PLANS_STYLE = `
 .ribbon { position: absolute; top: 0; left: 50%; max-width: 90%; width: max-content; padding: 0.2em 0.9em; translate: -50% -50%; border-radius: 1em;
   background: var(--accent); color: var(--on-accent); font-size: 0.75em; font-weight: 600; text-align: center; }
 h3, .description, li { hyphens: auto; }
+.title { container-type: inline-size; }
+.title h3 { font-size: clamp(0.85em, 150cqi / var(--longest-word), 1.15em); }
 .description:not(:empty) { margin-top: 0.3em; }
 .price { container-type: inline-size; margin-top: 0.9em; color: var(--soft); white-space: nowrap; }
-.price > span { display: block; height: 1.25em; font-size: min(2.4em, 165cqi / var(--letters)); line-height: 1.25; }
+.price > span { display: block; height: 1.25em; font-size: min(2.4em, 155cqi / var(--letters)); line-height: 1.25; }
 .amount { letter-spacing: -0.02em; color: var(--billing-text, light-dark(#14171c, #f3f4f6)); }
 .price :is(small, s) { font-size: 0.42em; line-height: 1; }
 /* An unseen copy of what the other cycle shows here keeps its room, so that switching moves nothing. */
@@ -119,7 +121,7 @@ li::before { content: ""; position: absolute; top: 0.3em; inset-inline-start: 0.
 .switch button { padding: 0.4em 1.2em; border-color: transparent; border-radius: 2em; background: none; }
 .switch [aria-pressed=true] { background: var(--accent); color: var(--on-accent); }
 .more { margin-top: 0.6em; text-align: center; }
-.packs { display: flex; flex-wrap: wrap; justify-content: center; gap: 1em; }
+.packs { display: flex; justify-self: center; width: min(100%, 72em); flex-wrap: wrap; justify-content: center; gap: 1em; }
 .packs > .card { flex: 1 1 14em; max-width: 24em; gap: 0.2em; padding: 1.2em 1.5em; }
 .packs h3 { font-size: 1em; }
 .packs .soft { flex: 1; }

@@ -45,6 +45,7 @@ export const WORDS = {
   continue: "Continue to payment",
   buy_title: "Buy {product}",
   ends_subscription: "This replaces your subscription. We cancel it for you, so it will not renew.",
+  pass_beside: "You have a subscription. This pass starts now and runs beside it, and does not replace or extend it.",
   email: "E-mail address for receipts",
   email_why: "Receipts and invoices will be sent there.",
   change_title: "Change to {product}",

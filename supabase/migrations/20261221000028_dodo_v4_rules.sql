@@ -1201,7 +1201,15 @@ declare
   cut_at timestamptz;
   kind text;
 begin
-  if paid is null or (period in ('day', winner.payment_frequency_interval)
+  if winner.source = 'pass' then
+    -- Each pass is a paid period of its own. The winner may be one that has not begun.
+    select dodo_internal.paid_window(period, tstzrange(t.ends_at - least(t.seconds, 1e11) * interval '1 second', t.ends_at), now()) into span
+    from public.active_grants g join dodo_internal.bought_terms t on (t.payment_id, t.product_id) = (g.payment_id, g.product_id)
+    where g.user_id = winner.user_id and g.tier = winner.tier and g.source = 'pass' order by t.ends_at limit 1;
+    starts_at := least(lower(span), now());
+    resets_at := upper(span);
+    return;
+  elsif paid is null or (period in ('day', winner.payment_frequency_interval)
     or period = 'month' and winner.payment_frequency_interval = 'year') is not true
   then
     -- It does not fit the billing cycle, as weeks do not fit a month, or nothing is billed.
@@ -1258,10 +1266,12 @@ begin
   return case when found then earlier end;
 end $$;
 
--- Whether no paid period has followed its trial yet, as while the first charge is late or failing.
+-- Whether no paid period has followed its trial yet, as while the first charge is late or failing. Dodo's dates differ
+-- by seconds, so a period that starts just before the trial's end is paid, unless it is the very first.
 create function dodo_internal.is_unpaid_trial(given public.active_grants) returns boolean
 language sql stable set search_path = ''
-return coalesce(lower(given.paid_periods[1]) < given.trial_ends_at - interval '1 hour', given.trial_ends_at > now(), false);
+return coalesce(lower(given.paid_periods[1]) < greatest(given.trial_ends_at - interval '1 hour', least(given.trial_ends_at, given.created_at + interval '1 minute'))
+  and given.trial_ends_at is not null, given.trial_ends_at > now(), false);
 
 -- Brings a meter up to date with the winning grant and the clock. A null `allowance` is unlimited,
 -- and a null `period` means that their tier has none.
@@ -1279,7 +1289,11 @@ begin
     earlier := dodo_internal.made_up_for(winner);
   end if;
   select case when a.meter is null then 0
-    when dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then coalesce(a.trial_amount, a.amount) else a.amount end,
+    when dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) and a.trial_amount is not null then greatest(a.trial_amount, (
+      -- A trial takes away nothing that the user has from another grant.
+      select max(least(coalesce(o.amount, 9223372036854775807), a.amount)) from public.active_grants g
+      join public.allowances o on o.tier = g.tier and o.meter = a.meter where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g)))
+    else a.amount end,
     a.period, a.is_per_seat into totals.allowance, totals.period, is_per_seat
   from (select coalesce(winner.tier, (select free_tier from public.billing_settings where id))) own (tier)
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;

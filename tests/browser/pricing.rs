@@ -102,7 +102,7 @@ async fn one_to_six_awkward_cards_lay_out_and_never_move() {
     visit.run("all('billing-account')[0].remove()").await;
 
     let lines = visit.texts("li").await;
-    for line in ["1 workspace", "10 bulk posts", "custom SSO", "1 entry", "Unlimited seats", "Bevorzugter Kundendienst"]
+    for line in ["1 workspace", "10 bulk posts", "Custom SSO", "1 entry", "Unlimited seats", "Bevorzugter Kundendienst"]
     {
         assert!(lines.contains(&line.into()), "{line}: {lines:?}");
     }

@@ -89,6 +89,9 @@ async fn a_trial_has_its_own_allowance_until_a_period_is_paid_for() {
     project.apply([began("renewed", "b", 8).billed(-DAY, 29 * DAY).at(0)]).await;
     assert_eq!(left("b").await, 100);
 
+    project.db.run("insert into allowances values ('paid', 'images', 40); insert into manual_grants (user_id, tier) values ('a', 'paid')").await;
+    assert_eq!(left("a").await, 40);
+
     // Back after a cancel, the trial is made of days that were paid for.
     let cancelled =
         began("cancelled", "b", 8).billed(-DAY, 29 * DAY).with(json!({"cancel_at_next_billing_date": true}));

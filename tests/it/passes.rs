@@ -73,3 +73,16 @@ async fn its_end_is_announced() {
     let tiers = "select data #>> '{after,tier}' from billing_changes where type = 'tier.changed' order by id";
     until("it has ended", async || project.db.column(tiers).await == json!(["pro", "hobby"])).await;
 }
+
+#[tokio::test]
+async fn each_pass_has_one_allowance_whatever_the_calendar_says() {
+    let project = Project::start().await;
+    project.db.run(&format!("{PASS}; insert into allowances values ('pro', 'images', 100)")).await;
+    let spend = "select billing_spend('a', 'images', 60, 'job'); update ledger_entries set created_at = now() - interval '29 days'; delete from dodo_internal.meters";
+    let left = async || project.get("/me/usage", "a").await.ok()["meters"][0]["remaining"].take();
+    project.apply([pass("first", 29), pass("second", 5)]).await;
+    project.db.run(spend).await;
+    assert_eq!(left().await, 40);
+    project.db.run("update payments set created_at = created_at - interval '2 days'; update ledger_entries set created_at = now() - interval '2 days'").await;
+    assert_eq!(left().await, 100);
+}

@@ -16,7 +16,11 @@ begin
     earlier := dodo_internal.made_up_for(winner);
   end if;
   select case when a.meter is null then 0
-    when dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then coalesce(a.trial_amount, a.amount) else a.amount end,
+    when dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) and a.trial_amount is not null then greatest(a.trial_amount, (
+      -- A trial takes away nothing that the user has from another grant.
+      select max(least(coalesce(o.amount, 9223372036854775807), a.amount)) from public.active_grants g
+      join public.allowances o on o.tier = g.tier and o.meter = a.meter where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g)))
+    else a.amount end,
     a.period, a.is_per_seat into totals.allowance, totals.period, is_per_seat
   from (select coalesce(winner.tier, (select free_tier from public.billing_settings where id))) own (tier)
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
