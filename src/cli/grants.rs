@@ -46,7 +46,7 @@ pub async fn revoke(
     RevokeArgs { user_id, tier, output }: RevokeArgs,
     Project { store, .. }: Project,
 ) -> anyhow::Result<()> {
-    output.tell(&grants::revoke(&store, &user_id, tier.as_deref()).await?)
+    output.tell(&grants::revoke(&store, &user_id, tier.as_deref(), None).await?)
 }
 
 #[derive(clap::Args)]

@@ -5,7 +5,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use maud::{Markup, html};
 use poem::{
     Body, IntoResponse, Response, handler,
@@ -140,7 +140,9 @@ async fn act(project: &Project, user: &str, action: &str, fields: &Fields, id: &
         "resend" => {
             let ids =
                 Vec::from_iter(fields.get("id").map(str::parse).transpose().context("The notice's id is no number")?);
-            store.resend_changes(&Selection { ids: &ids, user_id: None, only_failed: true }).await?;
+            let failed = Selection { ids: &ids, user_id: None, only_failed: true };
+            ensure!(!store.list_changes(&failed, 1).await?.is_empty(), "There is no such failed notice.");
+            store.resend_changes(&failed).await?;
             "The service will send that again, if it has APP_WEBHOOK_URL.".into()
         }
         "sync" => {
@@ -160,7 +162,7 @@ async fn act(project: &Project, user: &str, action: &str, fields: &Fields, id: &
             let length = fields.get("for").map(length_of_time).transpose().map_err(|why| anyhow!(why))?;
             grants::grant(store, user, fields.need("tier")?, length, fields.get("note"), id).await?.to_string()
         }
-        "revoke" => grants::revoke(store, user, fields.get("tier")).await?.to_string(),
+        "revoke" => grants::revoke(store, user, fields.get("tier"), fields.get("id")).await?.to_string(),
         "credit" => {
             let amount = fields.need("amount")?.trim().parse().context("The amount must be a whole number")?;
             grants::credit(store, user, fields.need("meter")?, amount, format!("by-hand-{}", &id[..16]))
@@ -169,7 +171,13 @@ async fn act(project: &Project, user: &str, action: &str, fields: &Fields, id: &
         }
         "take-back" => grants::take_back(store, user, fields.need("key")?).await?.to_string(),
         "link" => {
-            let linked = owners::link(store, user, fields.need("customer_id")?, fields.get("force").is_some()).await?;
+            let (customer, shown) = (fields.need("customer_id")?, fields.get("conflicts"));
+            let present = owners::conflicts(store, user, customer).await?.fingerprint();
+            ensure!(
+                shown.is_none_or(|shown| shown == present),
+                "The links have changed since the preview. Please look at it again."
+            );
+            let linked = owners::link(store, user, customer, shown.is_some()).await?;
             format!("Linked {}. The user has {}.", linked.customer_id, linked.tier)
         }
         "move" => {

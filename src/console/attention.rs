@@ -1,5 +1,6 @@
 //! `/attention`: what the operator may want to act on.
 
+use chrono::Utc;
 use maud::{Markup, html};
 use poem::{Response, handler, web::Query};
 
@@ -102,16 +103,19 @@ fn item(kind: &str, date: &str, concern: &Concern, people: &[Person]) -> Markup 
                 p {
                     @match &concern.user_id {
                         Some(user_id) => (layout::user_link(people, user_id)),
-                        None if customer.is_empty() => "Nobody known",
+                        None if concern.email.is_none() && kind != "unowned" => "Nobody known",
                         None => a.person href={ "/users?q=" (encoded(customer)) } { (concern.email.as_deref().unwrap_or(customer)) },
                     }
                     @if let Some(amount) = concern.amount { " · " (money(amount, concern.currency.as_deref())) }
                     @if !detail.is_empty() { " · " @if concern.amount.is_some() { (words::title(detail)) } @else { (detail) } }
                 }
-                p.note { @if concern.at.is_some() { (date) " " (layout::time(concern.at)) " · " } (at_dodo(&concern.id)) }
+                p.note { @if concern.at.is_some() { (if kind == "failing" && concern.at < Some(Utc::now()) { "Access ended" } else { date }) " " (layout::time(concern.at)) " · " } (at_dodo(&concern.id)) }
             }
             @match kind {
-                "unowned" => a.button.small href={ "/link?customer_id=" (encoded(customer)) } { "Link…" },
+                "unowned" => span.filters {
+                    a.button.small href={ "/link?customer_id=" (encoded(customer)) } { "Link…" }
+                    a.button.small href={ "/move?purchase_id=" (encoded(&concern.id)) } { "Move…" }
+                },
                 "events" => (button_form("/actions/replay", &[("id", &concern.id)], "Replay")),
                 "notices" => (button_form("/actions/resend", &[("id", &concern.id)], "Resend")),
                 _ => {}

@@ -72,14 +72,14 @@ pub async fn page(console: State<'_>, Query(choice): Query<Choice>) -> poem::Res
     Ok(console.page("/", "Overview", content))
 }
 
-/// For each currency, over these days ago. The largest is first.
+/// For each currency, over these days ago. Amounts cannot be compared, so the one with sales on the most days is first.
 fn net(revenue: &Revenue, days_ago: std::ops::Range<i64>) -> Vec<Money> {
     let mut sums = BTreeMap::new();
     for day in revenue.days.iter().filter(|it| days_ago.contains(&(revenue.today - it.day).num_days().max(0))) {
         *sums.entry(day.currency.clone()).or_default() += day.net;
     }
     let mut sums = Vec::from_iter(sums.into_iter().map(|(currency, amount)| Money { currency, amount }));
-    sums.sort_by_key(|sum| Reverse(sum.amount));
+    sums.sort_by_cached_key(|sum| Reverse(revenue.days.iter().filter(|it| it.currency == sum.currency).count()));
     sums
 }
 
@@ -93,7 +93,7 @@ fn large(sums: &[Money], usual: &str) -> Markup {
 fn last_30_days(revenue: &Revenue, usual: &str) -> Markup {
     let (now, before) = (net(revenue, 0..30), net(revenue, 30..60));
     let change = match (&now[..], &before[..]) {
-        ([now], [before]) if now.currency == before.currency && before.amount > 0 => {
+        ([now, ..], [before, ..]) if now.currency == before.currency && before.amount > 0 => {
             Some((now.amount as f64 / before.amount as f64 - 1.0) * 100.0)
         }
         _ => None,
@@ -102,7 +102,7 @@ fn last_30_days(revenue: &Revenue, usual: &str) -> Markup {
         (large(&now, usual))
         p.note {
             @if let Some(change) = change { span.badge.(if change < 0.0 { "bad" } else { "good" }) { (format!("{change:+.0}%")) } " " }
-            @if before.is_empty() { "Nothing" } @else { (words::sums(&before)) } " in the 30 before"
+            @if before.is_empty() { "Nothing" } @else { (words::sums(&before)) } " in the 30 days before"
         }
     }
 }

@@ -1,5 +1,6 @@
 //! `/link` and `/move`: each asks for what is missing, and shows what will change before it does anything.
 
+use anyhow::anyhow;
 use maud::{Markup, html};
 use poem::{Response, handler, web::Query};
 use serde::Deserialize;
@@ -12,7 +13,10 @@ use super::{
 };
 use crate::{
     operator::{explain::explain, owners},
-    store::{Store, console::UserPage},
+    store::{
+        Store,
+        console::{Search, UserPage},
+    },
     users::lookup,
 };
 
@@ -36,23 +40,32 @@ pub async fn link(console: State<'_>, Query(wish): Query<Wish>) -> poem::Result<
         // Metadata that names someone who was never linked goes on counting.
         let passes = |purchase: &&serde_json::Value| {
             purchase["customer_id"] == customer_id
+                && purchase["owned_by"] != "departed"
                 && purchase["user_id"]
                     .as_str()
                     .is_none_or(|owner| conflicts.other_users.iter().any(|other| other == owner))
         };
-        let force = if conflicts.other_users.is_empty() && conflicts.other_customer.is_none() { "" } else { "yes" };
+        let own = explain(store, id).await.map_err(unavailable)?;
+        let is_lost = |it: &&serde_json::Value| {
+            it["user_id"] == **id && it["owned_by"] == "link" && it["customer_id"] != customer_id
+        };
         let changes = html! {
             li { (user_link(people, id)) " will be able to see the invoices of " (at_dodo(customer_id)) " and to charge its card." }
             @if !store.is_known_customer(customer_id).await.map_err(unavailable)? { li.warn { "No webhook has named this customer yet. Check the id." } }
             @for purchase in rows(&facts["purchases"]).filter(passes) { li { "They get " (purchase_line(purchase)) "." } }
             @for other in &conflicts.other_users { li.warn { (user_link(&losers, other)) " loses the link, and their purchases on this customer." } }
-            @if let Some(old) = &conflicts.other_customer { li.warn { "Their link to " (at_dodo(old)) " ends, and they lose what they own only through that link." } }
+            @if let Some(old) = &conflicts.other_customer { li.warn { "Their link to " (at_dodo(old)) " ends. An erasure of this user would still reach that customer, until it is linked to someone else." } }
+            @for purchase in rows(&own["purchases"]).filter(is_lost) { li.bad { "They lose " (purchase_line(purchase)) "." } }
+            @for purchase in rows(&facts["purchases"]).filter(|it| it["owned_by"] == "departed") {
+                li.warn { (at_dodo(text(&purchase["id"]))) " was a deleted user's, and may not follow the link. Use Move for it." }
+            }
+            (unknown(&heir))
         };
         preview = confirm(
             changes,
             form(
                 &format!("{}/link", user_path(id)),
-                &[("customer_id", customer_id), ("force", force)],
+                &[("customer_id", customer_id), ("conflicts", &conflicts.fingerprint())],
                 html! { button.primary { "Link" } },
             ),
         );
@@ -73,7 +86,7 @@ pub async fn move_purchase(console: State<'_>, Query(wish): Query<Wish>) -> poem
         let purchases = Vec::from_iter(rows(&facts["purchases"]).filter(|purchase| purchase["id"] == purchase_id));
         let first = purchases
             .first()
-            .ok_or_else(|| refusal(anyhow::anyhow!("There is no subscription or one-time purchase {purchase_id}.")))?;
+            .ok_or_else(|| refusal(anyhow!("There is no subscription or one-time purchase {purchase_id}.")))?;
         let loser = first["user_id"].as_str().filter(|owner| owner != id).map(str::to_owned);
         let losers = people_of(store, loser.iter()).await?;
         let changes = html! {
@@ -81,7 +94,9 @@ pub async fn move_purchase(console: State<'_>, Query(wish): Query<Wish>) -> poem
                 li { (user_link(std::slice::from_ref(&heir.person), id)) ", who has " (title(&heir.user.tier)) " now, gets " (purchase_line(purchase)) "." }
             }
             @if let Some(loser) = &loser { li.warn { (user_link(&losers, loser)) " loses it, with its payments and packs." } }
-            li { "Any renewal is still charged to the card of " (at_dodo(text(&first["customer_id"]))) "." }
+            @if purchase_id.starts_with("sub") { li { "Renewals are still charged to the card of " (at_dodo(text(&first["customer_id"]))) "." } }
+            @for pack in rows(&facts["packs"]).filter(|pack| pack["payment_id"] == purchase_id) { li { (pack["spent"]) " of its " (pack["amount"]) " " (text(&pack["meter"])) " are spent already." } }
+            (unknown(&heir))
         };
         preview = confirm(
             changes,
@@ -109,8 +124,26 @@ async fn heir(store: &Store, user: &str, other_field: &str) -> poem::Result<Opti
     if user.trim().is_empty() || other_field.is_empty() {
         return Ok(None);
     }
-    let user_id = lookup::resolve(store, user.trim()).await.map_err(refusal)?;
-    Ok(Some(store.user_page(&user_id).await.map_err(unavailable)?))
+    // Support knows users by the address that the console shows, which need not be a login.
+    let search = Search { query: user.trim(), tier: "", status: "", skip: 0, how_many: 2 };
+    let user_id = match lookup::resolve(store, user.trim()).await {
+        Ok(id) => id,
+        Err(error) => match &store.search_users(&search).await.map_err(unavailable)?.users[..] {
+            [only] => only.user_id.clone(),
+            _ => return Err(refusal(error)),
+        },
+    };
+    let page = store.user_page(&user_id).await.map_err(unavailable)?;
+    if page.is_erased {
+        return Err(refusal(anyhow!("That user was erased. What they are given would be cancelled and erased too.")));
+    } else if !page.is_known && ["cus_", "sub_", "pay_"].iter().any(|prefix| user_id.starts_with(prefix)) {
+        return Err(refusal(anyhow!("{user_id} is one of Dodo's ids. Give the user's id or e-mail address.")));
+    }
+    Ok(Some(page))
+}
+
+fn unknown(heir: &UserPage) -> Markup {
+    html! { @if !heir.is_known { li.bad { b { "We know no user " code { (heir.user.user_id) } "." } " Check the id for a typo before you go on." } } }
 }
 
 async fn people_of(
@@ -124,7 +157,7 @@ async fn people_of(
 fn purchase_line(purchase: &serde_json::Value) -> Markup {
     html! {
         (at_dodo(text(&purchase["id"]))) ", which "
-        @if purchase["counts"] == true { "gives " b { (title(text(&purchase["tier"]))) } } @else { "gives no tier: " (text(&purchase["why"])) }
+        @if purchase["counts"] == true { "gives " b { (title(text(&purchase["tier"]))) } } @else { "gives no tier now" }
     }
 }
 
@@ -137,7 +170,7 @@ fn ask(heading: &str, (name, label, value): (&str, &str, &str), user: &str, prev
         h1 { (heading) }
         form.filters {
             label.grow { (label) input name=(name) value=(value) required; }
-            label.grow { "User id or login e-mail address" input name="user" value=(user) required; }
+            label.grow { "User id or e-mail address" input name="user" value=(user) required; }
             button { "Show what will change" }
         }
         (preview)

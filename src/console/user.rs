@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use maud::{Markup, html};
 use poem::{
-    Response, handler,
-    web::{Path, Query},
+    IntoResponse, Response, handler,
+    web::{Path, Query, Redirect},
 };
 use serde_json::Value;
 
@@ -24,6 +24,9 @@ pub async fn page(console: State<'_>, Path(id): Path<String>, Query(done): Query
     let (facts, details) = tokio::try_join!(explain(store, &id), store.user_page(&id)).map_err(unavailable)?;
     // The id may be an address or one of Dodo's, which lead to someone else.
     let own = rows(&facts["users"]).find(|user| user["user_id"] == id);
+    if own.is_none() && rows(&facts["users"]).next().is_some() || !details.is_known && id.contains('@') {
+        return Ok(Redirect::see_other(format!("/users?q={}", encoded(&id))).into_response());
+    }
     let (name, path) = (details.person.label.as_deref().unwrap_or(&id), user_path(&id));
     let theirs = |list: &str| Vec::from_iter(rows(&facts[list]).filter(|row| row["user_id"] == id));
     let content = html! {
@@ -75,7 +78,7 @@ fn purchases(facts: &Value, id: &str) -> Markup {
             div.item {
                 div {
                     p {
-                        b { (purchase["tier"].as_str().map_or(text(&purchase["product_id"]).into(), title)) } " "
+                        b { (purchase["tier"].as_str().map_or(purchase["product_name"].as_str().unwrap_or(text(&purchase["product_id"])).into(), title)) } " "
                         @if !is_theirs { span.badge.warn { (if purchase["user_id"].is_null() { "No owner" } else { "Another user's" }) } }
                         @else if purchase["counts"] == true { span.badge.good { "Gives access" } }
                     }
@@ -140,7 +143,7 @@ fn grants(grants: &[&Value], details: &UserPage, path: &str) -> Markup {
                         @if grant["ends_at"].is_null() { "with no end" } @else { (if grant["counts"] == true { "until " } else { "ended " }) (time(&grant["ends_at"])) } }
                     p.note { (text(&grant["note"])) }
                 }
-                (button_form(&format!("{path}/revoke"), &[("tier", text(&grant["tier"]))], "Revoke"))
+                @if grant["counts"] == true { (button_form(&format!("{path}/revoke"), &[("id", text(&grant["id"]))], "Revoke")) }
             }
         }
         (form(&format!("{path}/grant"), &[], html! { div.filters {
@@ -169,11 +172,11 @@ fn usage(meters: &[&Value], details: &UserPage, path: &str) -> Markup {
         }
         @for credit in &details.credits {
             div.item {
-                div { p { "Credited " (number(credit.amount)) " " (credit.meter) } p.note { (layout::time(credit.created_at)) } }
-                @match credit.given_back {
-                    Some(amount) => span.note { (number(amount)) " taken back" },
-                    None => (button_form(&format!("{path}/take-back"), &[("key", &credit.key)], "Take back")),
+                div {
+                    p { "Credited " (number(credit.amount)) " " (credit.meter) }
+                    p.note { (layout::time(credit.created_at)) @if let Some(amount) = credit.given_back { " · " (number(amount)) " taken back" } }
                 }
+                @if credit.given_back != Some(credit.amount) { (button_form(&format!("{path}/take-back"), &[("key", &credit.key)], "Take back")) }
             }
         }
         @if !meters.is_empty() {

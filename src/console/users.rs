@@ -61,7 +61,7 @@ pub async fn page(console: State<'_>, Query(filter): Query<Filter>) -> poem::Res
                         td.note { (next_date(user)) }
                     } } }
                 }
-            } @else if [query, tier, status] == [""; 3] {
+            } @else if [query, tier, status] == [""; 3] && number == 1 {
                 p.empty { "No users yet. They show up here when they sign up or buy." }
             } @else {
                 p.empty { "No user matches. Try a part of the e-mail address that they paid with, or " a href="/users" { "list all users" } "." }

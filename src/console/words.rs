@@ -75,6 +75,7 @@ pub fn moment(moment: &Moment) -> (String, &'static str) {
         "cancelled" => (format!("Cancelled {tier}"), "warn"),
         "ended" => (format!("{tier} ended"), "warn"),
         "renewal_failed" => ("Renewal failed".into(), "bad"),
+        "upgrade_failed" => (format!("The payment for an upgrade to {tier} failed"), "bad"),
         "recovered" => ("Paid what was owed".into(), "good"),
         "paused" => (format!("Paused {tier}"), "warn"),
         "unpaused" => (format!("Ended the pause of {tier}"), "good"),
@@ -85,19 +86,20 @@ pub fn moment(moment: &Moment) -> (String, &'static str) {
         "refunded" => (format!("Refunded {price}"), "warn"),
         "granted" => (format!("Was granted {tier}"), ""),
         "dispute_lost" => (format!("Charged back {price}"), "bad"),
-        "dispute_won" | "dispute_cancelled" => (format!("Disputed {price}, and you kept it"), ""),
-        kind if kind.starts_with("dispute") => (format!("Disputed {price}"), "bad"),
+        "dispute_won" => (format!("Disputed {price}, and you kept it"), ""),
+        "disputed" => (format!("Disputed {price}"), "bad"),
         kind => (title(kind), ""),
     }
 }
 
 /// A subscription's states, each with its words and its tone.
-pub const STATES: [(&str, &str, &str); 8] = [
+pub const STATES: [(&str, &str, &str); 9] = [
     ("active", "Active", "good"),
     ("trial", "On trial", "info"),
     ("cancelling", "Cancelling", "warn"),
     ("past_due", "Past due", "bad"),
     ("on_hold", "On hold", "bad"),
+    ("unpaid", "Payment reversed", "bad"),
     ("paused", "Paused", "warn"),
     ("cancelled", "Cancelled", ""),
     ("expired", "Expired", ""),

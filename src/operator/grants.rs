@@ -56,9 +56,9 @@ pub struct Revoked {
     tier: String,
 }
 
-pub async fn revoke(store: &Store, user: &str, tier: Option<&str>) -> anyhow::Result<Revoked> {
+pub async fn revoke(store: &Store, user: &str, tier: Option<&str>, id: Option<&str>) -> anyhow::Result<Revoked> {
     let user_id = lookup::resolve(store, user).await?;
-    let revoked = store.revoke(&user_id, tier).await?;
+    let revoked = store.revoke(&user_id, tier, id).await?;
     Ok(Revoked { tier: store.access_of(&user_id).await?.tier, user_id, revoked })
 }
 

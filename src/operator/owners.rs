@@ -3,7 +3,7 @@
 use anyhow::{bail, ensure};
 use serde::Serialize;
 
-use crate::{dodo::Object, store::Store, users::lookup};
+use crate::{digest::digest, dodo::Object, store::Store, users::lookup};
 
 /// The links that a new one would end.
 pub struct Conflicts {
@@ -11,6 +11,14 @@ pub struct Conflicts {
     pub other_users: Vec<String>,
     /// The user's present customer, if that is another.
     pub other_customer: Option<String>,
+}
+
+impl Conflicts {
+    /// The same for the same conflicts, and empty for none.
+    pub fn fingerprint(&self) -> String {
+        let is_none = self.other_users.is_empty() && self.other_customer.is_none();
+        if is_none { String::new() } else { digest(format!("{:?} {:?}", self.other_users, self.other_customer)) }
+    }
 }
 
 pub async fn conflicts(store: &Store, user_id: &str, customer_id: &str) -> anyhow::Result<Conflicts> {
@@ -34,6 +42,10 @@ pub async fn link(store: &Store, user: &str, customer_id: &str, force: bool) -> 
     ensure!(force || !is_swapped, "the user's id comes first, then the customer's");
     let user_id = lookup::resolve(store, user).await?;
     if !force {
+        ensure!(
+            !store.is_erased(&user_id).await?,
+            "{user_id} was erased. --force links them anyway, which cancels and erases the customer's purchases"
+        );
         let Conflicts { other_users, other_customer } = conflicts(store, &user_id, customer_id).await?;
         if let Some(other) = other_users.first() {
             bail!("{customer_id} is linked to the user {other}. --force moves it, with its purchases");
@@ -54,6 +66,10 @@ pub struct Moved {
 
 pub async fn move_purchase(store: &Store, purchase_id: &str, user: &str) -> anyhow::Result<Moved> {
     let user_id = lookup::resolve(store, user).await?;
+    ensure!(
+        !store.is_erased(&user_id).await?,
+        "{user_id} was erased, so the purchase would be cancelled and erased too"
+    );
     let assign = |object| store.assign(object, purchase_id, &user_id);
     ensure!(
         assign(Object::Subscription).await? || assign(Object::Payment).await?,

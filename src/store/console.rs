@@ -104,6 +104,9 @@ pub struct UserRow {
 pub struct UserPage {
     pub user: UserRow,
     pub person: Person,
+    /// Whether our tables or Supabase Auth name them.
+    pub is_known: bool,
+    pub is_erased: bool,
     pub moments: Vec<Moment>,
     pub tiers: Vec<String>,
     pub credits: Vec<Credit>,

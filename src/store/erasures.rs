@@ -62,6 +62,11 @@ impl Store {
         self.call("billing_erasure_scope", json!({"user_id": user_id})).await
     }
 
+    /// Or is about to be.
+    pub async fn is_erased(&self, user_id: &str) -> Result<bool> {
+        self.any(self.erasure(user_id)).await
+    }
+
     pub async fn erasure_report(&self, user_id: &str) -> Result<Report> {
         self.call("billing_erasure_report", json!({"who": user_id})).await
     }

@@ -25,10 +25,13 @@ impl Store {
         self.fetch::<IgnoredAny>(self.rest.from("manual_grants").upsert(json!(grant).to_string())).await.map(drop)
     }
 
-    /// Deletes the user's grants, or those of one tier. Returns how many.
-    pub async fn revoke(&self, user_id: &str, tier: Option<&str>) -> Result<usize> {
+    /// Deletes the user's grants, or those of one tier, or the one with this id. Returns how many.
+    pub async fn revoke(&self, user_id: &str, tier: Option<&str>, id: Option<&str>) -> Result<usize> {
         let grants = self.rest.from("manual_grants").select("id").eq("user_id", user_id);
-        let chosen = tier.into_iter().fold(grants, |grants, tier| grants.eq("tier", tier));
+        let chosen = [("tier", tier), ("id", id)]
+            .into_iter()
+            .filter_map(|(column, value)| Some((column, value?)))
+            .fold(grants, |grants, (column, value)| grants.eq(column, value));
         self.fetch::<Vec<IgnoredAny>>(chosen.delete()).await.map(|deleted| deleted.len())
     }
 }

@@ -1365,6 +1365,7 @@ language plpgsql security definer set search_path = '' as $$
 declare
   credit public.ledger_entries;
   totals dodo_internal.meters;
+  taken bigint;
 begin
   call dodo_internal.check_arguments(user_id, 1, key);
   select * into credit from public.ledger_entries where user_id = $1 and key = $2 and kind = 'credit';
@@ -1372,17 +1373,14 @@ begin
     return jsonb_build_object('ok', false, 'taken_back', 0, 'meter', null, 'remaining', null);
   end if;
   totals := dodo_internal.open_meter(credit.user_id, credit.meter, credit.amount, credit.key);
-  update public.ledger_entries set given_back = least(amount, greatest(0, (
-    select p.given - p.spent - coalesce((
-      select sum(e.amount - coalesce(e.given_back, 0)) from public.ledger_entries e
-      where e.user_id = $1 and e.meter = credit.meter and e.kind = 'credit' and (e.created_at, e.key) > (credit.created_at, credit.key)), 0)
-    from dodo_internal.credit_pots p where p.user_id = $1 and p.meter = credit.meter)))
-  where user_id = $1 and key = $2 and kind = 'credit' and given_back is null returning given_back into credit.given_back;
-  if found then
-    update dodo_internal.credit_pots set given = given - credit.given_back where user_id = $1 and meter = credit.meter;
-  end if;
-  return jsonb_build_object('ok', true, 'meter', credit.meter, 'remaining', (dodo_internal.balance(totals)).remaining,
-    'taken_back', (select given_back from public.ledger_entries where user_id = $1 and key = $2 and kind = 'credit'));
+  select least(e.amount - coalesce(e.given_back, 0), greatest(0, p.given - p.spent - coalesce((
+    select sum(later.amount - coalesce(later.given_back, 0)) from public.ledger_entries later
+    where later.user_id = $1 and later.meter = e.meter and later.kind = 'credit' and (later.created_at, later.key) > (e.created_at, e.key)), 0)))
+  into taken from public.ledger_entries e join dodo_internal.credit_pots p on (p.user_id, p.meter) = (e.user_id, e.meter)
+  where e.user_id = $1 and e.key = $2 and e.kind = 'credit';
+  update public.ledger_entries set given_back = coalesce(given_back, 0) + taken where user_id = $1 and key = $2 and kind = 'credit';
+  update dodo_internal.credit_pots set given = given - taken where user_id = $1 and meter = credit.meter;
+  return jsonb_build_object('ok', true, 'taken_back', taken, 'meter', credit.meter, 'remaining', (dodo_internal.balance(totals)).remaining);
 end $$;
 
 revoke all on function public.billing_take_back from public, anon, authenticated;
@@ -2464,6 +2462,13 @@ from dodo_internal.sales p
 cross join lateral (select p.settlement_amount is not null and p.settlement_currency is not null) settled (is_known)
 cross join lateral (select case when settled.is_known then p.settlement_amount else p.total_amount end) sale (gross);
 
+-- When each chargeback took the money, which is weeks after its dispute was opened. An import does not say when.
+create view dodo_internal.chargebacks as
+select d.dispute_id, d.payment_id, d.amount, d.currency,
+  coalesce(m.happened_at, case when d.event_tiebreak <> '' then d.event_at end, d.created_at, d.event_at) as lost_at
+from public.disputes d left join dodo_internal.money_moves m on m.source = 'disputes' and m.id = d.dispute_id
+where d.dispute_status = any (dodo_internal.statuses('charged back'));
+
 -- What each refund and chargeback took of its payment's net. Together they take all of it at most.
 create view dodo_internal.reversed_sales with (security_invoker) as
 select timezone('UTC', undone.at)::date as day, s.currency,
@@ -2472,8 +2477,7 @@ from (
   select refund_id, payment_id, coalesce(created_at, event_at), amount, upper(currency), not is_partial, is_partial is not true
   from public.refunds where status = 'succeeded'
   union all
-  select dispute_id, payment_id, coalesce(created_at, event_at), amount, upper(currency), false, true
-  from public.disputes where dispute_status = any (dodo_internal.statuses('charged back'))
+  select dispute_id, payment_id, lost_at, amount, upper(currency), false, true from dodo_internal.chargebacks
 ) undone (id, payment_id, at, amount, currency, is_whole, is_whole_if_unknown)
 join dodo_internal.settled_sales s using (payment_id)
 cross join lateral (select greatest(0, coalesce(case
@@ -2493,7 +2497,7 @@ from (
 
 call dodo_internal.lock_down('public.billing_daily_revenue');
 
-grant select on dodo_internal.subscription_worth, dodo_internal.settled_sales, dodo_internal.reversed_sales to service_role;
+grant select on dodo_internal.subscription_worth, dodo_internal.settled_sales, dodo_internal.chargebacks, dodo_internal.reversed_sales to service_role;
 
 -- Subscriptions of other users that an erased user's card goes on paying for.
 create view dodo_internal.erased_payers as
@@ -2900,10 +2904,11 @@ begin
       select to_jsonb(m) || jsonb_build_object('seats', dodo_internal.seats_of(m.owner_id), 'email', dodo_internal.people(array[m.user_id]) #> '{0,label}')
       from (select * from dodo_internal.members_of(whom.user_ids) order by owner_id, can_manage desc, user_id limit 100) m),
     'purchases', array(
-      select to_json(p) from dodo_internal.explained_purchases p
+      select to_jsonb(p) || jsonb_build_object('product_name', (select r.name from public.products r where r.product_id = p.product_id))
+      from dodo_internal.explained_purchases p
       where customer_id = any (whom.customer_ids) order by created_at desc, id, product_id),
     'grants', array(
-      select json_build_object('user_id', user_id, 'tier', tier, 'ends_at', ends_at, 'note', note,
+      select json_build_object('id', id, 'user_id', user_id, 'tier', tier, 'ends_at', ends_at, 'note', note,
         'counts', id in (select grant_id from public.active_grants a where a.user_id = g.user_id) is true)
       from public.manual_grants g where user_id = any (whom.user_ids) order by created_at desc),
     'usage', array(select to_json(u) from public.billing_usage(whom.user_ids) u),
@@ -2928,7 +2933,7 @@ returns table (subscription_id text, at timestamptz, kind text, tier text, quant
 language sql stable set search_path = '' as $$
   with states as (
     select h.subscription_id, h.status, h.is_cancelling, h.product_id, h.scheduled_product_id, h.quantity, t.name as tier, t.rank,
-      s.created_at, s.trial_until, h.starts_at >= s.trial_until - interval '1 hour' and h.status = 'active' as is_past_trial,
+      s.created_at, s.trial_until, h.starts_at, h.ends_at, h.starts_at >= s.trial_until - interval '1 hour' and h.status = 'active' as is_past_trial,
       -- An import is dated to when it was read.
       case when h.event_tiebreak = '' and h.status = 'cancelled' then coalesce(s.cancelled_at, h.event_at) else h.event_at end as at,
       row_number() over (partition by h.subscription_id order by h.event_at, h.event_tiebreak) as place
@@ -2942,22 +2947,30 @@ language sql stable set search_path = '' as $$
   ), steps as (
     select *, lag(status, 1, 'active') over in_order as was, lag(is_cancelling, 1, false) over in_order as was_cancelling,
       lag(rank) over in_order as old_rank, lag(product_id) over in_order as old_product, lag(quantity) over in_order as old_quantity,
-      lag(scheduled_product_id) over in_order as was_scheduled, bool_or(is_past_trial) over (in_order rows between unbounded preceding and 1 preceding) as had_paid
+      lag(scheduled_product_id) over in_order as was_scheduled, bool_or(is_past_trial) over (in_order rows between unbounded preceding and 1 preceding) as had_paid,
+      min(at) filter (where status = any (dodo_internal.statuses('hold'))) over (in_order rows between current row and unbounded following) as next_hold_at
     from states window in_order as (partition by subscription_id order by place)
+  ), judged as (
+    -- Dodo may show a new plan before its charge fails, as in `read_history`.
+    select *, (next_hold_at < at + interval '72 hours') is true as fails,
+      at < max(at) filter (where rank > old_rank) over (partition by subscription_id order by place) + interval '72 hours' as follows_upgrade
+    from steps
   )
-  select subscription_id, coalesce(moved.at, steps.at), moved.kind, tier, quantity from steps, lateral (values
+  select subscription_id, coalesce(moved.at, judged.at), moved.kind, tier, quantity from judged, lateral (values
     (place = 1, case when trial_until is null then 'subscribed' else 'trial_started' end, created_at),
-    (is_past_trial and had_paid is not true, 'converted', trial_until),
-    (rank > old_rank, 'upgraded', null), (rank < old_rank, 'downgraded', null),
+    (is_past_trial and had_paid is not true, 'converted', starts_at),
+    (rank > old_rank and not fails, 'upgraded', null), (rank < old_rank, 'downgraded', null),
     (rank = old_rank and product_id <> old_product, 'plan_changed', null), (quantity <> old_quantity, 'quantity_changed', null),
     (scheduled_product_id is not null and was_scheduled is null, 'change_scheduled', null),
     (is_cancelling and not was_cancelling and status <> 'expired', 'cancel_scheduled', null),
     (was_cancelling and not is_cancelling and status = 'active', 'cancel_withdrawn', null),
-    (status = any (dodo_internal.statuses('hold')) and was <> all (dodo_internal.statuses('hold')), 'renewal_failed', null),
+    (status = any (dodo_internal.statuses('hold')) and was <> all (dodo_internal.statuses('hold')),
+      case when follows_upgrade then 'upgrade_failed' else 'renewal_failed' end, null),
     (status = 'active' and was = any (dodo_internal.statuses('hold')), 'recovered', null),
     (status = 'paused' and was <> 'paused', 'paused', null), (status = 'active' and was = 'paused', 'unpaused', null),
-    (status in ('cancelled', 'expired') and was not in ('cancelled', 'expired'), case when is_cancelling or status = 'expired' then 'ended' else 'cancelled' end, null)
-  ) moved (happened, kind, at) where moved.happened
+    (status in ('cancelled', 'expired') and was not in ('cancelled', 'expired'), case when is_cancelling or status = 'expired' then 'ended' else 'cancelled' end,
+      case when is_cancelling and status = 'cancelled' then ends_at end)
+  ) moved (happened, kind, at) where moved.happened and (moved.kind <> 'ended' or (moved.at > now()) is not true)
 $$;
 
 -- `name` is a tier, a product or a meter. `amount` is money if it has a currency, and else a number of seats or credits.
@@ -2976,9 +2989,12 @@ language sql stable set search_path = '' as $$
   select p.user_id, coalesce(r.created_at, r.event_at), 'refunded', null, coalesce(r.amount, p.total_amount), coalesce(r.currency, p.currency), r.refund_id
   from public.payments p join public.refunds r on r.payment_id = p.payment_id where p.user_id = any ($1) and r.status = 'succeeded'
   union all
-  select p.user_id, coalesce(d.created_at, d.event_at), case when d.dispute_status = any (dodo_internal.statuses('charged back')) then 'dispute_lost' else d.dispute_status end,
+  select p.user_id, coalesce(d.created_at, d.event_at), case when d.dispute_status in ('dispute_won', 'dispute_cancelled') then 'dispute_won' else 'disputed' end,
     null, coalesce(d.amount, p.total_amount), coalesce(d.currency, p.currency), d.dispute_id
   from public.payments p join public.disputes d on d.payment_id = p.payment_id where p.user_id = any ($1)
+  union all
+  select p.user_id, c.lost_at, 'dispute_lost', null, coalesce(c.amount, p.total_amount), coalesce(c.currency, p.currency), c.dispute_id
+  from public.payments p join dodo_internal.chargebacks c on c.payment_id = p.payment_id where p.user_id = any ($1)
   union all
   select g.user_id, g.created_at, 'granted', g.tier, null, null, null from public.manual_grants g where g.user_id = any ($1)
 $$;
@@ -2992,14 +3008,14 @@ language sql stable security definer set search_path = '' set jit = off set work
   ), counted as (
     select tier, count(distinct user_id) filter (where not is_trial) as payers, count(distinct user_id) filter (where is_trial) as trials from held group by tier
   ), summed as (
-    select tier, currency, sum(monthly) as amount from held where monthly is not null group by 1, 2
+    select tier, currency, sum(monthly) as amount, count(*) from held where monthly is not null group by 1, 2
   )
   select json_build_object(
     'payers', (select count(distinct user_id) from held where not is_trial),
-    'mrr', array(select json_build_object('currency', currency, 'amount', round(sum(amount))) from summed group by currency order by sum(amount) desc),
+    'mrr', array(select json_build_object('currency', currency, 'amount', round(sum(amount))) from summed group by currency order by sum(count) desc, currency),
     'tiers', array(
       select json_build_object('name', t.name, 'payers', coalesce(c.payers, 0), 'trials', coalesce(c.trials, 0),
-        'mrr', array(select json_build_object('currency', currency, 'amount', round(amount)) from summed s where s.tier = t.name order by amount desc))
+        'mrr', array(select json_build_object('currency', currency, 'amount', round(amount)) from summed s where s.tier = t.name order by count desc, currency))
       from public.tiers t left join counted c on c.tier = t.name
       where c.tier is not null or t.name in (select tier from public.plans) order by t.rank desc, t.name))
 $$;
@@ -3026,6 +3042,8 @@ language sql stable security definer set search_path = '' set jit = off set stat
       union (select user_id from (select * from public.billing_changes order by id desc limit 5000) recent
         where type in ('tier.changed', 'cancel.scheduled') order by id desc limit 60)))
     where kind in ('subscribed', 'converted', 'bought', 'upgraded', 'cancel_scheduled', 'cancelled') and at is not null
+      -- Not a pack.
+      and (kind <> 'bought' or exists (select from dodo_internal.bought_terms t where t.payment_id = timeline.id))
     order by at desc, id limit 10
   )
   select json_build_object('moments', array(select to_json(latest) from latest), 'people', dodo_internal.people(array(select user_id from latest)))
@@ -3052,9 +3070,9 @@ exception when others then
   return;
 end $$;
 
--- Dodo's status, or for an active subscription `trial` or `cancelling`.
+-- Dodo's status, or for an active subscription `unpaid`, `cancelling` or `trial`.
 create view dodo_internal.shown_subscriptions as
-select a.*, case when a.status <> 'active' then a.status when a.cancel_at_next_billing_date then 'cancelling'
+select a.*, case when a.status <> 'active' then a.status when a.undone_by is not null then 'unpaid' when a.cancel_at_next_billing_date then 'cancelling'
   when a.trial_ends_at > now() then 'trial' else 'active' end as state
 from public.subscription_access a where a.status not in ('pending', 'failed');
 
@@ -3062,7 +3080,7 @@ create function dodo_internal.user_rows(user_ids text[]) returns json
 language sql stable set search_path = '' as $$
   select to_json(array(
     select json_build_object('user_id', a.user_id, 'tier', a.tier, 'active', a.active, 'access_ends_at', a.access_ends_at, 'state', s.state,
-      'renews_at', case when s.will_renew and s.on_demand is not true then s.next_billing_date end)
+      'renews_at', case when s.will_renew and s.on_demand is not true and (a.active and a.access_ends_at < s.next_billing_date) is not true then s.next_billing_date end)
     from public.billing_access_details($1) a
     left join lateral (
       select * from dodo_internal.shown_subscriptions s where s.user_id = a.user_id
@@ -3079,7 +3097,7 @@ declare
   is_free constant boolean := tier = (select b.free_tier from public.billing_settings b where b.id);
   tier_rank constant integer := (select t.rank from public.tiers t where t.name = tier);
   -- An address would have `whom` read the tables that are searched below.
-  named constant record := dodo_internal.whom(case when strpos(query, '@') = 0 then query else '' end);
+  named constant record := dodo_internal.whom(case when strpos(query, '@') > 0 then '' when query ~ '^[0-9A-F-]{36}$' then lower(query) else query end);
   customer_ids constant text[] := case when query <> '' then array(select c.dodo_customer_id from public.customers c where strpos(lower(c.email), lower(query)) > 0) end;
   user_ids text[];
 begin
@@ -3098,7 +3116,7 @@ begin
     where (tier = '' or is_free or found.id in (select g.user_id from public.active_grants g where g.tier = tier))
       and (tier = '' or found.id not in (select g.user_id from public.active_grants g where g.user_id is not null and g.rank > tier_rank))
       and (status = '' or found.id in (
-        select s.user_id from dodo_internal.shown_subscriptions s where (s.state = status or s.status = status)
+        select s.user_id from dodo_internal.shown_subscriptions s where s.state = status
           and (s.is_open or not exists (select from public.subscriptions o where o.user_id = s.user_id and o.status = any (dodo_internal.statuses('open'))))))
     group by found.id order by max(found.since) desc nulls last, found.id collate "C" offset skip limit how_many);
   return json_build_object(
@@ -3116,6 +3134,8 @@ language sql stable security definer set search_path = '' set jit = off as $$
   with moments as (select * from dodo_internal.timeline(array[$1]) order by at desc nulls last, kind like 'payment%' desc, kind desc limit 200)
   select json_build_object(
     'user', dodo_internal.user_rows(array[$1]) -> 0, 'person', dodo_internal.people(array[$1]) -> 0,
+    'is_known', dodo_internal.is_known_user($1) or exists (select from dodo_internal.logins(array[$1], '{}')) or exists (select from dodo_internal.members_of(array[$1])),
+    'is_erased', exists (select from public.erasures where user_id = $1),
     'moments', array(select to_json(moments) from moments),
     'tiers', array(select name from public.tiers order by rank, name),
     'credits', array(select to_json(e) from public.ledger_entries e where user_id = $1 and kind = 'credit' order by created_at desc limit 20))

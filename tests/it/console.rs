@@ -80,7 +80,7 @@ async fn the_overview_sums_past_the_row_cap_and_never_shows_an_outage_as_zero() 
         &[
             "$20,881",
             "$1,026",
-            "€50 in the 30 before",
+            "€50 in the 30 days before",
             ">€30<",
             "1 more on trial",
             "1 payment lacks its tax",
@@ -192,6 +192,24 @@ async fn a_users_page_tells_their_story_in_order() {
         &html,
         &["Its grace period runs on", "its metadata names them", "app.dodopayments.com/sales/subscriptions/sub_a"],
     );
+}
+
+#[tokio::test]
+async fn the_timeline_tells_of_no_upgrade_that_failed_and_no_end_that_is_to_come() {
+    let project = Project::start().await;
+    let state = |name, hours: i64| Event::subscription(name, "a").by("a").at(hours * HOUR);
+    let cancelled = state("cancelled", -1).on("team").with(json!({"cancel_at_next_billing_date": true}));
+    project
+        .apply([
+            state("active", -200),
+            state("plan_changed", -3).on("team"),
+            state("on_hold", -2).on("team"),
+            cancelled,
+        ])
+        .await;
+    let html = project.console().await.page("/users/a").await;
+    assert_has(&html, &["an upgrade to Team failed", "at the end of the period"]);
+    assert!(["Upgraded", "Renewal failed", "Team ended"].iter().all(|words| !html.contains(words)), "{html}");
 }
 
 #[tokio::test]

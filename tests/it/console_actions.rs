@@ -21,6 +21,10 @@ async fn each_says_what_it_did_and_acts_once() {
     twice("/users/a/revoke", "once=3&tier=pro", "Grants revoked: 1").await;
     assert_eq!(project.tier("a").await, "pro");
 
+    twice("/users/a/grant", "once=5&tier=pro", "Granted pro for good").await;
+    let ending = project.db.value("select id from manual_grants where ends_at is not null").await;
+    twice("/users/a/revoke", &format!("id={}", ending.as_str().unwrap()), "Grants revoked: 1. a has pro").await;
+
     let key = project.db.value("select min(key) from ledger_entries").await;
     twice("/users/a/take-back", &format!("key={}", key.as_str().unwrap()), "Took back 5 images. a has 5.").await;
     for (path, body, words) in [
@@ -40,7 +44,7 @@ async fn link_and_move_show_what_will_change_first() {
     let console = project.console().await;
     assert_has(
         &console.page("/link?user=new&customer_id=cus_a").await,
-        &["gives <b>Pro</b>", "loses the link", r#"name="force" value="yes""#],
+        &["gives <b>Pro</b>", "loses the link", "We know no user"],
     );
     assert_has(&console.page("/move?user=new&purchase_id=sub_a").await, &["who has Hobby now", "loses it"]);
     assert_has(&console.post("/users/new/link", "customer_id=cus_a").await, &["is linked to the user old"]);

@@ -75,10 +75,10 @@ async fn taking_a_credit_back_takes_what_is_left_of_it_once() {
         project.command(&["credit", "a", "images", amount, key]).await.ok();
     }
     project.db.run("select billing_spend('a', 'images', 30, 'job')").await;
-    for _ in 0..2 {
+    for taken in [30, 0] {
         assert_eq!(
             project.command(&["take-back", "a", "mistake"]).await.ok().stdout,
-            "Took back 30 images. a has 100.\n"
+            format!("Took back {taken} images. a has 100.\n")
         );
     }
     project.command(&["take-back", "a", "late"]).await.ok();

@@ -24,7 +24,9 @@ async fn a_refund_takes_its_share_before_tax_on_its_own_day_and_never_more_than_
         let fields = json!({"refund_id": id, "is_partial": true, "amount": amount, "currency": "USD", "created_at": at(-days_ago * DAY)});
         Event::refund("succeeded", "a").with(fields)
     };
-    let chargeback = Event::dispute("lost", "a").with(json!({"amount": "2337", "currency": "USD"}));
+    let chargeback = Event::dispute("lost", "a")
+        .with(json!({"amount": "2337", "currency": "USD", "created_at": at(-9 * DAY)}))
+        .at(-DAY);
     project
         .apply([chargeback, part("one", 779, 5), part("two", 779, 4), paid("a"), Event::refund("failed", "a")])
         .await;

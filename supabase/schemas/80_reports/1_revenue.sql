@@ -39,6 +39,13 @@ from dodo_internal.sales p
 cross join lateral (select p.settlement_amount is not null and p.settlement_currency is not null) settled (is_known)
 cross join lateral (select case when settled.is_known then p.settlement_amount else p.total_amount end) sale (gross);
 
+-- When each chargeback took the money, which is weeks after its dispute was opened. An import does not say when.
+create view dodo_internal.chargebacks as
+select d.dispute_id, d.payment_id, d.amount, d.currency,
+  coalesce(m.happened_at, case when d.event_tiebreak <> '' then d.event_at end, d.created_at, d.event_at) as lost_at
+from public.disputes d left join dodo_internal.money_moves m on m.source = 'disputes' and m.id = d.dispute_id
+where d.dispute_status = any (dodo_internal.statuses('charged back'));
+
 -- What each refund and chargeback took of its payment's net. Together they take all of it at most.
 create view dodo_internal.reversed_sales with (security_invoker) as
 select timezone('UTC', undone.at)::date as day, s.currency,
@@ -47,8 +54,7 @@ from (
   select refund_id, payment_id, coalesce(created_at, event_at), amount, upper(currency), not is_partial, is_partial is not true
   from public.refunds where status = 'succeeded'
   union all
-  select dispute_id, payment_id, coalesce(created_at, event_at), amount, upper(currency), false, true
-  from public.disputes where dispute_status = any (dodo_internal.statuses('charged back'))
+  select dispute_id, payment_id, lost_at, amount, upper(currency), false, true from dodo_internal.chargebacks
 ) undone (id, payment_id, at, amount, currency, is_whole, is_whole_if_unknown)
 join dodo_internal.settled_sales s using (payment_id)
 cross join lateral (select greatest(0, coalesce(case
@@ -67,4 +73,4 @@ from (
 ) moved group by day, currency;
 
 call dodo_internal.lock_down('public.billing_daily_revenue');
-grant select on dodo_internal.subscription_worth, dodo_internal.settled_sales, dodo_internal.reversed_sales to service_role;
+grant select on dodo_internal.subscription_worth, dodo_internal.settled_sales, dodo_internal.chargebacks, dodo_internal.reversed_sales to service_role;

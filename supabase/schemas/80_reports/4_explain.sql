@@ -108,10 +108,11 @@ begin
       select to_jsonb(m) || jsonb_build_object('seats', dodo_internal.seats_of(m.owner_id), 'email', dodo_internal.people(array[m.user_id]) #> '{0,label}')
       from (select * from dodo_internal.members_of(whom.user_ids) order by owner_id, can_manage desc, user_id limit 100) m),
     'purchases', array(
-      select to_json(p) from dodo_internal.explained_purchases p
+      select to_jsonb(p) || jsonb_build_object('product_name', (select r.name from public.products r where r.product_id = p.product_id))
+      from dodo_internal.explained_purchases p
       where customer_id = any (whom.customer_ids) order by created_at desc, id, product_id),
     'grants', array(
-      select json_build_object('user_id', user_id, 'tier', tier, 'ends_at', ends_at, 'note', note,
+      select json_build_object('id', id, 'user_id', user_id, 'tier', tier, 'ends_at', ends_at, 'note', note,
         'counts', id in (select grant_id from public.active_grants a where a.user_id = g.user_id) is true)
       from public.manual_grants g where user_id = any (whom.user_ids) order by created_at desc),
     'usage', array(select to_json(u) from public.billing_usage(whom.user_ids) u),

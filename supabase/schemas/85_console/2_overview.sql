@@ -9,14 +9,14 @@ language sql stable security definer set search_path = '' set jit = off set work
   ), counted as (
     select tier, count(distinct user_id) filter (where not is_trial) as payers, count(distinct user_id) filter (where is_trial) as trials from held group by tier
   ), summed as (
-    select tier, currency, sum(monthly) as amount from held where monthly is not null group by 1, 2
+    select tier, currency, sum(monthly) as amount, count(*) from held where monthly is not null group by 1, 2
   )
   select json_build_object(
     'payers', (select count(distinct user_id) from held where not is_trial),
-    'mrr', array(select json_build_object('currency', currency, 'amount', round(sum(amount))) from summed group by currency order by sum(amount) desc),
+    'mrr', array(select json_build_object('currency', currency, 'amount', round(sum(amount))) from summed group by currency order by sum(count) desc, currency),
     'tiers', array(
       select json_build_object('name', t.name, 'payers', coalesce(c.payers, 0), 'trials', coalesce(c.trials, 0),
-        'mrr', array(select json_build_object('currency', currency, 'amount', round(amount)) from summed s where s.tier = t.name order by amount desc))
+        'mrr', array(select json_build_object('currency', currency, 'amount', round(amount)) from summed s where s.tier = t.name order by count desc, currency))
       from public.tiers t left join counted c on c.tier = t.name
       where c.tier is not null or t.name in (select tier from public.plans) order by t.rank desc, t.name))
 $$;
@@ -43,6 +43,8 @@ language sql stable security definer set search_path = '' set jit = off set stat
       union (select user_id from (select * from public.billing_changes order by id desc limit 5000) recent
         where type in ('tier.changed', 'cancel.scheduled') order by id desc limit 60)))
     where kind in ('subscribed', 'converted', 'bought', 'upgraded', 'cancel_scheduled', 'cancelled') and at is not null
+      -- Not a pack.
+      and (kind <> 'bought' or exists (select from dodo_internal.bought_terms t where t.payment_id = timeline.id))
     order by at desc, id limit 10
   )
   select json_build_object('moments', array(select to_json(latest) from latest), 'people', dodo_internal.people(array(select user_id from latest)))

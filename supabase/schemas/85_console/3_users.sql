@@ -17,9 +17,9 @@ exception when others then
   return;
 end $$;
 
--- Dodo's status, or for an active subscription `trial` or `cancelling`.
+-- Dodo's status, or for an active subscription `unpaid`, `cancelling` or `trial`.
 create view dodo_internal.shown_subscriptions as
-select a.*, case when a.status <> 'active' then a.status when a.cancel_at_next_billing_date then 'cancelling'
+select a.*, case when a.status <> 'active' then a.status when a.undone_by is not null then 'unpaid' when a.cancel_at_next_billing_date then 'cancelling'
   when a.trial_ends_at > now() then 'trial' else 'active' end as state
 from public.subscription_access a where a.status not in ('pending', 'failed');
 
@@ -27,7 +27,7 @@ create function dodo_internal.user_rows(user_ids text[]) returns json
 language sql stable set search_path = '' as $$
   select to_json(array(
     select json_build_object('user_id', a.user_id, 'tier', a.tier, 'active', a.active, 'access_ends_at', a.access_ends_at, 'state', s.state,
-      'renews_at', case when s.will_renew and s.on_demand is not true then s.next_billing_date end)
+      'renews_at', case when s.will_renew and s.on_demand is not true and (a.active and a.access_ends_at < s.next_billing_date) is not true then s.next_billing_date end)
     from public.billing_access_details($1) a
     left join lateral (
       select * from dodo_internal.shown_subscriptions s where s.user_id = a.user_id
@@ -44,7 +44,7 @@ declare
   is_free constant boolean := tier = (select b.free_tier from public.billing_settings b where b.id);
   tier_rank constant integer := (select t.rank from public.tiers t where t.name = tier);
   -- An address would have `whom` read the tables that are searched below.
-  named constant record := dodo_internal.whom(case when strpos(query, '@') = 0 then query else '' end);
+  named constant record := dodo_internal.whom(case when strpos(query, '@') > 0 then '' when query ~ '^[0-9A-F-]{36}$' then lower(query) else query end);
   customer_ids constant text[] := case when query <> '' then array(select c.dodo_customer_id from public.customers c where strpos(lower(c.email), lower(query)) > 0) end;
   user_ids text[];
 begin
@@ -63,7 +63,7 @@ begin
     where (tier = '' or is_free or found.id in (select g.user_id from public.active_grants g where g.tier = tier))
       and (tier = '' or found.id not in (select g.user_id from public.active_grants g where g.user_id is not null and g.rank > tier_rank))
       and (status = '' or found.id in (
-        select s.user_id from dodo_internal.shown_subscriptions s where (s.state = status or s.status = status)
+        select s.user_id from dodo_internal.shown_subscriptions s where s.state = status
           and (s.is_open or not exists (select from public.subscriptions o where o.user_id = s.user_id and o.status = any (dodo_internal.statuses('open'))))))
     group by found.id order by max(found.since) desc nulls last, found.id collate "C" offset skip limit how_many);
   return json_build_object(
@@ -81,6 +81,8 @@ language sql stable security definer set search_path = '' set jit = off as $$
   with moments as (select * from dodo_internal.timeline(array[$1]) order by at desc nulls last, kind like 'payment%' desc, kind desc limit 200)
   select json_build_object(
     'user', dodo_internal.user_rows(array[$1]) -> 0, 'person', dodo_internal.people(array[$1]) -> 0,
+    'is_known', dodo_internal.is_known_user($1) or exists (select from dodo_internal.logins(array[$1], '{}')) or exists (select from dodo_internal.members_of(array[$1])),
+    'is_erased', exists (select from public.erasures where user_id = $1),
     'moments', array(select to_json(moments) from moments),
     'tiers', array(select name from public.tiers order by rank, name),
     'credits', array(select to_json(e) from public.ledger_entries e where user_id = $1 and kind = 'credit' order by created_at desc limit 20))
