@@ -71,3 +71,28 @@ pub async fn measure(stored: &Stored, setting: impl Fn(&str) -> String) -> anyho
     anyhow::ensure!(spent as usize == busy + 2 * lone, "not every spend was taken");
     Ok(table)
 }
+
+/// Every stored subscription becomes a team's, whose one member is the user who had it.
+pub async fn measure_teams(stored: &Stored, setting: impl Fn(&str) -> String) -> anyhow::Result<Table> {
+    stored.run(include_str!("teams.sql")).await?;
+    let (http, rest, expiry) = (http(), setting("POSTGREST_URL"), Utc::now().timestamp() + 3600);
+    let sign = |_| {
+        sign_token(
+            &setting("SUPABASE_JWT_SECRET"),
+            &json!({"role": "authenticated", "sub": stored.anyone(), "exp": expiry}),
+        )
+    };
+    let tokens = (0..USERS).map(sign).collect::<anyhow::Result<Vec<_>>>()?;
+    let read =
+        |table: &str| http.get(format!("{rest}/{table}")).bearer_auth(&tokens[rand::random_range(0..USERS)]).build();
+    let is_ready = async || {
+        http.execute(read("paid_projects").unwrap()).await.unwrap().text().await.unwrap().contains("\"team_id\":")
+    };
+    until("PostgREST knows the app's tables", is_ready).await;
+
+    let (gated, open, ratio) =
+        in_turns(&http, REQUESTS, CONNECTIONS, || read("paid_projects"), || read("projects")).await?;
+    let mut table = table(["Reads behind billing_teams_with_tier, a second", "Behind membership alone", "Ratio"]);
+    table.add_row([format!("{:.0}", gated.per_second), format!("{:.0}", open.per_second), format!("{ratio:.2}")]);
+    Ok(table)
+}

@@ -37,7 +37,7 @@ struct Args {
     #[arg(long, value_delimiter = ',', default_value = "10000,100000,1000000", conflicts_with = "url",
         value_parser = clap::value_parser!(i32).range(1..))]
     sizes: Vec<i32>,
-    /// Measure only has_tier and billing_spend
+    /// Measure only has_tier, billing_spend and billing_teams_with_tier
     #[arg(long, conflicts_with_all = ["url", "sizes"])]
     app_only: bool,
     /// Measure only the console and `doctor`
@@ -85,6 +85,9 @@ async fn main() -> anyhow::Result<()> {
     }
     let (dir, dev, stored) = filled_dev(10_000).await?;
     println!("{}\n", app::measure(&stored, |name| saved_by_dev(dir.path(), name)).await?);
+    drop(dev);
+    let (dir, dev, stored) = filled_dev(100_000).await?;
+    println!("{}\n", app::measure_teams(&stored, |name| saved_by_dev(dir.path(), name)).await?);
     drop(dev);
     if !args.app_only {
         println!("{}", dev_stack(args.sizes).await?);

@@ -116,6 +116,23 @@ test("when the user changes it drops everything, late replies too", async (t) =>
   await assert.rejects(billing.openPortal(), { code: "signed_out" });
 });
 
+test("when the team changes it drops late replies, and acts for no other team", async (t) => {
+  const { billing, seen, shows } = await watched(t, dev.user.id);
+  await shows(({ account }) => account);
+  const [release, late] = [holdReplies(t, "/me/subscription"), billing.reload()];
+  await release(async () => {
+    const refused = assert.rejects(billing.checkout({ product_id: "pdt_credits" }), { code: "user_changed" });
+    billing.setTeam("acme");
+    await refused;
+    seen.length = 0;
+    await shows(({ account }) => account);
+  });
+  await late;
+  assert.deepEqual([...new Set(seen.map(({ account }) => account.user_id))], ["team:acme"]);
+  billing.setTeam("unknown");
+  await shows(({ status, error }) => status === "failed" && error.code === "unknown_team");
+});
+
 test("the tier is known while another part is still on its way", async (t) => {
   const release = holdReplies(t, "/me/usage");
   const { shows } = await watched(t, "hurried");

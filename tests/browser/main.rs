@@ -10,4 +10,5 @@ mod outcomes;
 mod pricing;
 #[path = "../support/mod.rs"]
 mod support;
+mod teams;
 mod visit;

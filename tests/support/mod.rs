@@ -19,6 +19,7 @@ pub mod service;
 pub mod simulator;
 #[path = "../../src/local/stack/mod.rs"]
 pub mod stack;
+pub mod teams;
 pub mod tokens;
 
 use std::time::{Duration, Instant};
