@@ -50,7 +50,15 @@ async fn link_and_move_show_what_will_change_first() {
     assert_has(&console.post("/users/new/link", "customer_id=cus_a").await, &["is linked to the user old"]);
     assert_eq!(project.tier("old").await, "pro");
     assert_has(
-        &console.post("/users/new/link", "customer_id=cus_a&force=yes").await,
+        &console.post("/users/new/link", "customer_id=cus_a&conflicts=stale").await,
+        &["changed since the preview"],
+    );
+    project.db.run("select billing_erase('erased')").await;
+    assert_has(&console.post("/users/erased/move", "purchase_id=sub_a").await, &["was erased"]);
+    let preview = console.page("/link?user=new&customer_id=cus_a").await;
+    let shown = &preview.split(r#"name="conflicts" value=""#).nth(1).unwrap()[..32];
+    assert_has(
+        &console.post("/users/new/link", &format!("customer_id=cus_a&conflicts={shown}")).await,
         &["Linked cus_a. The user has pro."],
     );
     assert_has(&console.post("/users/third/move", "purchase_id=sub_a").await, &["Moved sub_a. The user has pro."]);

@@ -1,4 +1,4 @@
--- What the app is told. Both public tables trail the truth a little, so no rule reads them.
+-- What the app is told. Both tables can lag a little, so no rule reads them.
 
 create table public.billing_accounts (
   user_id text primary key,
