@@ -82,7 +82,7 @@ async fn after_a_chargeback_the_way_out_is_to_cancel_and_buy_again() {
     visit.leave_and_submit("#offer-pdt_pro", "Pay $22.80").await;
     visit.click("#dispute").await;
     let shown = [visit.text(".outlook").await, visit.text("td .badge").await, visit.text("#offer-pdt_pro").await];
-    assert_eq!(shown, ["It gives no access now.", "Disputed", "Contact us"]);
+    assert_eq!(shown, ["This subscription gives no access right now.", "Disputed", "Contact us"]);
     assert!(visit.text(".subscription .notice").await.contains("cancel it and subscribe again"));
     visit.click(END).await;
     assert!(visit.text("#question").await.starts_with("It ends now"));

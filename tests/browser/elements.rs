@@ -155,7 +155,7 @@ async fn an_outage_keeps_the_page_and_says_so() {
     visit.sql("create table kept as table billing_settings; delete from billing_settings").await;
     visit.run("return billing.reload()").await;
     assert_eq!(visit.text("#tier").await, "Hobby");
-    assert!(visit.text("[role=status]").await.starts_with("This may be out of date."));
+    assert!(visit.text("[role=status]").await.starts_with("These details may be out of date."));
 
     open_app(&visit, json!({})).await;
     assert!(visit.texts("[role=status]").await.iter().all(|said| said.starts_with("Billing could not be loaded.")));
