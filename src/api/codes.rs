@@ -25,7 +25,7 @@ pub const DATABASE: &[Rule] = &[
 ];
 pub const TOKEN: &[Rule] = &[
     UNKNOWN_TEAM,
-    code(401, "invalid_token", "it is missing, expired, or not a user's of this project"),
+    code(401, "invalid_token", "the access token is missing or expired, or does not belong to a user of this project"),
     code(503, "keys_unavailable", "the keys that verify tokens cannot be fetched"),
 ];
 pub const IN_PERSON: &[Rule] =

@@ -105,7 +105,7 @@ pub fn respond(error: poem::Error) -> Response {
         StatusCode::UNAUTHORIZED => ("invalid_token", "send the user's access token as `Authorization: Bearer`".into()),
         StatusCode::FORBIDDEN => ("origin_not_allowed", format!("{error}; see CORS_ORIGINS")),
         StatusCode::NOT_FOUND => ("not_found", "there is no such route; /docs lists them".into()),
-        StatusCode::METHOD_NOT_ALLOWED => ("method_not_allowed", "this route takes another method".into()),
+        StatusCode::METHOD_NOT_ALLOWED => ("method_not_allowed", "this route does not accept that HTTP method".into()),
         StatusCode::UNSUPPORTED_MEDIA_TYPE => {
             ("unsupported_media_type", "send `Content-Type: application/json`".into())
         }

@@ -74,7 +74,7 @@ impl ManageApi {
 
     /// Undo a scheduled cancel
     ///
-    /// It is refused if the user has that tier, or a better one, for life.
+    /// It is refused if the user has that tier, or a higher one, for life.
     #[oai(path = "/resume", method = "post", operation_id = "resumeSubscription", transform = "small_body")]
     async fn resume(
         &self,
@@ -122,7 +122,7 @@ impl ManageApi {
 
     /// Open a page for a new card
     ///
-    /// Saving one also settles a hold.
+    /// If the subscription is on hold, saving a card also pays what is due.
     #[oai(path = "/payment-method", method = "post", operation_id = "updatePaymentMethod", transform = "small_body")]
     async fn card(
         &self,
@@ -142,7 +142,7 @@ impl ManageApi {
 
 #[derive(Object)]
 struct CancelRequest {
-    /// By default the one that `/me/subscription` shows.
+    /// Defaults to the subscription that `/me/subscription` shows.
     #[oai(nullable)]
     subscription_id: Option<String>,
     feedback: Option<Feedback>,
@@ -165,14 +165,14 @@ enum Feedback {
 
 #[derive(Object)]
 struct ResumeRequest {
-    /// By default the one that `/me/subscription` shows.
+    /// Defaults to the subscription that `/me/subscription` shows.
     #[oai(nullable)]
     subscription_id: Option<String>,
 }
 
 #[derive(Object)]
 struct ChangeRequest {
-    /// By default the user's one of the product's tier, or else the one that `/me/subscription` shows.
+    /// Defaults to the user's subscription of the product's tier, or else the one that `/me/subscription` shows.
     #[oai(nullable)]
     subscription_id: Option<String>,
     /// A recurring product in the `plans` table.
@@ -181,17 +181,17 @@ struct ChangeRequest {
     /// date, and fewer wait for it.
     #[oai(nullable, validator(minimum(value = "1")))]
     quantity: Option<i32>,
-    /// Up to 20, which replace the subscription's. Left out or empty, Dodo keeps those that survive a change.
+    /// Up to 20 codes, which replace the subscription's. If there are none, Dodo keeps the discounts that survive a change.
     #[oai(nullable)]
     discount_codes: Loose<Vec<String>>,
-    /// The offer's `action` that the user chose. If it has become another since, nothing is changed or charged.
+    /// The offer's `action` that the user chose. If the offer has changed since, nothing is changed or charged.
     #[oai(nullable)]
     expected_action: Option<String>,
 }
 
 #[derive(Object)]
 struct PaymentMethodRequest {
-    /// By default one that needs a card, or else the one that `/me/subscription` shows.
+    /// Defaults to a subscription that needs a card, or else the one that `/me/subscription` shows.
     #[oai(nullable)]
     subscription_id: Option<String>,
     /// It must have `APP_URL`'s origin, and defaults to `APP_URL`.

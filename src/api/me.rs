@@ -76,7 +76,7 @@ impl MeApi {
 
     /// The user's subscriptions, newest first
     ///
-    /// Each has the `actions` that the service would carry out.
+    /// Each subscription's `actions` say what the user can do with it.
     #[oai(path = "/me/subscriptions", method = "get", operation_id = "listSubscriptions")]
     async fn subscriptions(
         &self,

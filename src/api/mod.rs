@@ -57,9 +57,9 @@ type State<'a> = Data<&'a Arc<Services>>;
 
 #[derive(Tags)]
 enum Tag {
-    /// What the signed-in user has.
+    /// The signed-in user's tier, subscriptions, payments and usage.
     Account,
-    /// Buying and managing it.
+    /// Checkout, and changes to a subscription.
     Billing,
     /// For Dodo.
     Webhook,

@@ -19,7 +19,7 @@ pub struct OffersApi;
 impl OffersApi {
     /// What the user can do about each product on sale
     ///
-    /// It never calls Dodo. The service refuses no action that it offers, though Dodo or the card may.
+    /// It never calls Dodo. The service accepts every action that it offers, but Dodo may still refuse it or decline the card.
     #[oai(path = "/me/offers", method = "get", operation_id = "listOffers")]
     async fn offers(
         &self,
@@ -50,7 +50,7 @@ struct Offers {
     items: Vec<Offer>,
     /// The fewest seats that can be bought: the team's members, or 1 for a user.
     members: i32,
-    /// False for a member of a team who is no manager.
+    /// False for a team member who is not a manager.
     can_manage: bool,
 }
 

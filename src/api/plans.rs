@@ -32,7 +32,7 @@ struct Tier {
     name: String,
     rank: i32,
     features: Features,
-    /// Whether a user who pays nothing has it.
+    /// Whether this is the free tier.
     is_free: bool,
     /// Its name on a pricing page.
     #[oai(nullable)]
@@ -48,7 +48,7 @@ struct Tier {
     is_listed: bool,
     /// The products that buy this tier.
     product_ids: Vec<String>,
-    /// Those of them that are on sale and that Dodo has not archived, cheapest first.
+    /// The products that are on sale and that Dodo has not archived, cheapest first.
     products: Vec<Product>,
     allowances: Vec<Allowance>,
 }
@@ -56,7 +56,7 @@ struct Tier {
 #[derive(Object, Serialize, Deserialize)]
 struct Allowance {
     meter: String,
-    /// Null is unlimited.
+    /// Null means unlimited.
     #[oai(nullable)]
     amount: Option<i64>,
     /// `day`, `week`, `month` or `once`.

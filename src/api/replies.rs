@@ -15,7 +15,7 @@ pub struct Account {
     user_id: String,
     /// The highest tier that a purchase or a grant by hand gives, or else the free tier.
     tier: String,
-    /// Whether one of those gives it.
+    /// Whether a purchase or a grant gives the tier. False on the free tier.
     active: bool,
     /// When the tier ends, whatever gives it: a cancelled subscription, a pass or a gift. Null if no end is set.
     /// On the free tier, it is when the access of `subscription` ended.
@@ -26,7 +26,7 @@ pub struct Account {
     seats: Option<i32>,
     /// The tier's `features`.
     features: Features,
-    /// The best one that grants access, or else one that can be revived.
+    /// The highest subscription that gives access, or else one that can be reactivated.
     #[oai(nullable)]
     subscription: Option<Subscription>,
 }
@@ -101,7 +101,7 @@ pub struct Payment {
     status: Option<String>,
     #[oai(nullable)]
     subscription_id: Option<String>,
-    /// What its cart held. Empty for a renewal.
+    /// The products that were bought. Empty for a renewal.
     product_ids: Vec<String>,
     /// With tax, in the currency's smallest unit.
     #[oai(nullable)]

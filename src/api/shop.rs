@@ -36,7 +36,7 @@ pub struct ShopApi;
 impl ShopApi {
     /// Start a checkout
     ///
-    /// Creates and links the user's one Dodo customer if need be, and pins the checkout to it.
+    /// Creates a Dodo customer for the user if they have none. The purchase is always made as that customer.
     #[oai(path = "/me/checkout", method = "post", operation_id = "createCheckout", transform = "small_body")]
     async fn checkout(
         &self,
@@ -67,7 +67,7 @@ impl ShopApi {
 
     /// Fetch the user's purchases from Dodo
     ///
-    /// Answers as `GET /me/subscription` does. Call it on the success page, which can beat the webhook.
+    /// Answers as `GET /me/subscription` does. Call it after checkout, since the buyer can return before the webhook arrives.
     #[oai(path = "/me/subscription/refresh", method = "post", operation_id = "refreshSubscription")]
     async fn refresh(
         &self,
@@ -177,7 +177,7 @@ struct CheckoutRequest {
     /// For Dodo's subscription and first payment: up to 49 texts, numbers or booleans. It cannot name an owner.
     #[oai(nullable)]
     metadata: Loose<JsonObject>,
-    /// Such as `EUR`. It is dropped if Dodo refuses it.
+    /// Such as `EUR`. If Dodo refuses the currency, checkout opens without it.
     #[oai(nullable)]
     billing_currency: Loose<String>,
 }

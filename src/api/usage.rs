@@ -17,7 +17,7 @@ pub struct UsageApi;
 impl UsageApi {
     /// What the user has left of each meter
     ///
-    /// For showing. The app's backend spends with the SQL function `billing_spend`.
+    /// Use this to display usage. To spend, your backend calls the SQL function `billing_spend`.
     #[oai(path = "/me/usage", method = "get", operation_id = "getUsage")]
     async fn usage(
         &self,
@@ -33,7 +33,7 @@ impl UsageApi {
 
 #[derive(Object, Serialize)]
 struct Usage {
-    /// Each that `allowances` or `packs` names.
+    /// Every meter that `allowances` or `packs` names.
     meters: Vec<Meter>,
 }
 
@@ -41,13 +41,13 @@ struct Usage {
 struct Meter {
     user_id: String,
     meter: String,
-    /// What is left of the allowance, plus `credits`. Null is unlimited.
+    /// What is left of the allowance, plus `credits`. Null means unlimited.
     #[oai(nullable)]
     remaining: Option<i64>,
     /// For the whole window. Null is unlimited, and 0 means that the tier has none.
     #[oai(nullable)]
     allowance: Option<i64>,
-    /// Of the allowance, in this window. It can be more than that after a downgrade.
+    /// How much of the allowance was used in this window. After a downgrade it can exceed the allowance.
     used: i64,
     /// When the next window starts. Null if there is none.
     #[oai(nullable)]

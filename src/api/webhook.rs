@@ -63,7 +63,7 @@ impl WebhookApi {
     /// Receive an event from Dodo
     ///
     /// Also served at `/`, `/api/webhook`, `/functions/v1/webhook` and `/functions/v1/dodo-webhook`.
-    /// A delivery answered 200 is in the database and visible to the next read.
+    /// Every webhook is saved before it is answered with 200, and the next read sees it.
     #[oai(
         path = "/webhook",
         method = "post",

@@ -13,16 +13,16 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Only the changes with these ids
+    /// Only the notices with these ids
     #[arg(value_name = "ID", num_args = 0..=200)]
     ids: Vec<i64>,
-    /// Only this user's, by their id or their login address
+    /// Only this user's notices. Give their id or login e-mail address
     #[arg(long, value_name = "USER_ID")]
     user: Option<String>,
-    /// Only those whose last attempt failed, given up or not
+    /// Only notices whose last attempt failed
     #[arg(long)]
     failed: bool,
-    /// Have `serve` send them again. It needs ids, --user or --failed
+    /// Queue the notices for `serve` to send again. This needs ids, --user or --failed
     #[arg(long)]
     resend: bool,
     /// How many to list. It does not limit --resend

@@ -15,7 +15,7 @@ pub struct Args {
     /// The `sub` of the user's tokens
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     user_id: String,
-    /// Go on past subscriptions that Dodo does not know. Be sure first that the API key is of the right mode
+    /// Skip subscriptions that Dodo does not know. First check that the API key is for the right mode, test or live
     #[arg(long)]
     skip_unknown: bool,
     #[command(flatten)]

@@ -20,7 +20,7 @@ const REPLAY_AT_ONCE: usize = 100;
 
 #[derive(clap::Args)]
 pub struct ListArgs {
-    /// Only those that are not processed
+    /// Only events that are not processed
     #[arg(long)]
     failed: bool,
     /// How many to list
@@ -118,7 +118,7 @@ pub struct PruneArgs {
     /// An age, such as 90d or 12h
     #[arg(long, value_name = "AGE", value_parser = length_of_time)]
     older_than: Duration,
-    /// Also delete the ledger's spends of that age, but none of the last 32 days
+    /// Also delete usage records of that age. The last 32 days are always kept
     #[arg(long)]
     ledger: bool,
     #[command(flatten)]

@@ -9,15 +9,15 @@ use crate::operator::grants;
 
 #[derive(clap::Args)]
 pub struct GrantArgs {
-    /// The user's id, or their login address
+    /// The user's id or login e-mail address, or team:ID for a team
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     user_id: String,
     /// A name in `tiers`
     tier: String,
-    /// How long, such as 120d [default: for good]
+    /// How long, such as 120d [default: forever]
     #[arg(long = "for", value_name = "TIME", value_parser = length_of_time)]
     length: Option<Duration>,
-    /// Why, for `show`
+    /// The reason, which `show` prints
     #[arg(long)]
     note: Option<String>,
     #[command(flatten)]
@@ -34,7 +34,7 @@ pub async fn grant(
 
 #[derive(clap::Args)]
 pub struct RevokeArgs {
-    /// The user's id, or their login address
+    /// The user's id or login e-mail address, or team:ID for a team
     user_id: String,
     /// Only the grants of this tier [default: all]
     tier: Option<String>,
@@ -51,14 +51,14 @@ pub async fn revoke(
 
 #[derive(clap::Args)]
 pub struct CreditArgs {
-    /// The user's id, or their login address
+    /// The user's id or login e-mail address, or team:ID for a team
     user_id: String,
     /// A meter in `allowances` or `packs`
     meter: String,
     /// How many credits, above zero
     #[arg(allow_negative_numbers = true)]
     amount: i64,
-    /// The same key again gives nothing more [default: a new one]
+    /// A key that makes the command safe to repeat: each key gives credits only once [default: a new one]
     key: Option<String>,
     /// The same as KEY
     #[arg(long = "key", value_name = "KEY", conflicts_with = "key")]
@@ -75,7 +75,7 @@ pub async fn credit(args: CreditArgs, Project { store, .. }: Project) -> anyhow:
 
 #[derive(clap::Args)]
 pub struct TakeBackArgs {
-    /// The user's id, or their login address
+    /// The user's id or login e-mail address, or team:ID for a team
     user_id: String,
     /// The credit's key, as `credit` printed it and `show` lists it
     key: String,

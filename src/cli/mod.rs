@@ -45,29 +45,29 @@ enum Command {
     Serve,
     /// Serve with a simulated Dodo, on a Postgres of its own or on your local Supabase
     Dev(local::dev::Args),
-    /// Have the simulator of `dev` renew, fail, refund or dispute a user's purchase
+    /// Make the simulator of `dev` renew, fail, refund or dispute a user's purchase
     Simulate(simulate::Args),
-    /// Print an access token that plain `dev` takes
+    /// Print an access token for `dev` (not for `dev --attach`)
     Token(simulate::TokenArgs),
     /// Send a signed sample event to `dev`
     Send(Box<send::Args>),
-    /// Register the webhook endpoint, map products to tiers, import the past and check the result
+    /// Register the webhook endpoint, map products to tiers, import past purchases and check the result
     Setup(setup::Args),
     /// Open the console: revenue, users and what needs attention, in your browser
     Console(console::Args),
-    /// Check the settings, the database, the keys and Dodo's endpoint
+    /// Check the settings, the database, the keys and the webhook endpoint
     Doctor(Output),
-    /// Explain a user's tier, by their id, an e-mail address or any id of Dodo's
+    /// Explain why a user has their tier. Find them by user id, e-mail address or any Dodo id
     Show(show::Args),
-    /// Import from Dodo's API what webhooks missed
+    /// Import past purchases and missed webhooks from Dodo's API
     Sync(sync::Args),
     /// List the event log, newest first
     Events(events::ListArgs),
     /// Apply logged events again
     Replay(events::ReplayArgs),
-    /// List what the app was told, newest first, or send it again
+    /// List the notices for your app, newest first, or send them again
     Changes(changes::Args),
-    /// Delete old processed events and changes
+    /// Delete old events and notices
     Prune(events::PruneArgs),
     /// Link a user to a Dodo customer, or link all the payers that you already have
     Link(owners::LinkArgs),
@@ -75,15 +75,15 @@ enum Command {
     Move(owners::MoveArgs),
     /// Give a user a tier that they did not pay for
     Grant(grants::GrantArgs),
-    /// Take such grants back
+    /// Remove a tier that `grant` gave
     Revoke(grants::RevokeArgs),
     /// Give a user credits
     Credit(grants::CreditArgs),
     /// Take back what is left of a credit that was given by mistake
     TakeBack(grants::TakeBackArgs),
-    /// Cancel what bills a user, and remove their details here and at Dodo
+    /// Cancel a user's subscriptions, and remove their personal data here and at Dodo
     Erase(erase::Args),
-    /// Print the migrations, or add them to an app's own
+    /// Print the SQL migrations, or write them into your app's repository
     Schema(schema::Args),
     /// Print the OpenAPI spec
     Openapi,

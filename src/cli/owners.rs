@@ -11,7 +11,7 @@ use crate::{operator::owners, users::lookup};
 #[derive(clap::Args)]
 #[command(group(clap::ArgGroup::new("all").conflicts_with_all(["user_id", "customer_id", "force"])))]
 pub struct LinkArgs {
-    /// The user's id, or their login address
+    /// The user's id or login e-mail address, or team:ID for a team
     #[arg(value_parser = NonEmptyStringValueParser::new(), required_unless_present = "all")]
     user_id: Option<String>,
     /// Dodo's id, such as cus_…
@@ -20,13 +20,13 @@ pub struct LinkArgs {
     /// Replace the user's link, and take the customer from any other user
     #[arg(long)]
     force: bool,
-    /// Link each customer whose purchases all name one user
+    /// Link each customer whose purchases all have the same user id in their metadata
     #[arg(long, group = "all")]
     owners: bool,
-    /// Link each customer with unowned purchases to the user who has confirmed its address
+    /// Link customers with unowned purchases to users, by confirmed e-mail address
     #[arg(long, group = "all")]
     by_email: bool,
-    /// With either of those, list what would be linked and write nothing
+    /// With --owners or --by-email, list what would be linked and write nothing
     #[arg(long, requires = "all", conflicts_with = "user_id")]
     dry_run: bool,
     #[command(flatten)]
@@ -61,7 +61,7 @@ pub struct MoveArgs {
     /// A subscription's or a payment's id
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     purchase_id: String,
-    /// The new owner's id, or their login address
+    /// The new owner's user id or login e-mail address, or team:ID for a team
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     user_id: String,
     #[command(flatten)]

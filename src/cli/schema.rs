@@ -10,16 +10,16 @@ pub struct Args {
     /// The schema for the tables. Expose it in the API's settings, and set SUPABASE_SCHEMA
     #[arg(long, value_name = "NAME", default_value_t)]
     schema: SchemaName,
-    /// Write those that this folder lacks, such as supabase/migrations, so that they sort last
+    /// Write the missing migrations into this folder, such as supabase/migrations. They are named to run after yours
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
-    /// Write our files in that folder again, as for another schema. Only if they were never applied
+    /// Overwrite our files in that folder, for example to change --schema. Use it only if they were never applied
     #[arg(long, requires = "out")]
     replace: bool,
     /// Write today's schema as one migration. For a project that has none of ours, and runs none of Dodo's samples
     #[arg(long)]
     single: bool,
-    /// Print the SQL that removes everything of ours. It runs nothing
+    /// Print the SQL that removes all of our tables, views and functions. It does not run the SQL
     #[arg(long, conflicts_with_all = ["out", "single", "plain"])]
     uninstall: bool,
     /// Add the roles that a Postgres without Supabase needs

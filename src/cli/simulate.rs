@@ -14,7 +14,7 @@ use crate::{
 pub struct Args {
     /// What happens at Dodo
     action: Action,
-    /// The user's id, or their login address [default: the demo user]
+    /// The user's id or login e-mail address, or team:ID [default: the demo user]
     user: Option<String>,
     #[command(flatten)]
     output: Output,

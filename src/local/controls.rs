@@ -24,13 +24,13 @@ use crate::{
 #[derive(Clone, Copy, PartialEq, Deserialize, Serialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
-    /// The billing date comes: it is charged, a trial ends, or a scheduled cancel or change falls due
+    /// Skip to the billing date: the card is charged, a trial ends, or a scheduled cancel or change applies
     Renew,
-    /// The same, but the card is declined
+    /// Skip to the billing date, and decline the card
     Fail,
-    /// All of the last payment goes back
+    /// Refund the last payment in full
     Refund,
-    /// The last payment is disputed, and the dispute is lost
+    /// Charge back the last payment: a dispute is opened and lost
     Dispute,
 }
 
@@ -72,7 +72,7 @@ impl Controls {
                 && it.refund_status.is_none()
                 && it.dispute_status.is_none()
         });
-        Ok(paid.with_context(|| format!("{named} has no payment that could go back"))?.payment_id)
+        Ok(paid.with_context(|| format!("{named} has no payment to refund or dispute"))?.payment_id)
     }
 }
 

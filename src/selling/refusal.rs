@@ -50,7 +50,7 @@ rules! {
     INACTIVE = 409 "subscription_inactive" "the subscription has ended or never began; offer a checkout";
     HAS_SUBSCRIPTION = 409 "has_subscription" "the user subscribes to this tier already, or Dodo allows a customer one subscription; use `change`";
     CANCEL_SCHEDULED = 409 "cancel_scheduled" "a cancel is scheduled; resume the subscription first";
-    CHANGE_SCHEDULED = 409 "change_scheduled" "another change waits for the billing date; withdraw it by naming the current plan";
+    CHANGE_SCHEDULED = 409 "change_scheduled" "another change waits for the billing date; to withdraw it, change to the current plan";
     CHANGE_PENDING = 409 "change_pending" "a change or a renewal awaits its payment, and the old plan goes on meanwhile";
     OFFER_CHANGED = 409 "offer_changed" "the subscription has changed, and this is no longer the `expected_action`; read the offers again";
     DECLINED = 409 "payment_declined" "the charge failed, and the old plan goes on; offer a new payment method";

@@ -26,10 +26,10 @@ pub struct Args {
     /// Where the service is deployed, such as https://my-billing.fly.dev
     #[arg(long, value_parser = webhook_url)]
     url: String,
-    /// Have a product buy a tier, such as pdt_123=pro. Repeat it for each product
+    /// Map a Dodo product to a tier, such as pdt_123=pro. Repeat it for each product
     #[arg(long = "plan", value_name = "PRODUCT=TIER", value_parser = mapping)]
     plans: Vec<(String, String)>,
-    /// Let --plan move a product that already buys another tier. Its payers move with it
+    /// Let --plan change a product's existing tier. Everyone who pays for the product gets the new tier
     #[arg(long)]
     remap: bool,
     /// Show the plan, and change nothing

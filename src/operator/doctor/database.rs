@@ -16,7 +16,12 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "Billing functions that users may call",
         "Run `revoke all on function … from public, anon, authenticated`",
     ),
-    ("no_settings", Level::Error, "Tables that lack their row, as in a copy of the schema alone", RESTORE),
+    (
+        "no_settings",
+        Level::Error,
+        "Settings tables that are empty, as after copying the schema without its data",
+        RESTORE,
+    ),
     ("rls_off", Level::Error, "Tables without row level security", "Run `alter table … enable row level security`"),
     (
         "anon_reads",
@@ -46,7 +51,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "overfull_teams",
         Level::Warning,
         "Teams with more members than seats",
-        "Nobody is locked out. Ask a manager to add seats or remove members",
+        "Nobody is locked out. Ask a manager of the team to add seats or remove members",
     ),
     (
         "empty_teams",
@@ -63,8 +68,8 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
     (
         "other_policies",
         Level::Warning,
-        "Policies of your own on billing tables",
-        "Drop each, or check that it shows a user only their own rows and run `comment on policy … on … is 'checked'`",
+        "Your own row level security policies on billing tables",
+        "Drop each policy. Or check that it shows users only their own rows, and then run `comment on policy … on … is 'checked'`",
     ),
     (
         "failed_events",
@@ -76,26 +81,26 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
     (
         "owner_keys",
         Level::Warning,
-        "Metadata keys under which unowned purchases have the ids of your users",
-        "Add them to USER_ID_METADATA_KEY, here and on `serve`, then run `sync`",
+        "Metadata keys that hold your users' ids on purchases with no owner",
+        "Add these keys to USER_ID_METADATA_KEY, both here and where `serve` runs. Then run `sync`",
     ),
     (
         "linkable_owners",
         Level::Warning,
-        "Customers whose owner cannot resume, change plans or open the portal until `link --owners`",
-        "Run `link --owners --dry-run`, then without it",
+        "Customers that are not linked, so their user cannot resume, change plans or open the portal",
+        "Run `link --owners --dry-run`. If the list is right, run it again without --dry-run",
     ),
     (
         "unlinked_subscribers",
         Level::Warning,
-        "Subscribers who cannot resume or change plans, and whom `link --owners` leaves",
+        "Subscribers who cannot resume or change plans, and whom `link --owners` would skip",
         "`link --owners --dry-run` says why. If the customer is theirs, run `link USER CUSTOMER_ID --force`. If it is a gift, confirm it with `move SUBSCRIPTION_ID USER`",
     ),
     (
         "linkable_addresses",
         Level::Warning,
-        "Customers with unowned purchases and a user's confirmed address",
-        "Run `link --by-email --dry-run`, then without it",
+        "Customers with unowned purchases whose e-mail address matches a user's",
+        "Run `link --by-email --dry-run`. If the list is right, run it again without --dry-run",
     ),
     (
         "unknown_owners",
@@ -107,7 +112,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "stuck_erasures",
         Level::Warning,
         "Erasures that are stuck",
-        "`serve` goes on trying. Remove the cause, then run `erase USER_ID` to see it through",
+        "Fix the cause, then run `erase USER_ID` to finish. `serve` also keeps retrying",
     ),
     (
         "erased_payers",
@@ -119,7 +124,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "stuck_accounts",
         Level::Warning,
         "Users whose row in billing_accounts cannot be written",
-        "Mend your trigger on it, or on billing_changes. `serve` goes on trying",
+        "Fix your trigger on billing_accounts or billing_changes. `serve` keeps retrying",
     ),
     (
         "late_accounts",
@@ -137,19 +142,19 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "given_up_notices",
         Level::Warning,
         "Notices that were given up after three days",
-        "Once the app takes them, run `changes --failed --resend`",
+        "Fix your app's notice endpoint, then run `changes --failed --resend`",
     ),
     (
         "refunded_after_use",
         Level::Warning,
         "Credits that were spent, and then refunded or lost in a dispute",
-        "No balance went below zero. See who with `show PAYMENT_ID`. This is shown for a week",
+        "No balance went below zero. Run `show PAYMENT_ID` to see the user. This warning lasts a week",
     ),
     (
         "unshared_refunds",
         Level::Warning,
-        "Partial refunds of packs in another currency than their payment, which took nothing back",
-        "Set the refund's `amount` and `currency` in `refunds` to what it was worth in the payment's",
+        "Partial refunds of packs that removed no credits, because the refund and the payment differ in currency",
+        "Set the refund's `amount` and `currency` in `refunds` to its value in the payment's currency",
     ),
     (
         "double_subscriptions",
@@ -161,7 +166,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "several_tiers",
         Level::Warning,
         "Users who pay for several tiers at once",
-        "Only the highest counts. Unless that is meant, cancel the others in Dodo's dashboard",
+        "Only the highest tier counts. Unless that is intended, cancel the others in Dodo's dashboard",
     ),
     (
         "paying_for_lifetime",
@@ -173,7 +178,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "unmapped_products",
         Level::Warning,
         "Unmapped products",
-        "Add each of this app's to `plans` or `packs`; give a pack `since` if your own code has credited past payments. Until then a subscription gets `unmapped_tier`, and a one-time purchase nothing",
+        "If a product belongs to this app, add it to `plans` or `packs`. Set a pack's `since` if your own code has credited past payments. Until then a subscription gets `unmapped_tier`, and a one-time purchase nothing",
     ),
     (
         "unknown_statuses",
@@ -191,24 +196,24 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "unknown_subscriptions",
         Level::Warning,
         "Long overdue subscriptions that Dodo does not know, which grant nothing",
-        "If they are from test mode, delete their rows. If the API key is of the wrong mode, correct it and run `sync`",
+        "If they are from test mode, delete their rows. If the API key is for the wrong mode, correct it and run `sync`",
     ),
     (
         "contested_payments",
         Level::Warning,
         "Refunded or disputed payments of subscriptions",
-        "Dodo goes on billing them. `show PAYMENT_ID` says whether access has ended; cancel in Dodo's dashboard those that should end",
+        "Dodo keeps billing these subscriptions. `show PAYMENT_ID` says whether access has ended. To stop the billing, cancel them in Dodo's dashboard",
     ),
     (
         "unpaid_trials",
         Level::Warning,
-        "Trials that make up for paid days whose money has since gone back",
+        "Free days that were given for an earlier payment, which has since been refunded or charged back",
         "Cancel each at once in Dodo's dashboard, or move its billing date to today",
     ),
     (
         "shared_customers",
         Level::Warning,
-        "Customers linked to several users, of whom the oldest owns the purchases",
+        "Customers linked to several users (the oldest user owns the purchases)",
         "Choose one with `link --force USER_ID CUSTOMER_ID`",
     ),
 ];
@@ -294,7 +299,7 @@ fn explain(error: &StoreError) -> Finding {
         _ if error.fault == Fault::Transient => {
             ("postgrest", "Check SUPABASE_URL or POSTGREST_URL, and that the project is up")
         }
-        _ => ("postgrest", "Check that SUPABASE_URL or POSTGREST_URL is the project's address"),
+        _ => ("postgrest", "Check that SUPABASE_URL or POSTGREST_URL is the project's URL"),
     };
     Finding::error(check, error, remedy)
 }

@@ -36,7 +36,7 @@ pub async fn check(project: &Project) -> Vec<Finding> {
         };
         findings.extend(products(&dodo, &project.store).await);
         missing.dedup();
-        let remedy = "Give it that in Dodo's dashboard. `sync` needs to read; selling and erasure need to write";
+        let remedy = "Add the permission to the key in Dodo's dashboard. `sync` needs read access. Checkout and erasure need write access";
         findings.push(match missing.as_slice() {
             [] => barred.unwrap_or_else(|| Finding::ok("api_key", "It has every permission that we use")),
             _ => Finding::warning("api_key", format!("DODO_PAYMENTS_API_KEY lacks {}", missing.join(", ")), remedy),
@@ -68,7 +68,7 @@ async fn products(dodo: &Api, store: &Store) -> Vec<Finding> {
             "archived_products",
             &|product| product.status == "archived" && !retired_ids.contains(&product.product_id),
             "Dodo has archived",
-            "Nobody can buy them. Set `on_sale` to false in `plans` or `packs`, and keep the row for those who did",
+            "Nobody can buy them. Set `on_sale` to false in `plans` or `packs`, and keep the row for past buyers",
         ),
         warn(
             "recurring_packs",
@@ -80,7 +80,7 @@ async fn products(dodo: &Api, store: &Store) -> Vec<Finding> {
             "one_cycle_products",
             &|product| product.never_renews,
             "The term is one cycle, so Dodo never renews",
-            "Unless that is meant, give each a longer subscription period in Dodo's dashboard, such as 20 years",
+            "Unless that is intended, give each product a longer subscription period in Dodo's dashboard, such as 20 years",
         ),
     ];
     findings.into_iter().flatten().collect()
@@ -129,7 +129,7 @@ async fn silence(store: &Store, endpoints: &[&Endpoint]) -> Option<Finding> {
     Some(Finding::warning(
         "webhooks_missing",
         format!("Webhooks are not arriving: only an import told of {}", unheard.join(", ")),
-        "Check the endpoint's URL and its failed attempts in Dodo's dashboard. This ends with the next delivery",
+        "Check the endpoint's URL and its failed attempts in Dodo's dashboard. This warning ends when the next webhook arrives",
     ))
 }
 

@@ -69,7 +69,7 @@ fn settings_in_use(settings: &Settings) -> Vec<Finding> {
         findings.push(Finding::warning(
             "app_url",
             "APP_URL is not set, so checkout cannot return",
-            "Set it to your app's address",
+            "Set APP_URL to your app's URL, such as https://example.com",
         ));
     }
     findings
