@@ -68,7 +68,7 @@ impl ManageApi {
         let CancelRequest { subscription_id, feedback, comment } = body.0;
         let feedback = feedback.and_then(|feedback| Some(feedback.to_json()?.as_str()?.to_owned()));
         let account =
-            serve(&state, user, team, ("cancel", Managing), |visit| visit.cancel(subscription_id, feedback, comment));
+            serve(&state, user, team, ("cancel", Managing), |session| session.cancel(subscription_id, feedback, comment));
         Ok(Json(account.await?.into()))
     }
 
@@ -85,7 +85,7 @@ impl ManageApi {
         body: Body<ResumeRequest>,
     ) -> Result<Json<Account>, ResumeError> {
         Ok(Json(
-            serve(&state, user, team, ("resume", Managing), |visit| visit.resume(body.0.subscription_id)).await?.into(),
+            serve(&state, user, team, ("resume", Managing), |session| session.resume(body.0.subscription_id)).await?.into(),
         ))
     }
 
@@ -99,7 +99,7 @@ impl ManageApi {
         team: Team,
         body: Body<ChangeRequest>,
     ) -> Result<Json<Preview>, PreviewError> {
-        let quote = serve(&state, user, team, ("preview", Managing), |visit| visit.preview(body.0.into()));
+        let quote = serve(&state, user, team, ("preview", Managing), |session| session.preview(body.0.into()));
         let Quote { amount, currency, effective_at } = quote.await?;
         Ok(Json(Preview { amount, currency, effective_at }))
     }
@@ -117,7 +117,7 @@ impl ManageApi {
         team: Team,
         body: Body<ChangeRequest>,
     ) -> Result<Json<Account>, ChangeError> {
-        Ok(Json(serve(&state, user, team, ("change", Managing), |visit| visit.change(body.0.into())).await?.into()))
+        Ok(Json(serve(&state, user, team, ("change", Managing), |session| session.change(body.0.into())).await?.into()))
     }
 
     /// Open a page for a new card
@@ -133,8 +133,8 @@ impl ManageApi {
         body: Body<PaymentMethodRequest>,
     ) -> Result<Json<PaymentMethodPage>, CardError> {
         let PaymentMethodRequest { subscription_id, return_url } = body.0;
-        let page = serve(&state, user, team, ("payment-method", Managing), |visit| {
-            visit.payment_method(subscription_id, return_url)
+        let page = serve(&state, user, team, ("payment-method", Managing), |session| {
+            session.payment_method(subscription_id, return_url)
         });
         Ok(Json(PaymentMethodPage { payment_url: page.await? }))
     }

@@ -89,19 +89,19 @@ impl MeApi {
     ) -> Result<Json<SubscriptionPage>, PageError> {
         let actor = user.as_manager(&state, team).await?;
         let (offset, limit) = (offset.0 as usize, limit.0 as usize);
-        let (rows, standing) = state
+        let (rows, billing) = state
             .accounts
             .history(&actor.caller, async |store| {
                 tokio::try_join!(
                     store.subscriptions_of(&actor.owner_id, offset, limit + 1),
-                    store.standing(&actor.owner_id)
+                    store.billing_state(&actor.owner_id)
                 )
             })
             .await?;
         let (mut items, next_offset) = page::<_, Subscription>(rows, offset, limit);
         for item in &mut items {
             let actions =
-                standing.subscription(&item.subscription_id).map(|owned| offers::actions(&standing, &actor, owned));
+                billing.subscription(&item.subscription_id).map(|owned| offers::actions(&billing, &actor, owned));
             item.actions = Some(actions.into_iter().flatten().map(String::from).collect());
         }
         Ok(Json(SubscriptionPage { items, next_offset }))

@@ -29,15 +29,15 @@ impl OffersApi {
         team: Team,
     ) -> Result<Json<Offers>, OffersError> {
         let actor = user.in_person(&state, team).await?;
-        let standing =
-            state.accounts.history(&actor.caller, async |store| store.standing(&actor.owner_id).await).await?;
-        let items = offers::list(&standing, &actor).map(|offer| Offer {
+        let billing =
+            state.accounts.history(&actor.caller, async |store| store.billing_state(&actor.owner_id).await).await?;
+        let items = offers::list(&billing, &actor).map(|offer| Offer {
             product_id: offer.product_id.into(),
             action: offer.action.into(),
             quantity: offer.quantity,
             trial_period_days: offer.trial_period_days,
             ends_subscription: offer.ends_subscription,
-            needs_email: offer.action == "buy" && actor.caller.email.is_none() && standing.customer_id.is_none(),
+            needs_email: offer.action == "buy" && actor.caller.email.is_none() && billing.customer_id.is_none(),
             subscription_id: offer.subscription_id.map(Into::into),
         });
         Ok(Json(Offers { items: items.collect(), members: actor.members(), can_manage: actor.can_manage() }))

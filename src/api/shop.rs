@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     dodo::api::budget::Purpose,
-    selling::{self, Visit, checkout::Order, refusal::*},
+    selling::{self, Session, checkout::Order, refusal::*},
 };
 
 errors!(CheckoutError: TOKEN, IN_PERSON, BUYER, BODY, DATABASE, DODO, &[
@@ -61,7 +61,7 @@ impl ShopApi {
         let order =
             Order { product_id, quantity, return_url, cancel_url, discount_codes, email, metadata, billing_currency };
         let checkout_url =
-            serve(&state, user, team, ("checkout", Purpose::Selling), |visit| visit.checkout(order)).await?;
+            serve(&state, user, team, ("checkout", Purpose::Selling), |session| session.checkout(order)).await?;
         Ok(Json(Checkout { checkout_url }))
     }
 
@@ -76,7 +76,7 @@ impl ShopApi {
         /// A team's id, to act for that team and not for the user.
         team: Team,
     ) -> Result<Json<Account>, RefreshError> {
-        Ok(Json(serve(&state, user, team, ("refresh", Purpose::Refreshing), Visit::refresh).await?.into()))
+        Ok(Json(serve(&state, user, team, ("refresh", Purpose::Refreshing), Session::refresh).await?.into()))
     }
 
     /// Open Dodo's customer portal
@@ -90,7 +90,7 @@ impl ShopApi {
         /// A team's id, to act for that team and not for the user.
         team: Team,
     ) -> Result<Json<Portal>, PortalError> {
-        Ok(Json(Portal { portal_url: serve(&state, user, team, ("portal", Purpose::Selling), Visit::portal).await? }))
+        Ok(Json(Portal { portal_url: serve(&state, user, team, ("portal", Purpose::Selling), Session::portal).await? }))
     }
 
     /// Change where receipts go
@@ -105,8 +105,8 @@ impl ShopApi {
         team: Team,
         body: Body<BillingEmail>,
     ) -> Result<Json<BillingEmail>, EmailError> {
-        let email = serve(&state, user, team, ("billing-email", Purpose::Managing), |visit| {
-            visit.set_billing_email(body.0.email)
+        let email = serve(&state, user, team, ("billing-email", Purpose::Managing), |session| {
+            session.set_billing_email(body.0.email)
         });
         Ok(Json(BillingEmail { email: email.await? }))
     }
@@ -124,7 +124,7 @@ impl ShopApi {
         payment_id: Path<String>,
     ) -> Result<Invoice, InvoiceError> {
         let pdf =
-            serve(&state, user, team, ("invoice", Purpose::Refreshing), |visit| visit.invoice(payment_id.0)).await?;
+            serve(&state, user, team, ("invoice", Purpose::Refreshing), |session| session.invoice(payment_id.0)).await?;
         Ok(Invoice::Pdf(Binary(pdf)))
     }
 }
@@ -146,7 +146,7 @@ pub async fn serve<T: Send + 'static, Work: Future<Output = selling::Result<T>> 
     user: SignedIn,
     team: Team,
     action: (&'static str, Purpose),
-    work: impl FnOnce(Visit) -> Work,
+    work: impl FnOnce(Session) -> Work,
 ) -> Result<T, ApiError> {
     let actor = user.as_manager(services, team).await?;
     let no_key = || ApiError::new(StatusCode::NOT_IMPLEMENTED, "not_configured", "DODO_PAYMENTS_API_KEY is not set");

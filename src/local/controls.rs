@@ -55,11 +55,11 @@ impl Controls {
     async fn purchase_of(&self, named: &str, action: Action) -> anyhow::Result<String> {
         let user_id = lookup::resolve(&self.store, named).await?;
         if matches!(action, Action::Renew | Action::Fail) {
-            let standing = self.store.standing(&user_id).await?;
-            let billed = standing
+            let billing = self.store.billing_state(&user_id).await?;
+            let billed = billing
                 .shown()
                 .into_iter()
-                .chain(&standing.subscriptions)
+                .chain(&billing.subscriptions)
                 .find(|it| it.is_open && it.status != "paused");
             return Ok(billed
                 .with_context(|| format!("{named} has no subscription that bills"))?

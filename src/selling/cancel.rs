@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::{
-    Result, Visit,
+    Result, Session,
     refusal::Refusal,
     subscription::{at_dodo, confirm, named_or},
 };
@@ -13,24 +13,24 @@ use crate::{
         api::{Api, subscriptions::Subscription},
     },
     ingest::{Ingest, import::Import},
-    store::{accounts::Access, standing::Owned},
+    store::{accounts::Access, billing_state::Owned},
 };
 
-impl Visit {
+impl Session {
     pub async fn cancel(
         self,
         named: Option<String>,
         feedback: Option<String>,
         comment: Option<String>,
     ) -> Result<Access> {
-        let standing = self.standing().await?;
+        let billing = self.billing_state().await?;
         // The first of two clicks may have made another subscription the one that is shown.
-        if named.is_none() && standing.subscriptions.iter().any(|owned| owned.was_just_cancelled) {
+        if named.is_none() && billing.subscriptions.iter().any(|owned| owned.was_just_cancelled) {
             return self.account().await;
         }
         // With none shown, a late repeat must find the subscription that it ended.
-        let default = standing.shown().or(standing.subscriptions.first());
-        let owned = named_or(&standing, named.as_deref(), default)?;
+        let default = billing.shown().or(billing.subscriptions.first());
+        let owned = named_or(&billing, named.as_deref(), default)?;
         self.admit()?;
         if named.is_none() {
             self.store.stamp(&owned.subscription_id, "cancel_asked_at").await?;
@@ -47,11 +47,11 @@ pub async fn end_needless(ingest: &Ingest, dodo: &Api, user_id: &str) -> Result<
     let Some(customer_id) = ingest.store.customer_of(user_id).await? else { return Ok(()) };
     // A subscription's webhook may be later than the purchase's.
     Import::new(ingest, dodo).list(Object::Subscription, Some(&customer_id), |_, _| {}).await?;
-    let standing = ingest.store.standing(user_id).await?;
-    let own_tiers = standing.for_life.iter().filter(|it| it.customer_id == customer_id).map(|it| &it.tier);
+    let billing = ingest.store.billing_state(user_id).await?;
+    let own_tiers = billing.for_life.iter().filter(|it| it.customer_id == customer_id).map(|it| &it.tier);
     let mut refusals = Vec::new();
-    for owned in &standing.subscriptions {
-        if own_tiers.clone().any(|tier| standing.is_ended_by(owned, tier)) {
+    for owned in &billing.subscriptions {
+        if own_tiers.clone().any(|tier| billing.is_ended_by(owned, tier)) {
             refusals.extend(stop_billing(ingest, dodo, owned, Map::new()).await.err());
         }
     }

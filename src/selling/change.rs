@@ -6,7 +6,7 @@ use chrono::Utc;
 use serde_json::Value;
 
 use super::{
-    Result, Visit,
+    Result, Session,
     plan::{Change, Wish},
     refusal::CHANGE_PENDING,
     rules::Step,
@@ -20,7 +20,7 @@ use crate::{
 const PAUSES: [Duration; 4] =
     [Duration::ZERO, Duration::from_millis(500), Duration::from_secs(1), Duration::from_secs(2)];
 
-impl Visit {
+impl Session {
     pub async fn change(self, wish: Wish) -> Result<Access> {
         let change = self.plan(wish).await?;
         self.explained(&change, self.carry_out(&change).await).await

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::{Result, Visit, customer::is_address, refusal::*, rules::Purchase};
+use super::{Result, Session, customer::is_address, refusal::*, rules::Purchase};
 use crate::{
     dodo::{Object, api::ApiError, owner_keys},
     ingest::import::{Change, ImportError},
@@ -27,7 +27,7 @@ pub struct Order {
     pub billing_currency: Option<String>,
 }
 
-impl Visit {
+impl Session {
     /// Returns the checkout's URL.
     pub async fn checkout(mut self, order: Order) -> Result<String> {
         let given = order.email.filter(|given| is_address(given));
@@ -69,31 +69,31 @@ impl Visit {
 
     /// Admits the order.
     async fn may_buy(&self, product_id: &str, quantity: Option<i32>) -> Result<Purchase> {
-        let mut standing = self.standing_for(product_id).await?;
+        let mut billing = self.billing_state_for(product_id).await?;
         // The checkout would bring their row back, and with it what they had.
-        if standing.has_departed && !standing.is_erased {
+        if billing.has_departed && !billing.is_erased {
             self.store.add_user(&self.actor.owner_id).await?;
-            standing = self.standing().await?;
+            billing = self.billing_state().await?;
         }
-        let mut paid_for = standing.processing.iter().flat_map(|payment| &payment.subscription_ids);
+        let mut paid_for = billing.processing.iter().flat_map(|payment| &payment.subscription_ids);
         // Only Dodo can say which tier a payment for such a subscription is for.
-        let unheard_of = paid_for.find(|id| standing.subscription(id).is_none());
-        match standing.may_buy(product_id, quantity, &self.actor) {
+        let unheard_of = paid_for.find(|id| billing.subscription(id).is_none());
+        match billing.may_buy(product_id, quantity, &self.actor) {
             Err(PAYMENT_PENDING) if unheard_of.is_some() => {}
             ruling => drop(ruling?),
         }
         self.admit()?;
 
-        if standing.product(product_id).is_some_and(|product| product.plan.is_some()) {
+        if billing.product(product_id).is_some_and(|product| product.plan.is_some()) {
             if let Some(id) = unheard_of {
                 self.import().subscription(id).await?;
             }
-            if let Some(id) = &standing.customer_id {
+            if let Some(id) = &billing.customer_id {
                 self.catch_up_with(id).await?;
             }
-            standing = self.standing().await?;
+            billing = self.billing_state().await?;
         }
-        Ok(standing.may_buy(product_id, quantity, &self.actor)?)
+        Ok(billing.may_buy(product_id, quantity, &self.actor)?)
     }
 
     /// Imports what the customer has bought, since the webhook of a purchase may be late.

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::{
-    Result, Visit,
+    Result, Session,
     refusal::{ERASED, NO_CUSTOMER, NO_EMAIL, Refusal},
 };
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
     users::{actor::Actor, erasure::erased_address},
 };
 
-impl Visit {
+impl Session {
     /// The linked one, once it has followed any change of the login address.
     pub(super) async fn customer(&self) -> Result<Option<String>> {
         let Some(link) = self.store.link_of(&self.actor.owner_id).await? else { return Ok(None) };
@@ -38,7 +38,7 @@ impl Visit {
             return Ok(());
         }
         // The portal stays open to a user who is erased, and must not bring their address back.
-        if self.standing().await?.is_erased {
+        if self.billing_state().await?.is_erased {
             return Ok(());
         }
         let id = &link.dodo_customer_id;
@@ -70,8 +70,8 @@ impl Visit {
     /// Returns the address.
     pub async fn set_billing_email(self, address: String) -> Result<String> {
         let address = Some(address.trim().to_owned()).filter(|it| is_address(it)).ok_or(NO_EMAIL)?;
-        let standing = self.standing().await?;
-        let id = if standing.is_erased { Err(ERASED) } else { standing.customer_id.ok_or(NO_CUSTOMER) }?;
+        let billing = self.billing_state().await?;
+        let id = if billing.is_erased { Err(ERASED) } else { billing.customer_id.ok_or(NO_CUSTOMER) }?;
         self.admit()?;
         self.set_address(&id, &address).await.map(|()| address)
     }

@@ -1,11 +1,11 @@
 //! Fetching an invoice. Dodo's own link to it may need the API key.
 
 use super::{
-    Result, Visit,
+    Result, Session,
     refusal::{NO_CUSTOMER, NO_INVOICE},
 };
 
-impl Visit {
+impl Session {
     /// Returns the PDF.
     pub async fn invoice(self, payment_id: String) -> Result<Vec<u8>> {
         let payment = self.store.payment_of(&self.actor.owner_id, &payment_id).await?.ok_or(NO_INVOICE)?;

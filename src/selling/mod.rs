@@ -57,7 +57,7 @@ pub struct Shop {
 }
 
 /// One request of one user, with its own limits on waiting for the database and for Dodo.
-pub struct Visit {
+pub struct Session {
     shop: Arc<Shop>,
     actor: Actor,
     /// For a new customer: the token's, or the one given at checkout.
@@ -88,19 +88,19 @@ impl Shop {
         self: Arc<Self>,
         actor: Actor,
         (action, purpose): (&'static str, Purpose),
-        work: impl FnOnce(Visit) -> Work,
+        work: impl FnOnce(Session) -> Work,
     ) -> Result<T> {
         actor.check_may_act()?;
         let pass = self.queue.enter(&actor.owner_id).await?;
         let store = self.store.within(LONGEST_WAIT);
         let dodo = Api::new(self.http.clone(), self.credentials.clone(), purpose).counted_by(store.clone());
         let ingest = Ingest::new(store.clone(), &self.owner_keys);
-        let visit = Visit { shop: self, email: actor.caller.email.clone(), actor, action, store, ingest, dodo };
-        tokio::spawn(work(visit).inspect(|_| drop(pass))).await.expect("the task is never aborted")
+        let session = Session { shop: self, email: actor.caller.email.clone(), actor, action, store, ingest, dodo };
+        tokio::spawn(work(session).inspect(|_| drop(pass))).await.expect("the task is never aborted")
     }
 }
 
-impl Visit {
+impl Session {
     /// Comes after the checks that need no call to Dodo, so that a refusal costs the user nothing.
     fn admit(&self) -> Result<()> {
         let rates = &self.shop.rates;

@@ -3,13 +3,13 @@
 use chrono::{DateTime, Utc};
 use serde_json::{Value, json};
 
-use super::{Result, Visit, refusal::*, rules::Step, subscription::named_or};
+use super::{Result, Session, refusal::*, rules::Step, subscription::named_or};
 use crate::{
     dodo::api::{
         Api, ApiError,
         subscriptions::{Plan, Subscription},
     },
-    store::standing::Owned,
+    store::billing_state::Owned,
     telemetry::ignored_fields,
 };
 
@@ -35,24 +35,24 @@ pub(super) struct Change {
     is_into_another_currency: bool,
 }
 
-impl Visit {
+impl Session {
     pub(super) async fn plan(&self, wish: Wish) -> Result<Change> {
-        let standing = self.standing_for(&wish.product_id).await?;
-        let subject = standing.product(&wish.product_id).and_then(|product| standing.subject(product));
-        let owned = named_or(&standing, wish.subscription_id.as_deref(), subject.or(standing.shown()))?;
-        standing.check_target(owned, &wish.product_id)?;
+        let billing = self.billing_state_for(&wish.product_id).await?;
+        let subject = billing.product(&wish.product_id).and_then(|product| billing.subject(product));
+        let owned = named_or(&billing, wish.subscription_id.as_deref(), subject.or(billing.shown()))?;
+        billing.check_target(owned, &wish.product_id)?;
         self.admit()?;
 
         // The mirror may have been behind Dodo, whose reply leaves out a change that no longer waits.
         let current = self.at_dodo(&owned.subscription_id).await?;
-        let standing = self.standing().await?;
-        let stored = named_or(&standing, Some(&current.subscription_id), None)?.clone();
+        let billing = self.billing_state().await?;
+        let stored = named_or(&billing, Some(&current.subscription_id), None)?.clone();
         let owned = Owned { scheduled_plan: current.scheduled_change.clone(), ..stored };
-        let product = standing.check_target(&owned, &wish.product_id)?;
-        let quantity = wish.quantity.unwrap_or(standing.usual_quantity(product, Some(&owned), &self.actor));
+        let product = billing.check_target(&owned, &wish.product_id)?;
+        let quantity = wish.quantity.unwrap_or(billing.usual_quantity(product, Some(&owned), &self.actor));
         let wanted = Plan { product_id: wish.product_id, quantity };
         let waiting = current.scheduled_change.as_ref().or(owned.owed_change.as_ref().map(|owed| &owed.plan));
-        let step = match standing.may_change(&owned, &wanted, &self.actor)? {
+        let step = match billing.may_change(&owned, &wanted, &self.actor)? {
             // This is what a repeat of a request for more seats looks like. It must not withdraw a change of plan.
             Step::Stay
                 if product.is_per_seat
@@ -64,10 +64,10 @@ impl Visit {
             }
             step => step,
         };
-        let waits_per_seat = waiting.is_some_and(|plan| standing.is_per_seat(&plan.product_id));
+        let waits_per_seat = waiting.is_some_and(|plan| billing.is_per_seat(&plan.product_id));
         step.check_expected(wish.expected_action.as_deref())?;
         step.check_codes(!wish.discount_codes.is_empty(), wish.expected_action.as_deref())?;
-        let currency = standing.product(&wanted.product_id).and_then(|product| product.currency.as_ref());
+        let currency = billing.product(&wanted.product_id).and_then(|product| product.currency.as_ref());
         let is_into_another_currency = currency.zip(current.currency.as_ref()).is_some_and(|(new, old)| new != old);
         Ok(Change {
             current,

@@ -2,9 +2,9 @@
 
 use url::Url;
 
-use super::{Result, Visit, refusal::NO_CUSTOMER};
+use super::{Result, Session, refusal::NO_CUSTOMER};
 
-impl Visit {
+impl Session {
     /// Returns the portal's URL.
     pub async fn portal(self) -> Result<String> {
         self.admit()?;

@@ -2,10 +2,10 @@
 
 use chrono::Utc;
 
-use super::{Result, Visit, plan::Wish, rules::Step};
+use super::{Result, Session, plan::Wish, rules::Step};
 use crate::dodo::api::subscriptions::Quote;
 
-impl Visit {
+impl Session {
     pub async fn preview(self, wish: Wish) -> Result<Quote> {
         let change = self.plan(wish).await?;
         let current = &change.current;

@@ -2,7 +2,7 @@
 
 use futures_util::future::try_join_all;
 
-use super::{Result, Visit};
+use super::{Result, Session};
 use crate::{
     dodo::Object,
     ingest::import::{Change, ImportError},
@@ -12,7 +12,7 @@ use crate::{
 /// Subscriptions bought through a plain link belong to another customer, and cost a call each.
 const MAX_SINGLE_FETCHES: usize = 10;
 
-impl Visit {
+impl Session {
     /// Imports the user's purchases as Dodo has them now.
     pub async fn refresh(self) -> Result<Access> {
         self.admit()?;

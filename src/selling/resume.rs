@@ -2,17 +2,17 @@
 
 use serde_json::json;
 
-use super::{Result, Visit, refusal::INACTIVE, subscription::named_or};
-use crate::store::{accounts::Access, standing::Owned};
+use super::{Result, Session, refusal::INACTIVE, subscription::named_or};
+use crate::store::{accounts::Access, billing_state::Owned};
 
-impl Visit {
+impl Session {
     pub async fn resume(self, named: Option<String>) -> Result<Access> {
-        let standing = self.standing().await?;
-        let is_theirs = |owned: &&Owned| owned.is_open && standing.may_resume(owned).is_ok();
-        let another = standing.subscriptions.iter().filter(is_theirs).find(|owned| owned.cancel_at_next_billing_date);
+        let billing = self.billing_state().await?;
+        let is_theirs = |owned: &&Owned| owned.is_open && billing.may_resume(owned).is_ok();
+        let another = billing.subscriptions.iter().filter(is_theirs).find(|owned| owned.cancel_at_next_billing_date);
         let owned =
-            named_or(&standing, named.as_deref(), standing.shown().filter(is_theirs).or(another).or(standing.shown()))?;
-        standing.may_resume(owned)?;
+            named_or(&billing, named.as_deref(), billing.shown().filter(is_theirs).or(another).or(billing.shown()))?;
+        billing.may_resume(owned)?;
         let id = owned.subscription_id.clone();
         self.admit()?;
         let before = self.at_dodo(&id).await?;
@@ -23,8 +23,8 @@ impl Visit {
             return self.account().await;
         }
         // The mirror may have been behind Dodo.
-        let standing = self.standing().await?;
-        standing.may_resume(named_or(&standing, Some(&id), None)?)?;
+        let billing = self.billing_state().await?;
+        billing.may_resume(named_or(&billing, Some(&id), None)?)?;
         let call = self.dodo.update_subscription(&id, &json!({"cancel_at_next_billing_date": false})).await;
         self.confirm_at_dodo(&id, call, |after| !after.is_cancel_scheduled()).await
     }

@@ -5,7 +5,7 @@ use chrono::Utc;
 use super::refusal::*;
 use crate::{
     dodo::api::subscriptions::Plan,
-    store::standing::{Owned, Standing, Tier, Ware},
+    store::billing_state::{Owned, BillingState, Tier, Product},
     users::actor::Actor,
 };
 
@@ -44,7 +44,7 @@ impl Actor {
         }
     }
 
-    fn check_seats(&self, product: &Ware, quantity: i32) -> Ruling<()> {
+    fn check_seats(&self, product: &Product, quantity: i32) -> Ruling<()> {
         if product.is_per_seat && quantity < self.members() { Err(TOO_FEW_SEATS) } else { Ok(()) }
     }
 }
@@ -83,7 +83,7 @@ impl Tier {
     }
 }
 
-impl Ware {
+impl Product {
     /// A recurring product in `packs` would be paid for and grant nothing.
     pub fn is_sold_as_pack(&self) -> bool {
         self.is_pack && self.is_recurring != Some(true)
@@ -135,8 +135,8 @@ impl Owned {
     }
 }
 
-impl Standing {
-    pub fn product(&self, id: &str) -> Option<&Ware> {
+impl BillingState {
+    pub fn product(&self, id: &str) -> Option<&Product> {
         self.products.iter().find(|product| product.product_id == id)
     }
 
@@ -190,7 +190,7 @@ impl Standing {
     }
 
     /// The subscription that a wish for this product is about: one of its tier if there is one.
-    pub fn subject(&self, product: &Ware) -> Option<&Owned> {
+    pub fn subject(&self, product: &Product) -> Option<&Owned> {
         // One that must first be revived, and may not be, leads nowhere.
         let is_of_use = |owned: &&Owned| owned.is_live() && owned.check_in_order().or(self.check_needed(owned)).is_ok();
         self.subscriptions.iter().rev().filter(is_of_use).max_by_key(|owned| {
@@ -202,7 +202,7 @@ impl Standing {
     }
 
     /// The quantity of a request that names none. `owned` is the subscription to change, if any.
-    pub fn usual_quantity(&self, product: &Ware, owned: Option<&Owned>, actor: &Actor) -> i32 {
+    pub fn usual_quantity(&self, product: &Product, owned: Option<&Owned>, actor: &Actor) -> i32 {
         let Some(owned) = owned else { return if product.is_per_seat { actor.members() } else { 1 } };
         let (quantity, had_seats) = (owned.quantity.unwrap_or(1), self.is_per_seat(&owned.product_id));
         match product.is_per_seat {
@@ -246,7 +246,7 @@ impl Standing {
     }
 
     /// What does not depend on the subscription's state, and so needs no call to Dodo.
-    pub fn check_target(&self, owned: &Owned, product_id: &str) -> Ruling<&Ware> {
+    pub fn check_target(&self, owned: &Owned, product_id: &str) -> Ruling<&Product> {
         self.check_linked(owned)?;
         let product = self.product(product_id).ok_or(UNKNOWN_PRODUCT)?;
         // What is no longer sold can still be named by its own subscriber, to stay on it.
@@ -307,7 +307,7 @@ impl Standing {
     }
 
     /// Now, or once its failed or scheduled change has gone through.
-    fn is_of_tier(&self, owned: &Owned, product: &Ware) -> bool {
+    fn is_of_tier(&self, owned: &Owned, product: &Product) -> bool {
         let Some(tier) = &product.plan else { return owned.product_id == product.product_id };
         owned.tier == tier.name
             || self.buys(&owned.product_id, tier)
@@ -346,12 +346,12 @@ impl Standing {
     }
 
     /// Prices in different currencies are not compared, and such a change waits.
-    fn costs_more(&self, product: &Ware, quantity: i32, owned: &Owned) -> bool {
+    fn costs_more(&self, product: &Product, quantity: i32, owned: &Owned) -> bool {
         let old_quantity = owned.quantity.unwrap_or(1);
         if product.product_id == owned.product_id {
             return quantity > old_quantity;
         }
-        let total = |product: &Ware, quantity: i32| product.price.map(|price| i128::from(price) * i128::from(quantity));
+        let total = |product: &Product, quantity: i32| product.price.map(|price| i128::from(price) * i128::from(quantity));
         let (currency, old_total) = match self.product(&owned.product_id).filter(|old| old.price.is_some()) {
             Some(old) => (&old.currency, total(old, old_quantity)),
             None => (&owned.currency, owned.recurring_pre_tax_amount.map(i128::from)),

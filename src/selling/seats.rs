@@ -1,7 +1,7 @@
 //! Adding seats while another change waits. Dodo drops that change, so it is scheduled again.
 
 use super::{
-    Result, Visit,
+    Result, Session,
     plan::{Change, request},
     refusal::CHANGE_PENDING,
     rules::Step,
@@ -10,10 +10,10 @@ use super::{
 use crate::{
     dodo::api::{Api, subscriptions::Plan},
     ingest::{Ingest, import::Import},
-    store::{accounts::Access, standing::OwedChange},
+    store::{accounts::Access, billing_state::OwedChange},
 };
 
-impl Visit {
+impl Session {
     pub(super) async fn add_seats(&self, change: &Change) -> Result<Access> {
         let Change { current, waits_per_seat, .. } = change;
         let (id, request) = (&current.subscription_id, self.request_for(change).await?);

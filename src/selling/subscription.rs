@@ -1,6 +1,6 @@
 //! Finds the subscription that a request is about, and how it stands at Dodo.
 
-use super::{Result, Visit, refusal::NO_SUBSCRIPTION};
+use super::{Result, Session, refusal::NO_SUBSCRIPTION};
 use crate::{
     dodo::api::{ApiError, subscriptions::Subscription},
     ingest::{
@@ -9,33 +9,33 @@ use crate::{
     },
     store::{
         accounts::Access,
-        standing::{Owned, Standing},
+        billing_state::{Owned, BillingState},
     },
 };
 
 /// The subscription that a request names, or else the route's own choice.
 pub(super) fn named_or<'a>(
-    standing: &'a Standing,
+    billing: &'a BillingState,
     named: Option<&str>,
     default: Option<&'a Owned>,
 ) -> Result<&'a Owned> {
-    named.map_or(default, |id| standing.subscription(id)).ok_or(NO_SUBSCRIPTION.into())
+    named.map_or(default, |id| billing.subscription(id)).ok_or(NO_SUBSCRIPTION.into())
 }
 
-impl Visit {
-    pub(super) async fn standing(&self) -> Result<Standing> {
-        Ok(self.store.standing(&self.actor.owner_id).await?)
+impl Session {
+    pub(super) async fn billing_state(&self) -> Result<BillingState> {
+        Ok(self.store.billing_state(&self.actor.owner_id).await?)
     }
 
     /// The same, once a product that was only just mapped has been fetched.
-    pub(super) async fn standing_for(&self, product_id: &str) -> Result<Standing> {
-        let standing = self.standing().await?;
-        if !standing.product(product_id).is_some_and(|product| product.is_sold() && product.status.is_none()) {
-            return Ok(standing);
+    pub(super) async fn billing_state_for(&self, product_id: &str) -> Result<BillingState> {
+        let billing = self.billing_state().await?;
+        if !billing.product(product_id).is_some_and(|product| product.is_sold() && product.status.is_none()) {
+            return Ok(billing);
         }
         match prices::import(&self.dodo, &self.store).await {
             // A key may be allowed to sell and not to read products.
-            Ok(_) | Err(ImportError::Dodo(ApiError::Forbidden { .. })) => self.standing().await,
+            Ok(_) | Err(ImportError::Dodo(ApiError::Forbidden { .. })) => self.billing_state().await,
             Err(error) => Err(error.into()),
         }
     }

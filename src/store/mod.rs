@@ -20,7 +20,7 @@ pub mod isolate;
 pub mod ledger;
 pub mod links;
 mod mirror;
-pub mod standing;
+pub mod billing_state;
 pub mod teams;
 mod upsert;
 

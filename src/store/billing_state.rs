@@ -8,7 +8,7 @@ use super::{Result, Store, accounts::time};
 use crate::dodo::api::subscriptions::Plan;
 
 #[derive(Deserialize)]
-pub struct Standing {
+pub struct BillingState {
     pub is_erased: bool,
     /// Their row in `users` was deleted.
     pub has_departed: bool,
@@ -22,7 +22,7 @@ pub struct Standing {
     pub lifetime_ends_subscription: bool,
     pub processing: Vec<Processing>,
     /// What is sold, lowest rank first, and what they subscribe to.
-    pub products: Vec<Ware>,
+    pub products: Vec<Product>,
     has_stale_prices: bool,
 }
 
@@ -110,7 +110,7 @@ pub struct Processing {
 
 /// A product. What comes from Dodo is missing until it is fetched.
 #[derive(Deserialize)]
-pub struct Ware {
+pub struct Product {
     pub product_id: String,
     pub plan: Option<Tier>,
     pub is_pack: bool,
@@ -128,9 +128,9 @@ pub struct Ware {
 }
 
 impl Store {
-    pub async fn standing(&self, user_id: &str) -> Result<Standing> {
-        let standing: Standing = self.call("billing_standing", json!({"who": user_id})).await?;
-        self.want_prices_if(standing.has_stale_prices);
-        Ok(standing)
+    pub async fn billing_state(&self, user_id: &str) -> Result<BillingState> {
+        let billing: BillingState = self.call("billing_standing", json!({"who": user_id})).await?;
+        self.want_prices_if(billing.has_stale_prices);
+        Ok(billing)
     }
 }
