@@ -249,7 +249,8 @@ create index billing_subscriptions_by_due_date on public.subscriptions (next_bil
 
 create index billing_payments_by_overruled on public.payments (overruled_user_id) where overruled_user_id is not null;
 
-create index billing_payments_by_day on public.payments ((timezone('UTC', coalesce(created_at, event_at))::date)) where status = 'succeeded';
+-- Not partial: before an `analyze`, Postgres would read a partial index whole to find one user's payments.
+create index billing_payments_by_day on public.payments ((timezone('UTC', coalesce(created_at, event_at))::date));
 
 -- Whether two states say different things, whenever each was seen.
 create function dodo_internal.states_differ(a dodo_internal.subscription_states, b dodo_internal.subscription_states) returns boolean

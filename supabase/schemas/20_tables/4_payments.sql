@@ -100,7 +100,8 @@ create index dodo_payments_by_customer on public.payments (customer_id);
 create index dodo_payments_by_subscription on public.payments (subscription_id) where subscription_id is not null;
 create index billing_payments_by_subscriptions on public.payments using gin (subscription_ids)
   where subscription_ids <> '[]' and (subscription_id is null or subscription_ids -> 1 is not null);
-create index billing_payments_by_day on public.payments ((timezone('UTC', coalesce(created_at, event_at))::date)) where status = 'succeeded';
+-- Not partial: before an `analyze`, Postgres would read a partial index whole to find one user's payments.
+create index billing_payments_by_day on public.payments ((timezone('UTC', coalesce(created_at, event_at))::date));
 create index dodo_carts_by_user on public.payments (user_id) where product_cart is not null;
 create index dodo_refunds_by_payment on public.refunds (payment_id);
 create index dodo_disputes_by_payment on public.disputes (payment_id);
