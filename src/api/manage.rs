@@ -67,8 +67,9 @@ impl ManageApi {
     ) -> Result<Json<Account>, CancelError> {
         let CancelRequest { subscription_id, feedback, comment } = body.0;
         let feedback = feedback.and_then(|feedback| Some(feedback.to_json()?.as_str()?.to_owned()));
-        let account =
-            serve(&state, user, team, ("cancel", Managing), |session| session.cancel(subscription_id, feedback, comment));
+        let account = serve(&state, user, team, ("cancel", Managing), |session| {
+            session.cancel(subscription_id, feedback, comment)
+        });
         Ok(Json(account.await?.into()))
     }
 
@@ -85,7 +86,9 @@ impl ManageApi {
         body: Body<ResumeRequest>,
     ) -> Result<Json<Account>, ResumeError> {
         Ok(Json(
-            serve(&state, user, team, ("resume", Managing), |session| session.resume(body.0.subscription_id)).await?.into(),
+            serve(&state, user, team, ("resume", Managing), |session| session.resume(body.0.subscription_id))
+                .await?
+                .into(),
         ))
     }
 

@@ -123,8 +123,8 @@ impl ShopApi {
         team: Team,
         payment_id: Path<String>,
     ) -> Result<Invoice, InvoiceError> {
-        let pdf =
-            serve(&state, user, team, ("invoice", Purpose::Refreshing), |session| session.invoice(payment_id.0)).await?;
+        let pdf = serve(&state, user, team, ("invoice", Purpose::Refreshing), |session| session.invoice(payment_id.0))
+            .await?;
         Ok(Invoice::Pdf(Binary(pdf)))
     }
 }

@@ -4,7 +4,7 @@
 use super::{refusal::*, rules::Step};
 use crate::{
     dodo::api::subscriptions::Plan,
-    store::billing_state::{Owned, BillingState},
+    store::billing_state::{BillingState, Owned},
     users::actor::Actor,
 };
 
@@ -25,9 +25,7 @@ pub fn list<'a>(billing: &'a BillingState, actor: &'a Actor) -> impl Iterator<It
         let subject = billing.subject(product).filter(|_| product.recurring_tier().is_some_and(is_wanted));
         let quantity = billing.usual_quantity(product, subject, actor);
         let (action, trial_period_days) = match subject {
-            Some(owned) => {
-                (about(billing, actor, owned, Plan { product_id: product.product_id.clone(), quantity }), 0)
-            }
+            Some(owned) => (about(billing, actor, owned, Plan { product_id: product.product_id.clone(), quantity }), 0),
             None => match billing.may_buy(&product.product_id, None, actor) {
                 Ok(purchase) => ("buy", purchase.trial_days.or(product.trial_period_days.map(i64::from)).unwrap_or(0)),
                 Err(rule) => (way_past(rule), 0),

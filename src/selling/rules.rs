@@ -5,7 +5,7 @@ use chrono::Utc;
 use super::refusal::*;
 use crate::{
     dodo::api::subscriptions::Plan,
-    store::billing_state::{Owned, BillingState, Tier, Product},
+    store::billing_state::{BillingState, Owned, Product, Tier},
     users::actor::Actor,
 };
 
@@ -351,7 +351,8 @@ impl BillingState {
         if product.product_id == owned.product_id {
             return quantity > old_quantity;
         }
-        let total = |product: &Product, quantity: i32| product.price.map(|price| i128::from(price) * i128::from(quantity));
+        let total =
+            |product: &Product, quantity: i32| product.price.map(|price| i128::from(price) * i128::from(quantity));
         let (currency, old_total) = match self.product(&owned.product_id).filter(|old| old.price.is_some()) {
             Some(old) => (&old.currency, total(old, old_quantity)),
             None => (&owned.currency, owned.recurring_pre_tax_amount.map(i128::from)),

@@ -9,7 +9,7 @@ use crate::{
     },
     store::{
         accounts::Access,
-        billing_state::{Owned, BillingState},
+        billing_state::{BillingState, Owned},
     },
 };
 

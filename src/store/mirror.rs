@@ -4,7 +4,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize, de::IgnoredAny};
 use serde_json::{json, value::RawValue};
 
-use super::{Result, Store, filter::in_lists, billing_state::OwedChange, upsert::Upsert};
+use super::{Result, Store, billing_state::OwedChange, filter::in_lists, upsert::Upsert};
 use crate::dodo::Object;
 
 impl Object {

@@ -4,6 +4,7 @@
 
 pub mod accounts;
 mod activity;
+pub mod billing_state;
 mod budget;
 pub mod catalog;
 pub mod change_log;
@@ -20,7 +21,6 @@ pub mod isolate;
 pub mod ledger;
 pub mod links;
 mod mirror;
-pub mod billing_state;
 pub mod teams;
 mod upsert;
 

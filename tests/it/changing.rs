@@ -38,7 +38,7 @@ async fn an_upgrade_applies_now_at_the_previewed_price_and_keeps_quantity_and_th
 async fn a_downgrade_waits_for_the_billing_date_and_can_be_withdrawn() {
     let (project, dodo, id) = subscribed("pdt_team").await;
     let billing_date = project.account("a").await["subscription"]["next_billing_date"].take();
-    let waiting = json!({"product_id": "pdt_pro", "effective_at": billing_date});
+    let waiting = json!({"product_id": "pdt_pro", "quantity": 1, "effective_at": billing_date});
     for (product, expected) in
         [("pdt_pro", &waiting), ("pdt_pro", &waiting), ("pdt_team", &Value::Null), ("pdt_pro", &waiting)]
     {

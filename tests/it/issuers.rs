@@ -58,7 +58,7 @@ async fn an_oauth_client_reads_the_tier_and_no_more_unless_it_is_listed() {
     let paths = crate::support::service::SPEC["paths"].as_object().unwrap();
     for (path, route) in paths.iter().filter(|(path, _)| path.starts_with("/me/")) {
         let call = async |client| {
-            let order = json!({"product_id": "pdt_pro"});
+            let order = json!({"product_id": "pdt_pro", "email": "a@example.com"});
             let request = if route["get"].is_null() {
                 project.service.post(path).json(&order)
             } else {

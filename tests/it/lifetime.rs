@@ -48,7 +48,7 @@ async fn a_gift_ends_nothing_and_neither_a_late_webhook_nor_an_outage_lets_one_g
     dodo.knows([Event::subscription("active", "b")]);
     dodo.fail(|call| call.route.starts_with("PATCH").then_some(500));
     given(&project, &dodo, "b", [Event::purchase("pdt_lifetime", "b")]).await;
-    until("it has failed", async || project.service.output().contains("cannot cancel")).await;
+    until("it has failed", async || project.service.output().contains("cannot end a subscription")).await;
     dodo.recover();
     project.db.run("update dodo_internal.errands set due_at = now()").await;
     errands_are_done(&project).await;

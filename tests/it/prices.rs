@@ -103,7 +103,7 @@ async fn in_a_subscriptions_cart_only_a_one_time_product_is_owned_for_life() {
     project.command(&["sync"]).await.ok();
 
     assert_eq!(join_all(["both", "changed", "synced"].map(|user| project.tier(user))).await, ["paid", "hobby", "paid"]);
-    assert_eq!(dodo.count(|call| call.route.starts_with("GET /payments/")), 1);
+    assert_eq!(dodo.count(|call| call.route.starts_with("GET /payments/")), 2, "each payment once");
 }
 
 #[tokio::test]

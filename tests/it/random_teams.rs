@@ -91,7 +91,8 @@ async fn nobody_outside_a_team_reads_or_changes_anything_of_it() {
     }
     assert!(refused > 200);
     for table in ["subscriptions", "payments", "customers", "users", "billing_accounts", "billing_team_members"] {
-        let rows = send(project.rest(Method::GET, &format!("/{table}"), Some("member"))).await.body;
+        let rows = project.rest(Method::GET, &format!("/{table}"), Some("member")).send().await.unwrap();
+        let rows: Value = rows.json().await.unwrap();
         assert!(rows.as_array().is_none_or(Vec::is_empty), "{table}: {rows}");
     }
 }

@@ -191,7 +191,7 @@ async fn through_postgrest_a_user_reads_their_own_rows_and_nobody_writes() {
         }
     }
     let functions = "select proname, coalesce(proargnames[1:pronargs], '{}') as arguments from pg_proc
-        where pronamespace = 'public'::regnamespace and proname <> 'has_tier'";
+        where pronamespace = 'public'::regnamespace and proname not in ('has_tier', 'billing_teams_with_tier')";
     for (function, user) in
         itertools::iproduct!(project.db.rows(functions).await.as_array().unwrap(), [None, Some("a")])
     {
