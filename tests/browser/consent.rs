@@ -29,7 +29,8 @@ async fn keeping_a_plan_that_has_gone_charges_nothing() {
     visit.click("#confirm").await;
     simulate(&visit, "renew").await;
     visit.find("[id^=keep-]").await.click().await.unwrap();
-    until("it says why", async || visit.texts("#alert").await.concat().contains("has changed meanwhile")).await;
+    until("it says why", async || visit.texts("#alert").await.concat().contains("changed after this page was loaded"))
+        .await;
     assert_eq!((visit.text("#tier").await, visit.texts("tbody tr").await.len()), ("Pro".into(), 2));
 }
 
@@ -57,7 +58,7 @@ async fn a_cancel_is_worded_by_the_latest_state_and_a_double_tap_does_not_confir
         return new Promise((opened) => new MutationObserver(opened).observe(dialog, { attributes: true }))
             .then(() => (all('#confirm')[0].click(), dialog.open))";
     assert_eq!(visit.run(tap_as_it_opens).await, true);
-    assert!(visit.text("#question").await.starts_with("It ends now"));
+    assert!(visit.text("#question").await.starts_with("Your subscription ends now"));
 }
 
 #[tokio::test]
@@ -68,7 +69,7 @@ async fn the_page_says_which_subscription_bills_and_when_it_is_needless() {
     assert_eq!(visit.text("#offer-pdt_team").await, "Resume Pro first");
     visit.click("#offer-pdt_team").await;
     visit.leave_and_submit("#offer-pdt_lifetime", "Pay $358.80").await;
-    assert!(visit.text(".subscription .notice").await.contains("still bills"));
+    assert!(visit.text(".subscription .notice").await.contains("you still pay"));
 
     visit.sql("update subscriptions set quantity = 5, recurring_pre_tax_amount = 9500").await;
     visit.run("return billing.reload()").await;

@@ -29,7 +29,7 @@ async fn the_page_walks_a_subscription_and_a_pack_from_start_to_end() {
     visit.click("#offer-pdt_team").await;
     assert_eq!(
         visit.text("#question").await,
-        "Team starts now, and $36.00 is charged to your card. Its regular price is $49 / month."
+        "Team starts now, and $36.00 is charged to your card. The regular price is $49 / month."
     );
     visit.click("#confirm").await;
     assert_eq!((plan().await, left().await), (["Team", "Active"].map(String::from), "490".into()));
@@ -83,9 +83,9 @@ async fn after_a_chargeback_the_way_out_is_to_cancel_and_buy_again() {
     visit.click("#dispute").await;
     let shown = [visit.text(".outlook").await, visit.text("td .badge").await, visit.text("#offer-pdt_pro").await];
     assert_eq!(shown, ["This subscription gives no access right now.", "Disputed", "Contact us"]);
-    assert!(visit.text(".subscription .notice").await.contains("cancel it and subscribe again"));
+    assert!(visit.text(".subscription .notice").await.contains("cancel the subscription and subscribe again"));
     visit.click(END).await;
-    assert!(visit.text("#question").await.starts_with("It ends now"));
+    assert!(visit.text("#question").await.starts_with("Your subscription ends now"));
     visit.click("#confirm").await;
     assert_eq!(visit.text("#offer-pdt_pro").await, "Buy");
 }
