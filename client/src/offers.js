@@ -69,7 +69,7 @@ export async function changeIfConfirmed({ billing, say, money, day, ask }, wish,
  * Undefined if the question was dismissed.
  * @param {View} view
  * @param {string} id The key of its words, too.
- * @param {Partial<HTMLInputElement>} rules
+ * @param {Record<string, string>} rules
  * @param {string} text
  */
 async function askFor({ say, ask }, id, rules, text) {
