@@ -164,7 +164,10 @@ test("a slow read does not undo a later action", async (t) => {
 test("it reads again when access is due to end", async (t) => {
   const { billing, shows } = await watched(t, "ending");
   await buy(billing, "pdt_pro");
-  await dev.sql("update subscriptions set cancel_at_next_billing_date = true, next_billing_date = now() + '3 s' where user_id = 'ending'");
+  await billing.refresh();
+  // Dated ahead, so that a late webhook of the purchase does not undo it.
+  await dev.sql(`update subscriptions set cancel_at_next_billing_date = true, next_billing_date = now() + '3 s', event_at = now() + '1 h'
+    where user_id = 'ending'`);
   await billing.reload();
   await shows(({ account }) => account.tier === "hobby");
 });
