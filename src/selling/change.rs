@@ -23,16 +23,17 @@ const PAUSES: [Duration; 4] =
 impl Session {
     pub async fn change(self, wish: Wish) -> Result<Access> {
         let change = self.plan(wish).await?;
-        self.explained(&change, self.carry_out(&change).await).await
+        let account = self.explained(&change, self.carry_out(&change).await).await?;
+        // The user's newer wish replaces one that was still to be scheduled again. A refused wish does not.
+        if change.owned.owed_change.is_some() && !matches!(change.step, Step::AddSeats | Step::Wait) {
+            self.store.owe_change(&change.current.subscription_id, None).await?;
+        }
+        Ok(account)
     }
 
     async fn carry_out(&self, change: &Change) -> Result<Access> {
         let Change { current, wanted, step, .. } = change;
         let id = &current.subscription_id;
-        // The user's newer wish replaces one that was still to be scheduled again.
-        if change.owned.owed_change.is_some() && !matches!(step, Step::AddSeats | Step::Wait) {
-            self.store.owe_change(id, None).await?;
-        }
         match step {
             Step::Stay if current.scheduled_change.is_some() => {
                 self.confirm_at_dodo(id, self.dodo.drop_scheduled_change(id).await, |after| {

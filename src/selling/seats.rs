@@ -24,7 +24,7 @@ impl Session {
             plan,
             seats: current.quantity,
             is_per_seat: *waits_per_seat,
-            next_billing_date: current.next_billing_date,
+            from_product_id: current.product_id.clone(),
         };
         self.store.owe_change(id, Some(&owed)).await?;
         self.upgrade(change, &request).await?;
@@ -41,14 +41,15 @@ pub async fn reschedule(ingest: &Ingest, dodo: &Api, id: &str) -> Result<()> {
     let import = Import::new(ingest, dodo);
     let current = at_dodo(&import, id).await?;
     // More seats replace a wish for fewer, and carry over to another plan that has seats.
-    let quantity =
-        if owed.is_per_seat && current.quantity > owed.seats { current.quantity } else { owed.plan.quantity };
+    let added = Some(current.quantity).filter(|seats| owed.is_per_seat && *seats > owed.seats);
+    let quantity = owed.plan.quantity.max(added.unwrap_or(0));
     let wanted = Plan { quantity, ..owed.plan };
-    let is_same_period = current.next_billing_date == owed.next_billing_date && !current.has_ended();
-    if is_same_period && current.scheduled_change.is_none() && wanted != current.plan() {
+    // One that has missed its billing date takes the next.
+    let is_owed = current.product_id == owed.from_product_id && !current.has_ended();
+    if is_owed && current.scheduled_change.is_none() && wanted != current.plan() {
         let call = dodo.change_plan(id, &request(dodo, &current, &wanted, Step::Downgrade).await?, None).await;
         confirm(&import, id, call, |after| after.scheduled_change.is_some()).await?;
-    } else if is_same_period && current.quantity == owed.seats && dodo.has_unsettled_payment(id).await? {
+    } else if is_owed && current.quantity == owed.seats && dodo.has_unsettled_payment(id).await? {
         // Dodo may drop the change only once the seats are paid for.
         return Err(CHANGE_PENDING.into());
     }

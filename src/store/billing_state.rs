@@ -77,8 +77,8 @@ pub struct OwedChange {
     pub seats: i32,
     /// Whether `plan` is sold by the seat, and so gets the added seats too.
     pub is_per_seat: bool,
-    /// It is owed only until then.
-    pub next_billing_date: Option<DateTime<Utc>>,
+    /// The subscription's product at that time. Any other change of plan replaces this one.
+    pub from_product_id: String,
 }
 
 /// The column is stored as Dodo sent it, so what is no plan reads as none.

@@ -2624,6 +2624,9 @@ begin
   where case when members > bought then not exists (select from public.active_grants g where g.user_id = c.user_id
     and g.subscription_id is null and g.rank >= (select max(a.rank) from public.subscription_access a where a.user_id = c.user_id and a.grants_access)) end
   union all
+  select 'owed_changes', s.subscription_id, s.user_id from dodo_internal.errands e join public.subscriptions s on s.subscription_id = e.id
+  where e.kind = 'reschedule' and s.owed_change is not null and s.scheduled_change is null
+  union all
   select 'borrowed_addresses', owner_id || ' has that of ' || b.user_id, owner_id from dodo_internal.borrowed_addresses b
   where exists (select from dodo_internal.erased_users e where e.user_id = b.user_id)
     or not exists (select from public.billing_team_members m where m.team_id = substr(b.owner_id, 6) and m.user_id = b.user_id);

@@ -74,12 +74,23 @@ async fn a_change_of_plan_that_waits_outlives_added_seats_a_repeat_an_outage_and
     let id = dodo.all("subscriptions")[0]["subscription_id"].as_str().unwrap().to_owned();
     dodo.simulator.change(|world| world.cards.insert(id, Card::Declines));
     assert_eq!(change(&project, "boss", "pdt_team", 8).await.error(), (409, "payment_declined"));
+    // Asking again is refused meanwhile, and must not lose the change either.
+    assert_eq!(change(&project, "boss", "pdt_pro", 7).await.status, 409);
+    assert!(project.command(&["doctor"]).await.stdout.contains("whose scheduled change Dodo dropped"));
     submit_form(
         &project.post("/me/subscription/payment-method?team=42", "boss", json!({})).await.ok()["payment_url"],
         0,
     )
     .await;
     catches_up(json!([7, "pdt_pro", 7])).await;
+}
+
+#[tokio::test]
+async fn added_seats_do_not_shrink_a_change_that_waits() {
+    let (project, _dodo) = with_five_seats().await;
+    change(&project, "boss", "pdt_pro", 8).await.ok();
+    change(&project, "boss", "pdt_team", 6).await.ok();
+    assert_eq!(seats(&project).await, json!([6, "pdt_pro", 8]));
 }
 
 #[tokio::test]

@@ -51,13 +51,19 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "overfull_teams",
         Level::Warning,
         "Teams with more members than seats",
-        "Nobody is locked out. Ask a manager of the team to add seats or remove members",
+        "Nobody is locked out. Ask a manager of the team to add seats or remove members. If the plan was bought through a payment link, first run `move SUBSCRIPTION_ID team:ID`",
     ),
     (
         "empty_teams",
         Level::Warning,
         "Teams that still pay, but have no members in billing_team_members",
         "Check the view. If the team was deleted, run `erase team:ID`, which cancels its plan",
+    ),
+    (
+        "owed_changes",
+        Level::Warning,
+        "Subscriptions whose scheduled change Dodo dropped when seats were added",
+        "`serve` schedules the change again as soon as Dodo allows it. If the charge for the seats was declined, ask a manager to update the card before the billing date",
     ),
     (
         "borrowed_addresses",
