@@ -31,7 +31,7 @@ export function accountView(view) {
         all.length === 0 && h("p", { className: "outlook" }, !account.active ? say("on_free")
           : account.access_ends_at ? say("ends", { date: view.day(account.access_ends_at) }) : say("nothing_renews")),
         isTeam(view.state) && offers && account.seats !== null &&
-          h("p", { id: "taken" }, say("seats_taken", { members: view.number(offers.members), seats: view.number(account.seats ?? 0) })),
+          h("p", { id: "taken" }, say(offers.members > (account.seats ?? 0) ? "seats_short" : "seats_taken", { members: view.number(offers.members), seats: view.number(account.seats ?? 0) })),
         ...all.map((it) => subscriptionView(view, it)),
         isMemberOnly && h("p", { className: "soft" }, say("member_only"))),
       meters.length > 0 && section("usage", ...meters.map((it) => meterView(view, it)))),

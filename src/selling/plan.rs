@@ -139,6 +139,9 @@ pub(super) async fn request(dodo: &Api, current: &Subscription, wanted: &Plan, s
             request["effective_at"] = "next_billing_date".into();
             // Its charge replaces the renewal. Were the change dropped when that fails, the dearer plan would renew.
             request["on_payment_failure"] = "apply_change".into();
+            if current.scheduled_change.is_some() {
+                request["cancel_scheduled_change_plan"] = true.into();
+            }
         }
         Step::AddSeats => {
             request["proration_billing_mode"] = "prorated_immediately_keep_cycle".into();

@@ -268,7 +268,10 @@ impl BillingState {
         }
         actor.check_seats(product, wanted.quantity)?;
         let adds_seats = is_same_product && product.is_per_seat && wanted.quantity > quantity;
-        if let Some(waiting) = owned.scheduled_plan.as_ref().filter(|_| !adds_seats) {
+        let corrects_seats = |waiting: &Plan| {
+            is_same_product && product.is_per_seat && waiting.product_id == wanted.product_id && waiting != wanted
+        };
+        if let Some(waiting) = owned.scheduled_plan.as_ref().filter(|waiting| !adds_seats && !corrects_seats(waiting)) {
             return if waiting == wanted { Ok(Step::Wait) } else { Err(CHANGE_SCHEDULED) };
         } else if owned.on_demand == Some(true) {
             return Err(UNCHANGEABLE);

@@ -29,8 +29,10 @@ async fn more_apply_now_and_once_and_fewer_wait() {
     assert_eq!([too_few.error(), change(&project, "boss", "pdt_team", 2).await.error()], [(409, "too_few_seats"); 2]);
     let billing_date = async || project.team_account().await["subscription"]["next_billing_date"].take();
     let before = billing_date().await;
-    change(&project, "boss", "pdt_team", 4).await.ok();
-    assert_eq!(seats(&project).await, json!([5, "pdt_team", 4]));
+    for fewer in [3, 4] {
+        change(&project, "boss", "pdt_team", fewer).await.ok();
+        assert_eq!(seats(&project).await, json!([5, "pdt_team", fewer]));
+    }
 
     for reply in join_all(["boss", "deputy"].map(|manager| change(&project, manager, "pdt_team", 7))).await {
         reply.ok();
