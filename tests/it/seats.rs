@@ -114,3 +114,14 @@ async fn added_seats_give_their_share_of_the_allowance_in_any_order() {
         assert_eq!(allowance().await, 600);
     }
 }
+
+#[tokio::test]
+async fn seats_that_cost_nothing_yet_do_not_multiply_a_trials_amount() {
+    let (project, dodo) = with_team().await;
+    let mut product = dodo.get("products", "pdt_team");
+    product["price"]["trial_period_days"] = json!(14);
+    dodo.put("products", product);
+    project.db.run("insert into allowances (tier, meter, amount, trial_amount, is_per_seat) values ('team', 'exports', 100, 20, true)").await;
+    project.buy_for_team("boss", json!({"product_id": "pdt_team", "quantity": 10_000})).await;
+    assert_eq!(project.get("/me/usage?team=42", "member").await.ok()["meters"][0]["allowance"], 20);
+}

@@ -4,10 +4,12 @@
 -- and a null `period` means that their tier has none.
 create function dodo_internal.recount(inout totals dodo_internal.meters)
 language plpgsql stable set search_path = '' as $$
+#variable_conflict use_variable
 declare
   winner public.active_grants;
   earlier public.active_grants;
   is_per_seat boolean;
+  trial_amount bigint;
   counted record;
   starts timestamptz[];
 begin
@@ -15,13 +17,8 @@ begin
   if winner.trial_ends_at > now() or dodo_internal.is_unpaid_trial(winner) then
     earlier := dodo_internal.made_up_for(winner);
   end if;
-  select case when a.meter is null then 0
-    when dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) and a.trial_amount is not null then greatest(a.trial_amount, (
-      -- A trial takes away nothing that the user has from another grant.
-      select max(least(coalesce(o.amount, 9223372036854775807), a.amount)) from public.active_grants g
-      join public.allowances o on o.tier = g.tier and o.meter = a.meter where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g)))
-    else a.amount end,
-    a.period, a.is_per_seat into totals.allowance, totals.period, is_per_seat
+  select case when a.meter is null then 0 else a.amount end, a.trial_amount, a.period, a.is_per_seat
+  into totals.allowance, trial_amount, totals.period, is_per_seat
   from (select coalesce(winner.tier, (select free_tier from public.billing_settings where id))) own (tier)
   left join public.allowances a on a.tier = own.tier and a.meter = totals.meter;
 
@@ -52,7 +49,15 @@ begin
     totals.counted_from := null;
     totals.resets_at := null;
   end if;
-  if is_per_seat and totals.allowance is not null then
+  if trial_amount is not null and dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then
+    -- Seats do not multiply it, since they cost nothing yet. It takes away nothing that the user has from another grant.
+    select least(9223372036854775807, greatest(trial_amount, max(
+      least(coalesce(o.amount, 9223372036854775807), totals.allowance)::numeric * coalesce(s.quantity, 1)))) into totals.allowance
+    from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter
+    left join public.subscriptions s on s.subscription_id = g.subscription_id and o.is_per_seat
+      and s.product_id in (select l.product_id from public.plans l where l.is_per_seat)
+    where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g);
+  elsif is_per_seat and totals.allowance is not null then
     totals.allowance := dodo_internal.for_all_seats(totals.allowance, winner, totals.counted_from, coalesce(totals.resets_at, upper(winner.paid_periods[1])));
   end if;
   -- The limit is for the rare case that the end of another grant's trial makes that one win.
