@@ -750,7 +750,12 @@ begin
     from unnest(periods) with ordinality listed (period, place)
     where lower(period) > coalesce(merged.created_at, '-infinity')
   ), for_this_period as (
+    -- Once seats were added, only the first payment pays for the period itself. The later ones are for those seats.
     select * from paid where total_amount > 0 and paid_at >= all (select paid_from from later_periods where place = 1)
+    order by paid_at, total_amount limit (
+      select 1 from dodo_internal.subscription_states h
+      where h.subscription_id = merged.subscription_id and h.starts_at = merged.previous_billing_date
+        and h.product_id = merged.product_id and h.quantity < merged.quantity limit 1)
   )
   select exists (select from paid where undone_by is not null), (
     select min(undone_at) from paid lost

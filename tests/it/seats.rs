@@ -125,3 +125,28 @@ async fn seats_that_cost_nothing_yet_do_not_multiply_a_trials_amount() {
     project.buy_for_team("boss", json!({"product_id": "pdt_team", "quantity": 10_000})).await;
     assert_eq!(project.get("/me/usage?team=42", "member").await.ok()["meters"][0]["allowance"], 20);
 }
+
+#[tokio::test]
+async fn a_refund_of_added_seats_ends_nothing_and_they_do_not_stand_in_for_the_periods_payment() {
+    for (refunded, tier) in [("seats", "pro"), ("t", "hobby")] {
+        let (project, _dodo) = with_team().await;
+        project.db.run("update billing_settings set refund_ends_access = true").await;
+        let state = |seats: i32, days: i64| {
+            let event = Event::subscription("active", "t").by("team:42").billed(-10 * DAY, 20 * DAY).at(days * DAY);
+            event.with(json!({"quantity": seats, "created_at": at(-10 * DAY)}))
+        };
+        let for_seats = json!({"payment_id": "pay_seats", "total_amount": 7200, "created_at": at(-5 * DAY)});
+        let refund = json!({"payment_id": format!("pay_{refunded}"), "amount": null});
+        let paid = Event::payment("succeeded", "t");
+        project
+            .apply([
+                state(10, -5),
+                paid.clone(),
+                paid.with(for_seats),
+                Event::refund("succeeded", "t").with(refund),
+                state(2, -10),
+            ])
+            .await;
+        assert_eq!(project.team_account().await["tier"], tier, "{refunded}");
+    }
+}
