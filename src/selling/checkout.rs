@@ -30,6 +30,9 @@ pub struct Order {
 impl Session {
     /// Returns the checkout's URL.
     pub async fn checkout(mut self, order: Order) -> Result<String> {
+        if self.actor.team.is_some() && order.email.as_ref().is_some_and(|given| !is_address(given)) {
+            return Err(NO_EMAIL.into());
+        }
         let given = order.email.filter(|given| is_address(given));
         let teams_address = given.clone().filter(|_| self.actor.team.is_some());
         self.email = teams_address.clone().or(self.email).or(given);

@@ -63,7 +63,7 @@ rules! {
     TOO_SMALL = 422 "amount_too_small" "the total is below the least that Dodo charges";
     NOT_RECURRING = 422 "not_recurring" "product_id is a one-time product; offer a checkout";
     BAD_RETURN_URL = 422 "invalid_return_url" "return_url and cancel_url must have the origin of APP_URL, which must be set";
-    NO_EMAIL = 422 "email_required" "the access token has no email claim, and Dodo needs one for a new customer; send a valid `email`";
+    NO_EMAIL = 422 "email_required" "Dodo needs an e-mail address, and the request has no valid one; send it as `email`";
 }
 
 impl Refusal {

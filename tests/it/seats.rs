@@ -27,6 +27,9 @@ async fn more_apply_now_and_once_and_fewer_wait() {
     let (project, dodo) = with_five_seats().await;
     let too_few = project.post("/me/checkout?team=42", "boss", json!({"product_id": "pdt_pro", "quantity": 2})).await;
     assert_eq!([too_few.error(), change(&project, "boss", "pdt_team", 2).await.error()], [(409, "too_few_seats"); 2]);
+    let typo =
+        project.post("/me/checkout?team=42", "boss", json!({"product_id": "pdt_pro", "email": "boss@acme"})).await;
+    assert_eq!(typo.error(), (422, "email_required"));
     let billing_date = async || project.team_account().await["subscription"]["next_billing_date"].take();
     let before = billing_date().await;
     for fewer in [3, 4] {
