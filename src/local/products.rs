@@ -76,6 +76,7 @@ pub fn read(path: &Path) -> anyhow::Result<Vec<Value>> {
 pub struct Catalog {
     tiers: Vec<Tier>,
     pack_ids: Vec<String>,
+    pass_ids: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -85,13 +86,23 @@ struct Tier {
 }
 
 impl Catalog {
-    /// A pack costs $5, and each tier $10 a month more than the one below.
+    /// A pack costs $5, and each tier $10 a month more than the one below. A pass costs that once.
     pub fn default_products(&self) -> Vec<Value> {
         let packs = self.pack_ids.iter().map(|id| product(id, id, 500, None));
         let tiers = self.tiers.iter().filter(|tier| !tier.product_ids.is_empty()).zip(1..);
         let plans = tiers.flat_map(|(tier, step)| {
-            tier.product_ids.iter().map(move |id| product(id, &tier.name, step * 1000, Some("Month")))
+            tier.product_ids
+                .iter()
+                .map(move |id| product(id, &tier.name, step * 1000, (!self.pass_ids.contains(id)).then_some("Month")))
         });
         packs.chain(plans).collect()
     }
+}
+
+#[test]
+fn a_pass_is_a_one_time_product() {
+    let catalog =
+        json!({"tiers": [{"name": "pro", "product_ids": ["plan", "pass"]}], "pack_ids": [], "pass_ids": ["pass"]});
+    let products = serde_json::from_value::<Catalog>(catalog).unwrap().default_products();
+    assert_eq!([&products[0]["is_recurring"], &products[1]["is_recurring"]], [true, false]);
 }

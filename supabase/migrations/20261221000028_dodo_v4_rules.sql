@@ -2190,6 +2190,7 @@ return json_build_object(
   'sold', array(select product_id from dodo_internal.sold_products order by product_id),
   'retired_ids', array(select product_id from dodo_internal.sold_products where is_retired),
   'pack_ids', array(select distinct product_id from public.packs),
+  'pass_ids', array(select product_id from public.plans where valid_for is not null),
   'has_one_time', exists (select from dodo_internal.sold_products where not is_recurring) or exists (select from public.packs)
     or exists (select from public.plans where valid_for is not null),
   'is_stale', exists (select from dodo_internal.sold_products where is_stale));
