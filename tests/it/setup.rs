@@ -32,7 +32,7 @@ async fn from_an_empty_project_to_a_paid_user() {
 
     let planned = setup(&project, &format!("{arguments} --dry-run")).await.ok();
     assert!(
-        planned.stderr.contains("Have Pro (pdt_pro, $19 a month) buy pro")
+        planned.stderr.contains("Map Pro (pdt_pro, $19 a month) to the tier pro")
             && planned.stderr.contains("--plan pdt_credits=TIER"),
         "{}",
         planned.stderr
@@ -61,7 +61,7 @@ async fn it_mends_an_endpoint_ranks_by_price_and_moves_no_product_unless_told() 
     let ran = setup(&project, &format!("{URL}/webhook --plan pdt_plus=plus --plan pdt_mini=mini --plan pdt_pro=team"))
         .await
         .ok();
-    assert!(ran.stderr.contains("pdt_pro still buys pro"), "{}", ran.stderr);
+    assert!(ran.stderr.contains("still gives pro"), "{}", ran.stderr);
     assert_eq!(tiers(&project).await, json!(["hobby", "paid", "mini", "pro", "plus", "team"]));
     assert_eq!(project.db.value("select features from tiers where name = 'pro'").await, json!({"projects": 50}));
     let endpoint = dodo.get("webhooks", "ep");
@@ -72,6 +72,27 @@ async fn it_mends_an_endpoint_ranks_by_price_and_moves_no_product_unless_told() 
 
     setup(&project, &format!("{URL} --plan pdt_pro=team --remap")).await.ok();
     assert_eq!(project.db.value("select tier from plans where product_id = 'pdt_pro'").await, "team");
+}
+
+#[tokio::test]
+async fn it_ranks_by_this_runs_mappings_leaves_a_pack_alone_and_says_when_it_guesses() {
+    let (project, dodo) = Project::with_dodo().await;
+    dodo.put("products", product("pdt_max", "Max", 9900, Some("Month")));
+    dodo.put("products", product("pdt_pack", "Credits", 900, None));
+    project.db.run("delete from plans; insert into packs values ('pdt_pack', 'calls', 5)").await;
+    let plans = "--plan pdt_pro=pro --plan pdt_team=team --plan pdt_max=max --plan pdt_pack=pro";
+    let said = setup(&project, &format!("{URL} {plans}")).await.ok().stderr;
+    assert!(
+        said.contains("hobby < paid < pro < team < max.")
+            && said.contains("is a credit pack")
+            && !said.contains("guess"),
+        "{said}"
+    );
+    assert_eq!(project.db.count("plans").await, 3);
+
+    let said = setup(&project, &format!("{URL} --plan pdt_lifetime=founder --dry-run")).await.ok().stderr;
+    assert!(said.contains("is a guess") && said.contains("for life, to past buyers too"), "{said}");
+    setup(&project, &format!("{URL} --plan pdt_lifetime=Pro")).await.failed_with("but there is pro");
 }
 
 #[tokio::test]

@@ -5,7 +5,11 @@
 mod endpoint;
 mod products;
 
-use std::io::{self, IsTerminal};
+use std::{
+    fs::File,
+    io::{self, IsTerminal},
+    os::fd::AsFd,
+};
 
 use anyhow::{Context, bail, ensure};
 use url::Url;
@@ -66,7 +70,10 @@ pub async fn run(args: Args, mut project: Project) -> anyhow::Result<()> {
     let products = products::Plan::make(&project.store, &dodo, args.plans, args.remap, is_asked).await?;
 
     let steps = [endpoint.steps(), products.steps()].concat();
-    eprintln!("{}", if steps.is_empty() { "The endpoint and the products are set up already." } else { "The plan:" });
+    eprintln!(
+        "{}",
+        if steps.is_empty() { "The endpoint is set up already, and no product will be mapped." } else { "The plan:" }
+    );
     steps.iter().for_each(|step| eprintln!("  - {}", printable(step)));
     products.notes.iter().for_each(|note| eprintln!("{}", printable(note)));
     if args.dry_run {
@@ -79,7 +86,7 @@ pub async fn run(args: Args, mut project: Project) -> anyhow::Result<()> {
 
     let secret = endpoint.carry_out(&dodo).await?;
     let parsed = Secret::parse(&secret).context("Dodo gave a signing secret that is not whsec_ followed by base64")?;
-    print(&format!("DODO_PAYMENTS_WEBHOOK_KEY={secret}\n"))?;
+    print(&format!("{}DODO_PAYMENTS_WEBHOOK_KEY={secret}\n", if is_appending() { "\n" } else { "" }))?;
     products.carry_out(&project.store).await?;
     let show = |report: &sync::Report| {
         eprintln!("\n{}\n", report.text());
@@ -102,6 +109,12 @@ pub async fn run(args: Args, mut project: Project) -> anyhow::Result<()> {
     }
     ensure!(findings.iter().all(|finding| finding.level != Level::Error), "some checks failed; see the remedies above");
     Ok(())
+}
+
+/// As with `>> .env`, whose last line may have no line break.
+fn is_appending() -> bool {
+    let file = io::stdout().as_fd().try_clone_to_owned().map(File::from);
+    file.and_then(|file| file.metadata()).is_ok_and(|about| about.is_file() && about.len() > 0)
 }
 
 fn ask(question: &str) -> anyhow::Result<String> {

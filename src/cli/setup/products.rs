@@ -1,8 +1,8 @@
 //! Which product buys which tier, and where a new tier ranks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use serde::Deserialize;
 
 use super::ask;
@@ -20,6 +20,7 @@ const STEP: i32 = 10;
 struct Catalog {
     tiers: Vec<Tier>,
     sold: Vec<String>,
+    pack_ids: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -28,6 +29,13 @@ struct Tier {
     rank: i32,
     is_free: bool,
     product_ids: Vec<String>,
+}
+
+impl Tier {
+    /// One of the two that a new database starts with.
+    fn is_built_in(&self) -> bool {
+        self.is_free || self.name == "paid"
+    }
 }
 
 #[derive(Default)]
@@ -48,7 +56,7 @@ impl Plan {
         remap: bool,
         is_asked: bool,
     ) -> anyhow::Result<Self> {
-        let Catalog { mut tiers, sold } = store.catalog().await?;
+        let Catalog { mut tiers, sold, pack_ids } = store.catalog().await?;
         let products = prices::fetch(dodo, &[]).await.context("cannot list your products")?;
         let mut plan = Self::default();
         let is_unmapped = |it: &&Product| {
@@ -77,34 +85,65 @@ impl Plan {
                 format!("Dodo has no product {id}. Check the id, and that DODO_PAYMENTS_ENVIRONMENT is its mode")
             })?;
             ensure!(wanted.iter().all(|(other, its)| other != id || its == tier), "--plan gives {id} two tiers");
+            let mut names = tiers.iter().map(|known| &known.name);
+            if let Some(name) = names
+                .find(|name| name.eq_ignore_ascii_case(tier))
+                .filter(|_| tiers.iter().all(|known| known.name != *tier))
+            {
+                bail!("there is no tier {tier}, but there is {name}. Use that name");
+            }
             match tiers.iter().find(|known| known.product_ids.contains(id)) {
                 _ if wanted[..place].iter().any(|(earlier, _)| earlier == id) => {}
                 Some(old) if old.name == *tier => {}
-                Some(old) if !remap => plan
-                    .notes
-                    .push(format!("{id} still buys {}. To move it and its payers to {tier}, add --remap", old.name)),
+                Some(old) if !remap => plan.notes.push(format!(
+                    "{id} was not remapped, and still gives {}. To move it and its payers to {tier}, add --remap",
+                    old.name
+                )),
+                None if pack_ids.contains(id) && !remap => plan.notes.push(format!(
+                    "{id} is a credit pack, and was not mapped. To give all its buyers {tier} for life too, add --remap"
+                )),
                 _ => {
                     plan.mappings.push((id.clone(), describe(product), tier.clone()));
-                    new_tiers.entry(tier).or_default().push(id.clone());
+                    if product.interval.is_none() {
+                        plan.notes.push(format!(
+                            "{id} is a one-time product, so it gives {tier} for life, to past buyers too"
+                        ));
+                    }
+                    // The ranks go by the products as they will be mapped.
+                    tiers.iter_mut().for_each(|known| known.product_ids.retain(|its| its != id));
+                    match tiers.iter_mut().find(|known| known.name == *tier) {
+                        Some(known) => {
+                            plan.notes.extend(
+                                known
+                                    .is_free
+                                    .then(|| format!("{tier} is the free tier, so buyers of {id} get nothing more")),
+                            );
+                            known.product_ids.push(id.clone());
+                        }
+                        None => new_tiers.entry(tier).or_default().push(id.clone()),
+                    }
                 }
             }
         }
 
         let before: BTreeMap<_, _> = tiers.iter().map(|tier| (tier.name.clone(), tier.rank)).collect();
         let price = |ids: &[String]| ids.iter().filter_map(|id| price_for_ranking(products.get(id)?)).min();
-        let mut new_tiers = Vec::from_iter(new_tiers.into_iter().filter(|(name, _)| !before.contains_key(*name)));
+        let mut new_tiers = Vec::from_iter(new_tiers);
+        let has_new_tier = !new_tiers.is_empty();
         new_tiers.sort_by_key(|(_, ids)| price(ids));
         for (name, product_ids) in new_tiers {
             let is_below = |tier: &Tier| match price(&tier.product_ids) {
-                Some(its) => Some(its) <= price(&product_ids),
-                // The two that a new database starts with.
-                None => tier.is_free || tier.name == "paid",
+                Some(its) if !tier.is_free => Some(its) <= price(&product_ids),
+                _ => tier.is_built_in(),
             };
             let below = tiers.iter().filter(|tier| is_below(tier)).map(|tier| tier.rank).max().unwrap_or(0);
             let rank = make_room(&mut tiers, below);
             tiers.push(Tier { name: name.clone(), rank, is_free: false, product_ids });
         }
         tiers.sort_by_key(|tier| std::cmp::Reverse(tier.rank));
+        if has_new_tier {
+            plan.notes.push(explain_order(&tiers, &products));
+        }
         let changed = tiers.into_iter().filter(|tier| before.get(&tier.name) != Some(&tier.rank));
         plan.ranks = changed.map(|tier| (tier.name.clone(), tier.rank, !before.contains_key(&tier.name))).collect();
         Ok(plan)
@@ -115,7 +154,9 @@ impl Plan {
             true => format!("Add the tier {name}, with the rank {rank}"),
             false => format!("Raise the rank of {name} to {rank}, so that it stays above the cheaper tiers"),
         });
-        ranks.chain(self.mappings.iter().map(|(_, product, tier)| format!("Have {product} buy {tier}"))).collect()
+        ranks
+            .chain(self.mappings.iter().map(|(_, product, tier)| format!("Map {product} to the tier {tier}")))
+            .collect()
     }
 
     /// The highest rank goes first, so that the order of the tiers is right at every moment.
@@ -128,6 +169,20 @@ impl Plan {
         }
         Ok(())
     }
+}
+
+/// `tiers` come highest first.
+fn explain_order(tiers: &[Tier], products: &BTreeMap<String, Product>) -> String {
+    let order = Vec::from_iter(tiers.iter().rev().map(|tier| tier.name.as_str())).join(" < ");
+    let kind_of_price = |tier: &Tier| {
+        let priced = tier.product_ids.iter().filter_map(|id| products.get(id));
+        let cheapest = priced.min_by_key(|product| price_for_ranking(product))?;
+        Some((&cheapest.currency, cheapest.interval.is_some()))
+    };
+    let kinds = BTreeSet::from_iter(tiers.iter().filter(|tier| !tier.is_built_in()).map(kind_of_price));
+    let doubt = " This order is a guess: a tier has no price, or the prices differ in currency or in whether they recur. \
+        Check it, and correct `rank` in the table `tiers`.";
+    format!("Each tier will include those before it: {order}.{}", if kinds.len() > 1 { doubt } else { "" })
 }
 
 /// A free rank just above `below`. If the next one is taken, all higher tiers move up.

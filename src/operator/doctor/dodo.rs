@@ -99,9 +99,11 @@ async fn inspect(dodo: &Api, store: &Store, secrets: &[Secret]) -> Result<Vec<Fi
     let (disabled, enabled): (Vec<_>, Vec<_>) = ours.iter().partition(|endpoint| endpoint.disabled == Some(true));
 
     let failure = match (enabled.as_slice(), disabled.first()) {
-        ([], Some(Endpoint { url, .. })) => {
-            Finding::error("endpoint", format!("{url} is disabled"), "Enable it in Dodo's dashboard, then run `sync`")
-        }
+        ([], Some(Endpoint { url, .. })) => Finding::error(
+            "endpoint",
+            format!("{url} is disabled"),
+            "Run `setup --url https://your-service`. Or enable the endpoint in Dodo's dashboard, then run `sync`",
+        ),
         ([], None) if others.is_empty() => Finding::error(
             "endpoint",
             "No endpoint is registered",
@@ -136,7 +138,8 @@ async fn silence(store: &Store, endpoints: &[&Endpoint]) -> Option<Finding> {
 fn missing_events(endpoints: &[&Endpoint]) -> Option<Finding> {
     let missing: Vec<_> =
         MIRRORED_EVENTS.into_iter().filter(|event| !endpoints.iter().any(|it| it.sends(event))).collect();
-    let remedy = "Select them for the endpoint in Dodo's dashboard, then run `sync`";
+    let remedy =
+        "Run `setup --url https://your-service`. Or select them for the endpoint in Dodo's dashboard, then run `sync`";
     (!missing.is_empty())
         .then(|| Finding::warning("endpoint_events", format!("Dodo does not send {}", missing.join(", ")), remedy))
 }
