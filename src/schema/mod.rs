@@ -63,7 +63,7 @@ fn groundwork(schema: &SchemaName, plain: bool) -> String {
 
 /// Removes everything of ours.
 pub fn uninstall(schema: &SchemaName) -> String {
-    schema.rewrite(include_str!("uninstall.sql"))
+    schema.rewrite(&include_str!("uninstall.sql").replace("$VERSION", &VERSION.to_string()))
 }
 
 /// The version and name in `<digits>_<name>.sql`, the form that `supabase db push` applies.

@@ -81,7 +81,35 @@ async fn uninstalling_removes_ours_and_stops_at_whatever_of_the_apps_needs_it() 
         assert!(sql.lines().next().unwrap().contains("token hook"));
         db.add_auth_users().await;
         db.run("create table notes (owner text); create function count_logins() returns bigint language sql as 'select count(*) from auth.users -- not has_tier()'").await;
+        db.run("create table subscriptions_legacy (); create schema app; create table app.users ();
+            create function app.count_logins() returns bigint language sql set search_path = app as 'select count(*) from users'").await;
         for (create, name, undo) in [
+            (
+                "create rule too as on insert to notes do also delete from $.manual_grants",
+                "rule too",
+                "drop rule too on notes",
+            ),
+            ("create domain level as $.tiers", "type level", "drop domain level"),
+            (
+                "create function $.has_tier(int, int) returns int return 1",
+                "same name as ours: has_tier",
+                "drop function $.has_tier(int, int)",
+            ),
+            (
+                "create function work() returns void language plpgsql as 'begin perform from notes n, plans; end'",
+                "function work()",
+                "drop function work",
+            ),
+            (
+                "create function work() returns void language plpgsql set search_path = $ as 'declare p plans%rowtype; begin end'",
+                "function work()",
+                "drop function work",
+            ),
+            (
+                "create function auth.paid() returns bool language sql as 'select $.has_tier(null)'",
+                "auth.paid()",
+                "drop function auth.paid",
+            ),
             ("create policy paid on notes using ($.has_tier('paid'))", "policy paid", "drop policy paid on notes"),
             ("create view mine as table $.payments", "view mine", "drop view mine"),
             (
@@ -114,6 +142,6 @@ async fn uninstalling_removes_ours_and_stops_at_whatever_of_the_apps_needs_it() 
         let left = "select relname::text from pg_class where relnamespace::regnamespace::text in ('public', 'billing')
             union select proname from pg_proc where pronamespace::regnamespace::text in ('public', 'billing')
             union select nspname from pg_namespace where nspname ~ 'dodo' order by 1";
-        assert_eq!(db.column(left).await, json!(["count_logins", "notes"]));
+        assert_eq!(db.column(left).await, json!(["count_logins", "notes", "subscriptions_legacy"]));
     }
 }
