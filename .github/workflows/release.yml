@@ -98,12 +98,13 @@ jobs:
       - run: docker run --rm dodo-supabase dodo-supabase --version
       - name: Publish the image
         env:
+          REGISTRY: ${{ vars.IMAGE_REGISTRY }}
           TOKEN: ${{ github.token }}
         run: |
-          docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
+          docker login "${REGISTRY:?Set the repository variable IMAGE_REGISTRY}" --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
           for tag in "${GITHUB_REF_NAME#v}" latest; do
-            docker tag dodo-supabase "ghcr.io/${GITHUB_REPOSITORY,,}:$tag"
-            docker push "ghcr.io/${GITHUB_REPOSITORY,,}:$tag"
+            docker tag dodo-supabase "$REGISTRY/${GITHUB_REPOSITORY,,}:$tag"
+            docker push "$REGISTRY/${GITHUB_REPOSITORY,,}:$tag"
           done
 
   # After the image, because npm never takes a version twice.
