@@ -23,7 +23,7 @@ pub async fn run(Args { query, output }: Args, Project { store, .. }: Project) -
     let is_known = facts.as_object().into_iter().flatten().any(|(_, rows)| rows.get(0).is_some());
     ensure!(
         is_known,
-        "nothing here names {query}; such a user has the free tier. If they paid, try their e-mail address, or run `sync`"
+        "nothing here names {query}; such a user has the free tier. If they paid, run `sync`, or search by the e-mail address or payment id on their receipt"
     );
 
     output.show(&facts, || {

@@ -83,7 +83,7 @@ impl Settings {
                 "Tokens need one to be verified",
             );
         } else {
-            read.require(&["SUPABASE_URL"], "Set it to the project's address, https://<ref>.supabase.co");
+            read.require(&["SUPABASE_URL"], "Set it to the project's URL, https://<ref>.supabase.co. For `dev`, pass the --env-file that it printed");
         }
 
         let key_names = ["SUPABASE_SECRET_KEY", "SUPABASE_SERVICE_ROLE_KEY"];

@@ -184,7 +184,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "unmapped_products",
         Level::Warning,
         "Unmapped products",
-        "If a product belongs to this app, add it to `plans` or `packs`. Set a pack's `since` if your own code has credited past payments. Until then a subscription gets `unmapped_tier`, and a one-time purchase nothing",
+        "If a product belongs to this app, map it with `setup --plan`, or add it to `plans` or `packs`. Set a pack's `since` if your own code has credited past payments. Until then its subscribers get the tier in `billing_settings.unmapped_tier`, and one-time buyers get nothing",
     ),
     (
         "unknown_statuses",

@@ -77,7 +77,7 @@ fn settings_in_use(settings: &Settings) -> Vec<Finding> {
 
 async fn tokens(Project { settings, http, .. }: &Project) -> Finding {
     let Some(url) = &settings.tokens.jwks_url else {
-        return Finding::ok("jwks", "There is none; tokens must be HS256");
+        return Finding::ok("jwks", "No JWKS URL is set, so tokens must be signed with the JWT secret (HS256)");
     };
     let has_secret = settings.tokens.secret.is_some();
     match jwks::fetch(http, url).await.map(|keys| keys.len()) {
