@@ -46,7 +46,7 @@ impl SignedIn {
         self.or_their_client(services, team).await
     }
 
-    pub async fn as_manager(self, services: &Services, team: Team) -> Result<Actor, ApiError> {
+    pub async fn into_manager(self, services: &Services, team: Team) -> Result<Actor, ApiError> {
         Ok(Some(self.in_person(services, team).await?).filter(Actor::can_manage).ok_or(Refusal::Rule(NOT_MANAGER))?)
     }
 }
@@ -87,7 +87,7 @@ impl MeApi {
         #[oai(default = "page_size", validator(minimum(value = "1"), maximum(value = "100")))] limit: Query<i32>,
         #[oai(default, validator(minimum(value = "0")))] offset: Query<i32>,
     ) -> Result<Json<SubscriptionPage>, PageError> {
-        let actor = user.as_manager(&state, team).await?;
+        let actor = user.into_manager(&state, team).await?;
         let (offset, limit) = (offset.0 as usize, limit.0 as usize);
         let (rows, billing) = state
             .accounts
@@ -118,7 +118,7 @@ impl MeApi {
         #[oai(default = "page_size", validator(minimum(value = "1"), maximum(value = "100")))] limit: Query<i32>,
         #[oai(default, validator(minimum(value = "0")))] offset: Query<i32>,
     ) -> Result<Json<PaymentPage>, PageError> {
-        let actor = user.as_manager(&state, team).await?;
+        let actor = user.into_manager(&state, team).await?;
         let (offset, limit) = (offset.0 as usize, limit.0 as usize);
         let rows = state
             .accounts

@@ -148,7 +148,7 @@ pub async fn serve<T: Send + 'static, Work: Future<Output = selling::Result<T>> 
     action: (&'static str, Purpose),
     work: impl FnOnce(Session) -> Work,
 ) -> Result<T, ApiError> {
-    let actor = user.as_manager(services, team).await?;
+    let actor = user.into_manager(services, team).await?;
     let no_key = || ApiError::new(StatusCode::NOT_IMPLEMENTED, "not_configured", "DODO_PAYMENTS_API_KEY is not set");
     Ok(services.shop.clone().ok_or_else(no_key)?.serve(actor, action, work).await?)
 }

@@ -83,7 +83,7 @@ impl Session {
         let unheard_of = paid_for.find(|id| billing.subscription(id).is_none());
         match billing.may_buy(product_id, quantity, &self.actor) {
             Err(PAYMENT_PENDING) if unheard_of.is_some() => {}
-            ruling => drop(ruling?),
+            ruling => _ = ruling?,
         }
         self.admit()?;
 

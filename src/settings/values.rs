@@ -18,7 +18,7 @@ pub fn url(value: &str) -> Parsed<Url> {
     Url::parse(value)
         .ok()
         .filter(|url| matches!(url.scheme(), "http" | "https") && url.username().is_empty() && url.password().is_none())
-        .ok_or_else(|| "is not a web address. Write it in full, starting with https:// or http://".into())
+        .ok_or_else(|| "is not a URL. Write it in full, starting with https:// or http://".into())
 }
 
 /// An address that paths are appended to.
@@ -33,7 +33,7 @@ pub fn base_url(value: &str) -> Parsed<Url> {
 pub fn project_url(value: &str) -> Parsed<Url> {
     match base_url(value.trim_end_matches('/').trim_end_matches("/rest/v1"))? {
         url if url.host_str() == Some("supabase.com") => {
-            Err("is the dashboard's address. Use the project's, https://<ref>.supabase.co".into())
+            Err("is the dashboard's URL. Use the project's URL, https://<ref>.supabase.co".into())
         }
         url => Ok(url),
     }

@@ -27,7 +27,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Where the service is deployed, such as https://my-billing.fly.dev
+    /// Where the service is deployed, such as `https://my-billing.fly.dev`
     #[arg(long, value_parser = webhook_url)]
     url: String,
     /// Map a Dodo product to a tier, such as pdt_123=pro. Repeat it for each product
