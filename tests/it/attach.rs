@@ -47,7 +47,7 @@ async fn an_apps_own_user_buys_its_own_products_and_meets_each_fate() {
     let dev = Service::start(&args, &settings).await;
     assert_eq!(saved_by_dev(data.path(), "DODO_PAYMENTS_BASE_URL"), simulator);
 
-    Ran::of(&["simulate", "refund", "a"], &settings).await.failed_with("no payment that could go back");
+    Ran::of(&["simulate", "refund", "a"], &settings).await.failed_with("no payment to refund");
     for (action, tier, status) in [
         ("renew", "pro", "active"),
         ("fail", "pro", "on_hold"),

@@ -2,8 +2,15 @@
 
 use crate::prelude::*;
 
+/// The card's digits are in quotes, since a random id or a time may have them too.
 const DETAILS: [&str; 9] =
-    ["a@example.com", "Buyer a", "Lyon", "1881", "VISA", "+33123", "FR12345", "not recognised", "private"];
+    ["a@example.com", "Buyer a", "Lyon", "\"1881\"", "VISA", "+33123", "FR12345", "not recognised", "private"];
+
+/// An erased customer's address is a digest, which may end in `a`. That is not the user's address.
+fn detail_in(text: &str) -> Option<&'static str> {
+    let starts_a_word = |(place, _): (usize, &str)| !text[..place].ends_with(|c: char| c.is_ascii_hexdigit());
+    DETAILS.into_iter().find(|detail| text.match_indices(detail).any(starts_a_word))
+}
 
 /// All kinds of event about the user `a`, with details in every place that has some.
 pub fn story() -> Vec<Event> {
@@ -30,9 +37,7 @@ pub async fn assert_forgotten(project: &Project) {
         let rows = project.db.rows(&format!("table {}", table.as_str().unwrap())).await;
         // Quoted where digits could also be part of a time or a digest.
         let text = rows.to_string();
-        for detail in DETAILS.map(|it| if it == "1881" { "\"1881\"" } else { it }) {
-            assert!(!text.contains(detail), "{detail} is in {table}: {text}");
-        }
+        assert_eq!(detail_in(&text), None, "in {table}: {text}");
     }
     let account = project.account("a").await;
     assert_eq!(json!([account["tier"], account["subscription"]]), json!(["hobby", null]));
@@ -54,7 +59,7 @@ async fn it_cancels_and_forgets_and_nothing_late_brings_the_user_back() {
     project.command(&["erase", "a"]).await.ok();
 
     assert!(dodo.all("subscriptions").iter().all(|it| it["status"] == "cancelled"));
-    assert!(DETAILS.iter().all(|detail| !dodo.get("customers", "cus_a").to_string().contains(detail)));
+    assert_eq!(detail_in(&dodo.get("customers", "cus_a").to_string()), None);
     assert_forgotten(&project).await;
     assert_eq!(project.db.value("select sum(total_amount) from payments where user_id = 'a'").await, 3600);
     assert_eq!(project.post("/me/checkout", "a", json!({"product_id": "pdt_pro"})).await.error(), (403, "user_erased"));
@@ -305,7 +310,8 @@ async fn at_dodo_cards_and_metadata_go_and_a_pending_subscription_stops_nothing(
     dodo.put("customers", customer.clone());
     dodo.knows([Event::subscription("pending", "a").with(json!({"customer": customer}))]);
     project.command(&["erase", "a"]).await.ok();
-    assert!(DETAILS.iter().all(|detail| !dodo.all("customers")[0].to_string().contains(detail)));
+    let left = dodo.all("customers")[0].to_string();
+    assert_eq!(detail_in(&left), None, "{left}");
     assert_eq!(dodo.get("subscriptions", id)["payment_method_id"], Value::Null);
     assert_forgotten(&project).await;
 }

@@ -28,7 +28,7 @@ async fn an_app_with_its_own_tables_brings_every_payer() {
     follow(db, PAGE, "update tiers").await;
 
     project.command(&["sync"]).await.ok();
-    assert!(project.command(&["doctor"]).await.stdout.contains("ids of your users: 1 (userId)"));
+    assert!(project.command(&["doctor"]).await.stdout.contains("with no owner: 1 (userId)"));
     project.command_with(&["sync"], &[("USER_ID_METADATA_KEY", "user_id,userId".into())]).await.ok();
     let said = project.command(&["doctor"]).await.stdout;
     assert!(!said.contains("userId") && said.contains("link --owners") && said.contains("link --by-email"), "{said}");
