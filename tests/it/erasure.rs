@@ -35,7 +35,6 @@ pub async fn assert_forgotten(project: &Project) {
         "select format('%I.%I', schemaname, tablename) from pg_tables where schemaname in ('public', 'dodo_internal')";
     for table in project.db.column(tables).await.as_array().unwrap() {
         let rows = project.db.rows(&format!("table {}", table.as_str().unwrap())).await;
-        // Quoted where digits could also be part of a time or a digest.
         let text = rows.to_string();
         assert_eq!(detail_in(&text), None, "in {table}: {text}");
     }
