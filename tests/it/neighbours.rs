@@ -44,12 +44,13 @@ async fn while_the_app_holds_the_billing_lock_deliveries_leave_it_the_pool() {
     let events: Vec<_> = (0..200).flat_map(kinds).collect();
     let deliveries = events.iter().enumerate().map(|(n, event)| send(instances[n / 2 % 4].delivery(event)));
     let watch = async {
-        let waiting = "pg_stat_activity where datname = current_database() and pid in (select pid from pg_locks where not granted)";
-        until("deliveries wait", async || project.db.count(waiting).await >= 3).await;
+        // The log and the background work have advisory locks too, whose keys begin otherwise.
         let seated = "pg_locks where locktype = 'advisory' and granted
+            and classid::bigint = hashtextextended('dodo_internal', 0) >> 32 & 4294967295
             and database = (select oid from pg_database where datname = current_database())";
-        assert!(project.db.count(seated).await <= 4, "the lock itself, and three seats");
+        until("three are seated", async || project.db.count(seated).await >= 4).await;
         for _ in 0..20 {
+            assert!(project.db.count(seated).await <= 4, "the lock itself, and three seats");
             assert_eq!(project.rest(Method::GET, "/plans", None).send().await.unwrap().status(), 200);
         }
         let is_turned_away = async |it: &Service| it.metrics().await.contains(r#"errors_total{kind="transient"}"#);

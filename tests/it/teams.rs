@@ -131,7 +131,7 @@ async fn the_manual_takes_an_app_to_its_first_paid_team() {
         first.batch_execute(&format!("begin; {}", join(2, "member"))).await.unwrap();
         let one_too_many = join(3, "member");
         let (refused, ()) = tokio::join!(second.batch_execute(&one_too_many), async {
-            until("it waits", async || db.count("pg_locks where not granted").await > 0).await;
+            db.until_someone_waits().await;
             first.batch_execute("commit").await.unwrap();
         });
         assert!(format!("{refused:?}").contains("no free seat"));
