@@ -7,8 +7,8 @@ use poem::{Response, handler, web::Query};
 use super::{
     State,
     actions::Done,
-    layout::{self, at_dodo, button_form, encoded, unavailable},
-    parts::Part,
+    layout::{self, at_dodo, button_form, encoded},
+    parts::{Part, Visit, reloading_if},
     words::{self, money, number},
 };
 use crate::{
@@ -62,16 +62,15 @@ pub fn count(concerns: &Part<Attention>, findings: &Part<Vec<Finding>>) -> Optio
 
 #[handler]
 pub async fn page(console: State<'_>, Query(done): Query<Done>) -> poem::Result<Response> {
-    // A quick read first, so that an outage never shows an earlier "all is well".
-    console.project.store.check_schema_version().await.map_err(unavailable)?;
-    let (concerns, findings) = tokio::join!(console.attention(), console.findings());
+    let visit = Visit::begin(&console).await?;
+    let (concerns, findings) = tokio::join!(visit.attention(), visit.findings());
     let content = html! {
         (console.outcomes.notice(&done))
         h1 { "Attention" }
         (concerns.show(sections))
         section.card { h2 { "Findings of doctor" } (findings.show(|findings| doctor(findings))) }
     };
-    Ok(console.page("/attention", "Attention", content))
+    Ok(reloading_if(concerns.is_loading() || findings.is_loading(), console.page("/attention", "Attention", content)))
 }
 
 fn sections(attention: &Attention) -> Markup {

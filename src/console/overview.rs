@@ -9,7 +9,8 @@ use serde::Deserialize;
 
 use super::{
     State, attention, chart,
-    layout::{self, encoded, unavailable},
+    layout::{self, encoded},
+    parts::{Visit, reloading_if},
     words::{self, money, number},
 };
 use crate::store::console::{Money, News, Revenue, Tiers};
@@ -25,16 +26,9 @@ pub struct Choice {
 #[handler]
 pub async fn page(console: State<'_>, Query(choice): Query<Choice>) -> poem::Result<Response> {
     let span = choice.days.filter(|days| SPANS.contains(days)).unwrap_or(30);
-    let (tiers, revenue, news, concerns, findings) = tokio::join!(
-        console.tiers(),
-        console.revenue(span.max(60)),
-        console.news(),
-        console.attention(),
-        console.findings()
-    );
-    if let (Some(error), None, None) = (news.error(), tiers.value(), revenue.value()) {
-        return Err(unavailable(error.clone()));
-    }
+    let visit = Visit::begin(&console).await?;
+    let (tiers, revenue, news, concerns, findings) =
+        tokio::join!(visit.tiers(), visit.revenue(span.max(60)), visit.news(), visit.attention(), visit.findings());
     let usual = tiers.value().and_then(|it| it.mrr.first()?.currency.clone()).unwrap_or("USD".into());
     let content = html! {
         div.heading {
@@ -69,7 +63,10 @@ pub async fn page(console: State<'_>, Query(choice): Query<Choice>) -> poem::Res
             section.card { h2 { "Latest" } (news.show(latest)) }
         }
     };
-    Ok(console.page("/", "Overview", content))
+    Ok(reloading_if(
+        tiers.is_loading() || revenue.is_loading() || news.is_loading(),
+        console.page("/", "Overview", content),
+    ))
 }
 
 /// For each currency, over these days ago. Amounts cannot be compared, so the one with sales on the most days is first.

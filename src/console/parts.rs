@@ -1,6 +1,6 @@
 //! The parts of a page load side by side, and a slow one holds up no other.
 //!
-//! A part that was slow last time is shown as it was then, with its age, while it loads again for the next visit.
+//! A slow part goes on loading after its page is sent. The next visit shows that result, with its age.
 
 use std::{
     collections::HashMap,
@@ -13,6 +13,7 @@ use futures_util::{
     future::{BoxFuture, Shared},
 };
 use maud::{Markup, html};
+use poem::{IntoResponse, Response};
 use tokio::time::{Instant, timeout};
 
 use super::{Console, layout};
@@ -21,9 +22,9 @@ use crate::{
     store::{self, StoreError, console::*},
 };
 
-/// How long a page waits for a part that is usually quick, and for one that is not.
-const LONG_WAIT: Duration = Duration::from_secs(3);
-const SHORT_WAIT: Duration = Duration::from_millis(300);
+/// How long a page waits for a part, beside the time that its calls are on their way.
+const PATIENCE: Duration = Duration::from_millis(400);
+const ROUND_TRIPS: u32 = 3;
 /// A slow part is not loaded again sooner than this many times what it took, so that clicking around costs the database little.
 const REST: u32 = 10;
 /// A result older than this is no longer worth showing.
@@ -55,48 +56,49 @@ struct Loaded<T> {
 type Loading<T> = Shared<BoxFuture<'static, Arc<Loaded<T>>>>;
 
 struct Runs<T> {
+    last_began: Option<Instant>,
     finished: Option<Arc<Loaded<T>>>,
     running: Option<Loading<T>>,
 }
 
 struct Slot<T>(Arc<Mutex<Runs<T>>>);
 
+impl<T> Runs<T> {
+    const NONE: Self = Self { last_began: None, finished: None, running: None };
+}
+
 impl<T> Default for Slot<T> {
     fn default() -> Self {
-        Self(Arc::new(Mutex::new(Runs { finished: None, running: None })))
+        Self(Arc::new(Mutex::new(Runs::NONE)))
     }
 }
 
 impl<T: Send + Sync + 'static> Slot<T> {
-    /// Nothing that began before `changed_at` is used.
-    async fn get(
-        &self,
-        changed_at: Option<Instant>,
-        load: impl Future<Output = store::Result<T>> + Send + 'static,
-    ) -> Part<T> {
+    async fn get(&self, visit: &Visit, load: impl Future<Output = store::Result<T>> + Send + 'static) -> Part<T> {
         let asked_at = Instant::now();
         let (earlier, running) = {
             let mut runs = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            // After an action, the operator expects to see its effect.
+            if runs.last_began < visit.console.outcomes.last_at() {
+                *runs = Runs::NONE;
+            }
             if let Some(loaded) = runs.running.clone().and_then(FutureExt::now_or_never) {
                 (runs.finished, runs.running) = (Some(loaded), None);
             }
-            let is_usable =
-                |it: &Arc<Loaded<T>>| it.result.is_ok() && it.took > SHORT_WAIT * 2 && it.began.elapsed() < OLDEST;
-            let earlier = runs.finished.clone().filter(is_usable);
+            let earlier = runs.finished.clone().filter(|it| it.took > visit.patience && it.began.elapsed() < OLDEST);
             let is_resting =
-                earlier.as_ref().is_some_and(|it| it.began.elapsed() < it.took * REST && Some(it.began) > changed_at);
+                earlier.as_ref().is_some_and(|it| it.result.is_ok() && it.began.elapsed() < it.took * REST);
             if runs.running.is_none() && !is_resting {
                 let task = tokio::spawn(load.map(move |result| {
                     Arc::new(Loaded { result: result.map(Arc::new), began: asked_at, took: asked_at.elapsed() })
                 }));
                 runs.running = Some(task.map(|loaded| loaded.expect("it is never aborted")).boxed().shared());
+                runs.last_began = Some(asked_at);
             }
             (earlier, runs.running.clone())
         };
-        // After an action, the operator expects to see its effect.
-        let wait = if earlier.as_ref().is_some_and(|it| Some(it.began) > changed_at) { SHORT_WAIT } else { LONG_WAIT };
         let fresh = match running {
-            Some(running) => timeout(wait, running).await.ok(),
+            Some(running) => timeout(visit.patience, running).await.ok(),
             None => None,
         };
         match fresh.or(earlier) {
@@ -114,8 +116,8 @@ impl<T> Part<T> {
         if let Self::Ready(value, _) = self { Some(value) } else { None }
     }
 
-    pub fn error(&self) -> Option<&StoreError> {
-        if let Self::Failed(error) = self { Some(error) } else { None }
+    pub fn is_loading(&self) -> bool {
+        matches!(self, Self::Loading)
     }
 
     pub fn show(&self, draw: impl FnOnce(&T) -> Markup) -> Markup {
@@ -124,42 +126,54 @@ impl<T> Part<T> {
                 (draw(value))
                 @if let Some(age) = age { p.note { "As of " (age.as_secs().max(1)) " s ago, because this is slow to work out." } }
             },
-            Self::Loading => {
-                html! { p.empty { "Still working this out. " a href="" { "Reload" } " in a few seconds." } }
-            }
+            Self::Loading => html! { p.empty { "Still working this out. The page reloads by itself." } },
             Self::Failed(error) => layout::database_down(error),
         }
     }
 }
 
-impl Console {
-    pub(super) async fn tiers(&self) -> Part<Tiers> {
-        let store = self.project.store.clone();
-        self.parts.tiers.get(self.outcomes.last_at(), async move { store.tier_figures().await }).await
+/// One request for a page that has parts.
+pub struct Visit {
+    console: Arc<Console>,
+    patience: Duration,
+}
+
+impl Visit {
+    /// With a quick read, so that an outage never shows earlier figures. It also tells how far away the database is.
+    pub async fn begin(console: &Arc<Console>) -> poem::Result<Self> {
+        let began = Instant::now();
+        console.project.store.check_schema_version().await.map_err(layout::unavailable)?;
+        Ok(Self { console: console.clone(), patience: PATIENCE + began.elapsed() * ROUND_TRIPS })
     }
 
-    pub(super) async fn news(&self) -> Part<News> {
-        let store = self.project.store.clone();
-        self.parts.news.get(self.outcomes.last_at(), async move { store.news().await }).await
+    pub async fn tiers(&self) -> Part<Tiers> {
+        let store = self.console.project.store.clone();
+        self.console.parts.tiers.get(self, async move { store.tier_figures().await }).await
     }
 
-    pub(super) async fn attention(&self) -> Part<Attention> {
-        let store = self.project.store.clone();
-        self.parts.attention.get(self.outcomes.last_at(), async move { store.attention().await }).await
+    pub async fn news(&self) -> Part<News> {
+        let store = self.console.project.store.clone();
+        self.console.parts.news.get(self, async move { store.news().await }).await
     }
 
-    pub(super) async fn revenue(&self, days: u32) -> Part<Revenue> {
-        let slot =
-            Slot(self.parts.revenue.lock().unwrap_or_else(PoisonError::into_inner).entry(days).or_default().0.clone());
-        let store = self.project.store.clone();
-        slot.get(self.outcomes.last_at(), async move { store.revenue(days).await }).await
+    pub async fn attention(&self) -> Part<Attention> {
+        let store = self.console.project.store.clone();
+        self.console.parts.attention.get(self, async move { store.attention().await }).await
     }
 
-    pub(super) async fn findings(self: &Arc<Self>) -> Part<Vec<Finding>> {
-        let console = self.clone();
-        self.parts
-            .findings
-            .get(self.outcomes.last_at(), async move { Ok(doctor::examine(&console.project).await) })
-            .await
+    pub async fn revenue(&self, days: u32) -> Part<Revenue> {
+        let (slots, store) = (&self.console.parts.revenue, self.console.project.store.clone());
+        let slot = Slot(slots.lock().unwrap_or_else(PoisonError::into_inner).entry(days).or_default().0.clone());
+        slot.get(self, async move { store.revenue(days).await }).await
     }
+
+    pub async fn findings(&self) -> Part<Vec<Finding>> {
+        let console = self.console.clone();
+        self.console.parts.findings.get(self, async move { Ok(doctor::examine(&console.project).await) }).await
+    }
+}
+
+/// Has the browser ask again in a second if a part is missing. That needs no script.
+pub fn reloading_if(is_loading: bool, page: Response) -> Response {
+    if is_loading { page.with_header("refresh", "1").into_response() } else { page }
 }

@@ -8,16 +8,23 @@ use crate::{
     visit::Visit,
 };
 
+/// Waits until the page has reloaded itself with all of its parts.
+async fn open(visit: &Visit, url: &str) {
+    visit.browser.goto(url).await.unwrap();
+    let is_whole = |html: String| html.contains("</main>") && !html.contains("Still working");
+    until(url, async || visit.browser.source().await.is_ok_and(is_whole)).await;
+}
+
 /// Opens the link, and gives the console's address.
 async fn enter(visit: &Visit) -> String {
     let link = saved_by_dev(visit.dir.path(), "DEV_CONSOLE_URL");
-    visit.browser.goto(&link).await.unwrap();
+    open(visit, &link).await;
     link.split("/?").next().unwrap().into()
 }
 
 async fn inspect_each(visit: &Visit, url: &str, prefix: &str, pages: &[(&str, &str)]) {
     for (name, path) in pages {
-        visit.browser.goto(&format!("{url}{path}")).await.unwrap();
+        open(visit, &format!("{url}{path}")).await;
         for (width, scheme) in [(1200, "light"), (390, "dark")] {
             visit.resize(width).await;
             visit.prefer(scheme).await;
@@ -53,7 +60,7 @@ async fn support_finds_a_user_and_grants_a_tier() {
     assert!(said.starts_with("Granted team"), "{said}");
 
     let user = visit.browser.current_url().await.unwrap().path().to_owned();
-    visit.browser.goto(&format!("{url}/attention")).await.unwrap();
+    open(&visit, &format!("{url}/attention")).await;
     let link = visit.find("#unowned .button").await.attr("href").await.unwrap().unwrap();
     let link = format!("{link}&user={}", user.trim_start_matches("/users/"));
     let pages = [

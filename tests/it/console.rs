@@ -109,9 +109,31 @@ async fn a_part_that_hangs_holds_up_no_other() {
     let console = project.console().await;
     let holder = project.db.connect("postgres").await;
     holder.batch_execute("begin; lock table dodo_internal.subscription_states").await.unwrap();
-    assert_has(&console.request("/").send().await.unwrap().text().await.unwrap(), &["€15", "Still working"]);
+    let doctor = project.gateway.hold(Fault::HeldBefore, |call| call.route.ends_with("billing_checkup"));
+    for (path, quick_part) in [("/", "€15"), ("/attention", "No payment is failing")] {
+        until(path, async || {
+            let reply = console.request(path).send().await.unwrap();
+            assert_eq!(reply.headers()["refresh"], "1");
+            let html = reply.text().await.unwrap();
+            html.contains(quick_part) && html.contains("Still working")
+        })
+        .await;
+    }
+    doctor.open();
     holder.batch_execute("rollback").await.unwrap();
     assert_has(&console.page("/").await, &["Subscribed to Pro"]);
+    assert_has(&console.page("/attention").await, &["the endpoint are in order"]);
+}
+
+#[tokio::test]
+async fn a_part_that_fails_slowly_says_so_and_the_page_stops_reloading() {
+    let project = Project::start().await;
+    project.db.run("alter function billing_console_news rename to real_news").await;
+    let slow = "create function billing_console_news() returns json language plpgsql as
+        $$ begin perform pg_sleep(1); raise 'no news today'; end $$;
+        grant execute on function billing_console_news to service_role; notify pgrst, 'reload schema'";
+    project.db.run(slow).await;
+    assert_has(&project.console().await.page("/").await, &["no news today", "Payers"]);
 }
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! A running `console`, and a client that has its cookie.
 
-use std::{fs, path::Path};
+use std::{fs, path::Path, time::Instant};
 
 use reqwest::{RequestBuilder, redirect::Policy};
 use tempfile::TempDir;
@@ -47,14 +47,18 @@ impl Console {
         self.http.post(format!("{}{path}", self.url)).header("cookie", &self.cookie).body(body.to_owned())
     }
 
-    /// The page's HTML, once no part of it is loading.
+    /// The page's HTML, once every part of it is there and was loaded after this call began.
     pub async fn page(&self, path: &str) -> String {
-        let mut html = String::new();
+        let (began, mut html) = (Instant::now(), String::new());
         until(path, async || {
+            let waited = began.elapsed().as_secs();
             let reply = self.request(path).send().await.unwrap();
             assert_eq!(reply.status(), 200, "{path}: {}", reply.text().await.unwrap());
+            let is_loading = reply.headers().contains_key("refresh");
             html = reply.text().await.unwrap();
-            !html.contains("Still working")
+            let mut ages =
+                html.split(">As of ").skip(1).map(|rest| rest.split(' ').next().unwrap().parse::<u64>().unwrap());
+            !is_loading && ages.all(|age| age < waited)
         })
         .await;
         html
