@@ -48,6 +48,7 @@ alter table public.plans add on_sale boolean not null default true, add valid_fo
 alter table public.packs add on_sale boolean not null default true;
 alter table public.allowances add trial_amount bigint check (trial_amount >= 0), add is_per_seat boolean not null default false;
 alter table public.billing_accounts add current_period_ends_at timestamptz;
+alter table public.refunds add converted_amount bigint;
 alter table dodo_internal.reviews add is_news boolean default true, add goes_alone boolean not null default false;
 alter table dodo_internal.announced add was_skipped boolean not null default false;
 

@@ -316,7 +316,14 @@ create function dodo_internal.is_card_check(p public.payments) returns boolean
 language sql immutable set search_path = ''
 return p.is_update_payment_method is true and p.charge_type is null;
 
+-- A refund's amount in its payment's currency, or null if that is unknown. Amounts in different currencies are never compared.
+create function dodo_internal.refunded_in(currency text, r public.refunds) returns bigint
+language sql immutable set search_path = ''
+return coalesce(r.converted_amount, case when r.currency is null or upper(r.currency) = upper($1) then r.amount end);
+
 grant execute on function dodo_internal.is_card_check to service_role;
+
+grant execute on function dodo_internal.refunded_in to service_role;
 
 create or replace view public.payment_history with (security_invoker) as
 select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
@@ -334,10 +341,8 @@ select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.t
        dodo_internal.is_gift(p.user_id, p.customer_id, p.claimed_user_id, p.subscription_id) as is_gift, p.payment_method_type
 from public.payments p
 cross join lateral (
-  -- Amounts in different currencies are never added or compared.
   select count(*), bool_or(not r.is_partial) as whole, max(coalesce(r.created_at, r.event_at)) as last_at,
-         least(coalesce(sum(greatest(r.amount, 0)) filter (where r.currency is null or upper(r.currency) = upper(p.currency)), 0),
-           9223372036854775807)::bigint as amount
+         least(coalesce(sum(greatest(dodo_internal.refunded_in(p.currency, r.*), 0)), 0), 9223372036854775807)::bigint as amount
   from public.refunds r where r.payment_id = p.payment_id and r.status = 'succeeded'
 ) refunded
 cross join lateral (
@@ -2486,7 +2491,8 @@ create view dodo_internal.reversed_sales with (security_invoker) as
 select timezone('UTC', undone.at)::date as day, s.currency,
   round((s.gross - s.tax) * least(1, sum(part.share) over so_far)) - round((s.gross - s.tax) * least(1, sum(part.share) over so_far - part.share)) as amount
 from (
-  select refund_id, payment_id, coalesce(created_at, event_at), amount, upper(currency), not is_partial, is_partial is not true
+  select refund_id, payment_id, coalesce(created_at, event_at), coalesce(converted_amount, amount),
+    case when converted_amount is null then upper(currency) end, not is_partial, is_partial is not true
   from public.refunds where status = 'succeeded'
   union all
   select dispute_id, payment_id, lost_at, amount, upper(currency), false, true from dodo_internal.chargebacks
@@ -2761,7 +2767,7 @@ from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where 
 union all
 select distinct 0, 'unshared_refunds', r.refund_id || ' of ' || r.payment_id, g.user_id
 from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)
-where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null or upper(r.currency) <> upper(p.currency))
+where r.status = 'succeeded' and g.taken_back < g.amount and dodo_internal.refunded_in(p.currency, r.*) is null
 union all
 select 5, 'unknown_owners', id || ' of ' || user_id, user_id from dodo_internal.ownerless_in_auth()
 union all

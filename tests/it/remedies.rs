@@ -7,6 +7,8 @@ enum Step {
     Sql(&'static str),
     Run(&'static str),
     AtDodo(Event),
+    /// What follows `select`, and must be true.
+    Holds(&'static str),
 }
 use Step::*;
 
@@ -17,6 +19,7 @@ async fn take(project: &Project, dodo: &Dodo, steps: Vec<Step>) {
             Sql(statement) => project.db.run(statement).await,
             Run(command) => drop(project.command(&Vec::from_iter(command.split(' '))).await.ok()),
             AtDodo(event) => dodo.knows([event]),
+            Holds(fact) => assert_eq!(project.db.value(&format!("select {fact}")).await, true, "{fact}"),
         }
     }
 }
@@ -73,8 +76,13 @@ async fn warnings_about_money_end() {
         ),
         (
             "unshared_refunds",
-            pack().into_iter().chain([Deliver(in_dollars)]).collect(),
-            vec![Sql("update refunds set currency = 'EUR'")],
+            pack().into_iter().chain([Deliver(in_dollars.clone())]).collect(),
+            vec![
+                Sql("update refunds set converted_amount = 900"),
+                AtDodo(in_dollars),
+                Run("sync"),
+                Holds("taken_back = 5 from pack_grants"),
+            ],
         ),
     ])
     .await;

@@ -160,7 +160,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "unshared_refunds",
         Level::Warning,
         "Partial refunds of packs that removed no credits, because the refund and the payment differ in currency",
-        "Set the refund's `amount` and `currency` in `refunds` to its value in the payment's currency",
+        "Work out the refund's value in the payment's currency, in cents or the like. Then run `update refunds set converted_amount = … where refund_id = '…'`",
     ),
     (
         "double_subscriptions",

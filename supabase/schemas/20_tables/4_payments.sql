@@ -72,7 +72,9 @@ create table public.refunds (
   created_at timestamptz,
   event_at timestamptz not null default 'epoch',
   event_tiebreak text collate "C" not null default '',
-  delivery_id text
+  delivery_id text,
+  -- For a refund in another currency: its value in the payment's. Only the operator writes it, so it outlasts `sync`.
+  converted_amount bigint
 );
 call dodo_internal.lock_down('public.refunds');
 

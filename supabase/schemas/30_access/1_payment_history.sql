@@ -5,7 +5,13 @@ create function dodo_internal.is_card_check(p public.payments) returns boolean
 language sql immutable set search_path = ''
 return p.is_update_payment_method is true and p.charge_type is null;
 
+-- A refund's amount in its payment's currency, or null if that is unknown. Amounts in different currencies are never compared.
+create function dodo_internal.refunded_in(currency text, r public.refunds) returns bigint
+language sql immutable set search_path = ''
+return coalesce(r.converted_amount, case when r.currency is null or upper(r.currency) = upper($1) then r.amount end);
+
 grant execute on function dodo_internal.is_card_check to service_role;
+grant execute on function dodo_internal.refunded_in to service_role;
 
 create view public.payment_history with (security_invoker) as
 select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.tax, p.currency,
@@ -23,10 +29,8 @@ select p.user_id, p.payment_id, p.status, p.subscription_id, p.total_amount, p.t
        dodo_internal.is_gift(p.user_id, p.customer_id, p.claimed_user_id, p.subscription_id) as is_gift, p.payment_method_type
 from public.payments p
 cross join lateral (
-  -- Amounts in different currencies are never added or compared.
   select count(*), bool_or(not r.is_partial) as whole, max(coalesce(r.created_at, r.event_at)) as last_at,
-         least(coalesce(sum(greatest(r.amount, 0)) filter (where r.currency is null or upper(r.currency) = upper(p.currency)), 0),
-           9223372036854775807)::bigint as amount
+         least(coalesce(sum(greatest(dodo_internal.refunded_in(p.currency, r.*), 0)), 0), 9223372036854775807)::bigint as amount
   from public.refunds r where r.payment_id = p.payment_id and r.status = 'succeeded'
 ) refunded
 cross join lateral (

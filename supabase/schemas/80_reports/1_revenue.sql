@@ -51,7 +51,8 @@ create view dodo_internal.reversed_sales with (security_invoker) as
 select timezone('UTC', undone.at)::date as day, s.currency,
   round((s.gross - s.tax) * least(1, sum(part.share) over so_far)) - round((s.gross - s.tax) * least(1, sum(part.share) over so_far - part.share)) as amount
 from (
-  select refund_id, payment_id, coalesce(created_at, event_at), amount, upper(currency), not is_partial, is_partial is not true
+  select refund_id, payment_id, coalesce(created_at, event_at), coalesce(converted_amount, amount),
+    case when converted_amount is null then upper(currency) end, not is_partial, is_partial is not true
   from public.refunds where status = 'succeeded'
   union all
   select dispute_id, payment_id, lost_at, amount, upper(currency), false, true from dodo_internal.chargebacks

@@ -136,7 +136,7 @@ from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where 
 union all
 select distinct 0, 'unshared_refunds', r.refund_id || ' of ' || r.payment_id, g.user_id
 from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)
-where r.status = 'succeeded' and g.taken_back < g.amount and (r.amount is null or upper(r.currency) <> upper(p.currency))
+where r.status = 'succeeded' and g.taken_back < g.amount and dodo_internal.refunded_in(p.currency, r.*) is null
 union all
 select 5, 'unknown_owners', id || ' of ' || user_id, user_id from dodo_internal.ownerless_in_auth()
 union all
