@@ -35,7 +35,8 @@ impl Session {
     }
 }
 
-/// Schedules the subscription's owed change, if it still makes sense.
+/// Schedules the subscription's owed change, if it still makes sense. It reads that change anew, since
+/// another manager may have dropped it while the seats were being charged.
 pub async fn reschedule(ingest: &Ingest, dodo: &Api, id: &str) -> Result<()> {
     let Some(owed) = ingest.store.owed_change(id).await? else { return Ok(()) };
     let import = Import::new(ingest, dodo);

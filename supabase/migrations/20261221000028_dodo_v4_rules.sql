@@ -472,19 +472,25 @@ end $$;
 
 grant execute on function dodo_internal.tier_ends_at to service_role;
 
+-- The seats of one grant. Null unless it is a subscription that is sold by the seat.
+create function dodo_internal.seats_in(g public.active_grants) returns integer
+language plpgsql stable set search_path = '' as $$
+begin
+  return (select coalesce(s.quantity, 1) from public.subscriptions s, public.plans l
+    where s.subscription_id = g.subscription_id and l.product_id = g.product_id and l.is_per_seat);
+end $$;
+
 -- The seats that an owner's best grants give. Null is no limit, as when one of them is not sold by the seat.
 create function dodo_internal.seats_of(owner text) returns integer
 language plpgsql stable set search_path = '' as $$
 begin
   return (
-    select case when bool_and(l.is_per_seat is true and s.subscription_id is not null) then max(coalesce(s.quantity, 1)) end
-    from public.active_grants g left join public.plans l on l.product_id = g.product_id
-    left join public.subscriptions s on s.subscription_id = g.subscription_id
+    select case when bool_and(seats is not null) then max(seats) end from public.active_grants g, dodo_internal.seats_in(g.*) seats
     where g.user_id = $1 and not dodo_internal.is_strangers($1, g.subscription_id, g.payment_id)
     group by g.rank order by g.rank desc limit 1);
 end $$;
 
-grant execute on function dodo_internal.seats_of to service_role;
+grant execute on function dodo_internal.seats_in, dodo_internal.seats_of to service_role;
 
 -- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
 create function public.billing_access_details(user_ids text[])
@@ -1175,13 +1181,12 @@ language plpgsql stable set search_path = '' as $$
 #variable_conflict use_variable
 declare
   bought public.subscriptions;
-  seats numeric;
+  seats numeric := dodo_internal.seats_in(winner);
   unearned numeric;
 begin
-  select s.* into bought from public.subscriptions s join public.plans l on l.product_id = s.product_id and l.is_per_seat
-  where s.subscription_id = winner.subscription_id;
+  select s.* into bought from public.subscriptions s where s.subscription_id = winner.subscription_id and seats is not null;
   -- A stranger's gift of one seat on a higher tier takes none away.
-  seats := greatest(coalesce(bought.quantity, 1), dodo_internal.seats_of(winner.user_id));
+  seats := greatest(coalesce(seats, 1), dodo_internal.seats_of(winner.user_id));
   select sum(steps.added * amount - ceil(steps.added * amount * least(1, greatest(0, extract(epoch from ends_at - steps.event_at)
     / nullif(extract(epoch from ends_at - starts_at), 0))))) into unearned
   from (
@@ -1336,10 +1341,9 @@ begin
   if trial_amount is not null and dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then
     -- Seats do not multiply it, since they cost nothing yet. It takes away nothing that the user has from another grant.
     select least(9223372036854775807, greatest(trial_amount, max(
-      least(coalesce(o.amount, 9223372036854775807), totals.allowance)::numeric * coalesce(s.quantity, 1)))) into totals.allowance
+      least(coalesce(o.amount, 9223372036854775807), totals.allowance)::numeric
+        * coalesce(case when o.is_per_seat then dodo_internal.seats_in(g.*) end, 1)))) into totals.allowance
     from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter
-    left join public.subscriptions s on s.subscription_id = g.subscription_id and o.is_per_seat
-      and s.product_id in (select l.product_id from public.plans l where l.is_per_seat)
     where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g);
   elsif is_per_seat and totals.allowance is not null then
     totals.allowance := dodo_internal.for_all_seats(totals.allowance, winner, totals.counted_from, coalesce(totals.resets_at, upper(winner.paid_periods[1])));

@@ -61,19 +61,25 @@ end $$;
 
 grant execute on function dodo_internal.tier_ends_at to service_role;
 
+-- The seats of one grant. Null unless it is a subscription that is sold by the seat.
+create function dodo_internal.seats_in(g public.active_grants) returns integer
+language plpgsql stable set search_path = '' as $$
+begin
+  return (select coalesce(s.quantity, 1) from public.subscriptions s, public.plans l
+    where s.subscription_id = g.subscription_id and l.product_id = g.product_id and l.is_per_seat);
+end $$;
+
 -- The seats that an owner's best grants give. Null is no limit, as when one of them is not sold by the seat.
 create function dodo_internal.seats_of(owner text) returns integer
 language plpgsql stable set search_path = '' as $$
 begin
   return (
-    select case when bool_and(l.is_per_seat is true and s.subscription_id is not null) then max(coalesce(s.quantity, 1)) end
-    from public.active_grants g left join public.plans l on l.product_id = g.product_id
-    left join public.subscriptions s on s.subscription_id = g.subscription_id
+    select case when bool_and(seats is not null) then max(seats) end from public.active_grants g, dodo_internal.seats_in(g.*) seats
     where g.user_id = $1 and not dodo_internal.is_strangers($1, g.subscription_id, g.payment_id)
     group by g.rank order by g.rank desc limit 1);
 end $$;
 
-grant execute on function dodo_internal.seats_of to service_role;
+grant execute on function dodo_internal.seats_in, dodo_internal.seats_of to service_role;
 
 -- One row for each id, known or not. PL/pgSQL, so that the query is planned once a connection.
 create function public.billing_access_details(user_ids text[])

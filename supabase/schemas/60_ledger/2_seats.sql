@@ -6,13 +6,12 @@ language plpgsql stable set search_path = '' as $$
 #variable_conflict use_variable
 declare
   bought public.subscriptions;
-  seats numeric;
+  seats numeric := dodo_internal.seats_in(winner);
   unearned numeric;
 begin
-  select s.* into bought from public.subscriptions s join public.plans l on l.product_id = s.product_id and l.is_per_seat
-  where s.subscription_id = winner.subscription_id;
+  select s.* into bought from public.subscriptions s where s.subscription_id = winner.subscription_id and seats is not null;
   -- A stranger's gift of one seat on a higher tier takes none away.
-  seats := greatest(coalesce(bought.quantity, 1), dodo_internal.seats_of(winner.user_id));
+  seats := greatest(coalesce(seats, 1), dodo_internal.seats_of(winner.user_id));
   select sum(steps.added * amount - ceil(steps.added * amount * least(1, greatest(0, extract(epoch from ends_at - steps.event_at)
     / nullif(extract(epoch from ends_at - starts_at), 0))))) into unearned
   from (

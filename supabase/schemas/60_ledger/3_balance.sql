@@ -52,10 +52,9 @@ begin
   if trial_amount is not null and dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then
     -- Seats do not multiply it, since they cost nothing yet. It takes away nothing that the user has from another grant.
     select least(9223372036854775807, greatest(trial_amount, max(
-      least(coalesce(o.amount, 9223372036854775807), totals.allowance)::numeric * coalesce(s.quantity, 1)))) into totals.allowance
+      least(coalesce(o.amount, 9223372036854775807), totals.allowance)::numeric
+        * coalesce(case when o.is_per_seat then dodo_internal.seats_in(g.*) end, 1)))) into totals.allowance
     from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter
-    left join public.subscriptions s on s.subscription_id = g.subscription_id and o.is_per_seat
-      and s.product_id in (select l.product_id from public.plans l where l.is_per_seat)
     where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g);
   elsif is_per_seat and totals.allowance is not null then
     totals.allowance := dodo_internal.for_all_seats(totals.allowance, winner, totals.counted_from, coalesce(totals.resets_at, upper(winner.paid_periods[1])));
