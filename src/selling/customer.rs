@@ -7,7 +7,6 @@ use super::{
     refusal::{ERASED, NO_CUSTOMER, NO_EMAIL, Refusal},
 };
 use crate::{
-    digest::digest,
     dodo::Object,
     store::links::Link,
     users::{actor::Actor, erasure::erased_address},
@@ -16,7 +15,9 @@ use crate::{
 impl Session {
     /// The linked one, once it has followed any change of the login address.
     pub(super) async fn customer(&self) -> Result<Option<String>> {
-        let Some(link) = self.store.link_of(&self.actor.owner_id).await? else { return Ok(None) };
+        let Some(link) = self.store.link_of(&self.actor.owner_id, self.email.as_deref()).await? else {
+            return Ok(None);
+        };
         match self.follow_login_address(&link).await {
             // It is tried again at the next visit, and is no reason to lose a sale.
             Err(Refusal::Dodo(error)) => {
@@ -24,7 +25,7 @@ impl Session {
             }
             followed => followed?,
         }
-        Ok(Some(link.dodo_customer_id))
+        Ok(Some(link.customer_id))
     }
 
     /// The customer's address follows if it was the last login address, or is what a lifted erasure left.
@@ -32,37 +33,30 @@ impl Session {
         // A team's address follows nobody's login.
         let Some(email) = self.email.as_deref().filter(|_| self.actor.team.is_none()) else { return Ok(()) };
         // A token from before the change is good for up to an hour after it.
-        if link.login_email_digest == Some(address_digest(email))
-            || link.login_seen_at > Some(self.actor.caller.issued_at)
-        {
+        if link.is_last_login || link.login_seen_at > Some(self.actor.caller.issued_at) {
             return Ok(());
         }
         // The portal stays open to a user who is erased, and must not bring their address back.
         if self.billing_state().await?.is_erased {
             return Ok(());
         }
-        let id = &link.dodo_customer_id;
+        let id = &link.customer_id;
         let billing = self.dodo.customer(id).await?.and_then(|customer| customer.email).unwrap_or_default();
         if billing == erased_address(id) {
             self.dodo.update_customer(id, &json!({"email": email, "name": self.name()})).await?;
-        } else if link.login_email_digest == Some(address_digest(&billing)) {
+        } else if self.store.link_of(&self.actor.owner_id, Some(&billing)).await?.is_some_and(|link| link.is_last_login)
+        {
             self.dodo.update_customer(id, &json!({"email": email})).await?;
         }
-        self.note_login_address().await
+        self.note_address(email).await
     }
 
-    async fn note_login_address(&self) -> Result<()> {
-        let Some(email) = self.email.as_deref() else { return Ok(()) };
-        if self.actor.team.is_some() {
-            return self.note_teams_address(email).await;
-        }
-        Ok(self.store.note_login(&self.actor.owner_id, &address_digest(email), self.actor.caller.issued_at).await?)
-    }
-
-    async fn note_teams_address(&self, address: &str) -> Result<()> {
+    /// Of a team, only the caller's own address is noted, so that an erasure can tell.
+    async fn note_address(&self, address: &str) -> Result<()> {
         let Actor { caller, owner_id, team } = &self.actor;
-        if team.is_some() && caller.email.as_deref().map(address_digest) == Some(address_digest(address)) {
-            self.store.note_team_address(owner_id, &caller.id, address).await?;
+        if team.is_none() || caller.email.as_deref().is_some_and(|own| own.trim().eq_ignore_ascii_case(address.trim()))
+        {
+            self.store.note_address(owner_id, &caller.id, address, caller.issued_at).await?;
         }
         Ok(())
     }
@@ -80,7 +74,8 @@ impl Session {
         self.dodo.update_customer(customer_id, &json!({"email": address})).await?;
         // Dodo sends no webhook for it.
         self.import().one(Object::Customer, customer_id).await?;
-        self.note_teams_address(address).await
+        // A user who chooses an address does not want it to follow their login.
+        if self.actor.team.is_some() { self.note_address(address).await } else { Ok(()) }
     }
 
     fn name(&self) -> Option<&str> {
@@ -99,8 +94,8 @@ impl Session {
     /// Returns the customer that the user ends up with.
     pub(super) async fn link(&self, old: Option<&str>, created: &str) -> Result<String> {
         let linked = self.store.replace_customer(&self.actor.owner_id, old, created).await?;
-        if linked == created || self.actor.team.is_none() {
-            self.note_login_address().await?;
+        if let Some(address) = self.email.as_deref().filter(|_| linked == created || self.actor.team.is_none()) {
+            self.note_address(address).await?;
         }
         Ok(linked)
     }
@@ -110,10 +105,6 @@ impl Session {
         let customer = json!({"email": self.email.as_deref().ok_or(NO_EMAIL)?, "name": self.name(), "metadata": {self.shop.owner_keys.first(): self.actor.owner_id}});
         Ok(self.dodo.create_customer(&customer, replacing).await?)
     }
-}
-
-fn address_digest(email: &str) -> String {
-    digest(email.trim().to_lowercase())
 }
 
 pub(super) fn is_address(text: &str) -> bool {

@@ -6,12 +6,12 @@ use serde_json::json;
 
 use super::{Result, Store};
 
-/// A row of `users` that has a customer.
+/// An owner's customer.
 #[derive(Deserialize)]
 pub struct Link {
-    supabase_user_id: String,
-    pub dodo_customer_id: String,
-    pub login_email_digest: Option<String>,
+    pub customer_id: String,
+    /// Whether the address that was asked about is the login address that was noted last.
+    pub is_last_login: bool,
     pub login_seen_at: Option<DateTime<Utc>>,
 }
 
@@ -39,27 +39,37 @@ impl Store {
         Ok(known("customers", "dodo_customer_id").await? || known("subscriptions", "customer_id").await?)
     }
 
-    pub async fn link_of(&self, user_id: &str) -> Result<Option<Link>> {
-        // The starter writes an empty text for none.
-        Ok(self
-            .fetch::<Vec<Link>>(self.links().eq("supabase_user_id", user_id).neq("dodo_customer_id", ""))
-            .await?
-            .pop())
+    pub async fn link_of(&self, owner_id: &str, address: Option<&str>) -> Result<Option<Link>> {
+        self.call("billing_link_of", json!({"owner": owner_id, "address": address})).await
     }
 
-    pub async fn customer_of(&self, user_id: &str) -> Result<Option<String>> {
-        Ok(self.link_of(user_id).await?.map(|link| link.dodo_customer_id))
+    pub async fn customer_of(&self, owner_id: &str) -> Result<Option<String>> {
+        Ok(self.link_of(owner_id, None).await?.map(|link| link.customer_id))
     }
 
-    pub async fn note_login(&self, user_id: &str, email_digest: &str, seen_at: DateTime<Utc>) -> Result<()> {
-        let login = json!({"login_email_digest": email_digest, "login_seen_at": seen_at}).to_string();
-        self.fetch::<IgnoredAny>(self.links().eq("supabase_user_id", user_id).update(login)).await.map(drop)
+    /// Notes that the owner's receipts go to this user's login address.
+    pub async fn note_address(
+        &self,
+        owner_id: &str,
+        user_id: &str,
+        address: &str,
+        seen_at: DateTime<Utc>,
+    ) -> Result<()> {
+        self.run(
+            "billing_note_address",
+            json!({"owner": owner_id, "who": user_id, "address": address, "seen_at": seen_at}),
+        )
+        .await
     }
 
     pub async fn users_of(&self, customer_id: &str) -> Result<Vec<String>> {
-        let links: Vec<Link> =
-            self.all_rows(self.links().eq("dodo_customer_id", customer_id).order("supabase_user_id")).await?;
-        Ok(links.into_iter().map(|link| link.supabase_user_id).collect())
+        #[derive(Deserialize)]
+        struct User {
+            supabase_user_id: String,
+        }
+        let users: Vec<User> =
+            self.all_rows(self.user_ids().eq("dodo_customer_id", customer_id).order("supabase_user_id")).await?;
+        Ok(users.into_iter().map(|user| user.supabase_user_id).collect())
     }
 
     pub async fn find_users(&self, address: &str) -> Result<Vec<String>> {
@@ -67,7 +77,9 @@ impl Store {
     }
 
     pub async fn add_user(&self, user_id: &str) -> Result<()> {
-        self.fetch::<IgnoredAny>(self.links().upsert(json!({"supabase_user_id": user_id}).to_string())).await.map(drop)
+        self.fetch::<IgnoredAny>(self.user_ids().upsert(json!({"supabase_user_id": user_id}).to_string()))
+            .await
+            .map(drop)
     }
 
     /// Replaces any link the user has, and takes the customer from any other user.
@@ -83,7 +95,7 @@ impl Store {
         linked
     }
 
-    fn links(&self) -> postgrest::Builder {
-        self.rest.from("users").select("supabase_user_id,dodo_customer_id,login_email_digest,login_seen_at")
+    fn user_ids(&self) -> postgrest::Builder {
+        self.rest.from("users").select("supabase_user_id")
     }
 }

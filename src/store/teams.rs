@@ -19,9 +19,4 @@ impl Store {
     pub async fn membership(&self, team_id: &str, user_id: &str) -> Result<Option<Membership>> {
         self.call("billing_membership", json!({"team": team_id, "member": user_id})).await
     }
-
-    /// Notes that the team's customer has this user's own address, so that an erasure can tell.
-    pub async fn note_team_address(&self, owner_id: &str, user_id: &str, address: &str) -> Result<()> {
-        self.run("billing_note_team_address", json!({"owner": owner_id, "who": user_id, "address": address})).await
-    }
 }

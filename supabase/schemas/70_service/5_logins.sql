@@ -28,7 +28,7 @@ begin
 end $$;
 
 -- Notes the login address of users whom the operator links, so that their receipts follow when it changes.
--- A checkout or a portal visit notes it too, with the same digest.
+-- A checkout or a portal visit notes it too.
 create procedure dodo_internal.note_logins(user_ids text[])
 language plpgsql set search_path = '' as $$
 begin

@@ -20,7 +20,7 @@ return case kind
     'billing_access_details', 'billing_erasure_report', 'billing_unheard_purchases', 'billing_take_back',
     'billing_console_tiers', 'billing_console_revenue', 'billing_console_news',
     'billing_console_users', 'billing_console_user', 'billing_console_attention', 'billing_seats', 'billing_membership',
-    'billing_note_team_address']
+    'billing_note_address', 'billing_link_of']
 end;
 
 create view dodo_internal.relations as
