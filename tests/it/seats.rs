@@ -16,6 +16,19 @@ async fn seats(project: &Project) -> Value {
     json!([account["seats"], waiting["product_id"], waiting["quantity"]])
 }
 
+/// Brings `serve`'s next tries forward, until the seats are as expected.
+async fn catch_up(project: &Project, expected: Value) {
+    until("it is scheduled again", async || {
+        project
+            .db
+            .run("update dodo_internal.errands set due_at = now() where due_at > now() + interval '20 seconds'")
+            .await;
+        tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+        seats(project).await == expected
+    })
+    .await;
+}
+
 async fn with_five_seats() -> (Project, Dodo) {
     let (project, dodo) = with_team().await;
     project.buy_for_team("boss", json!({"product_id": "pdt_team", "quantity": 5})).await;
@@ -59,35 +72,45 @@ async fn a_change_of_plan_that_waits_outlives_added_seats_a_repeat_an_outage_and
         change(&project, "boss", "pdt_team", 6).await.ok();
         assert_eq!(seats(&project).await, json!([6, "pdt_pro", 6]));
     }
-    let catches_up = async |expected: Value| {
-        until("it is scheduled again", async || {
-            project
-                .db
-                .run("update dodo_internal.errands set due_at = now() where due_at > now() + interval '20 seconds'")
-                .await;
-            tokio::time::sleep(std::time::Duration::from_millis(500)).await;
-            seats(&project).await == expected
-        })
-        .await;
-    };
     dodo.fail(|call| (call.body["effective_at"] == "next_billing_date").then_some(500));
     change(&project, "boss", "pdt_team", 7).await.ok();
     assert_eq!(seats(&project).await, json!([7, null, null]));
     dodo.recover();
-    catches_up(json!([7, "pdt_pro", 7])).await;
+    catch_up(&project, json!([7, "pdt_pro", 7])).await;
 
     let id = dodo.all("subscriptions")[0]["subscription_id"].as_str().unwrap().to_owned();
     dodo.simulator.change(|world| world.cards.insert(id, Card::Declines));
     assert_eq!(change(&project, "boss", "pdt_team", 8).await.error(), (409, "payment_declined"));
     // Asking again is refused meanwhile, and must not lose the change either.
     assert_eq!(change(&project, "boss", "pdt_pro", 7).await.status, 409);
-    assert!(project.command(&["doctor"]).await.stdout.contains("whose scheduled change Dodo dropped"));
+    let is_warned_of =
+        async || project.command(&["doctor"]).await.stdout.contains("whose scheduled change Dodo dropped");
+    assert!(is_warned_of().await);
     submit_form(
         &project.post("/me/subscription/payment-method?team=42", "boss", json!({})).await.ok()["payment_url"],
         0,
     )
     .await;
-    catches_up(json!([7, "pdt_pro", 7])).await;
+    catch_up(&project, json!([7, "pdt_pro", 7])).await;
+    assert!(!is_warned_of().await);
+}
+
+#[tokio::test]
+async fn a_change_that_could_not_be_scheduled_again_in_time_takes_the_next_billing_date() {
+    let (project, dodo) = with_five_seats().await;
+    change(&project, "boss", "pdt_pro", 5).await.ok();
+    dodo.fail(|call| (call.body["effective_at"] == "next_billing_date").then_some(500));
+    change(&project, "boss", "pdt_team", 6).await.ok();
+    let id = dodo.all("subscriptions")[0]["subscription_id"].take();
+    let renew = async || {
+        crate::simulator::renew(&dodo, &id, true);
+        dodo.simulator.deliver().await;
+        json!([project.team_account().await["tier"], seats(&project).await])
+    };
+    assert_eq!(renew().await, json!(["team", [6, null, null]]));
+    dodo.recover();
+    catch_up(&project, json!([6, "pdt_pro", 6])).await;
+    assert_eq!(renew().await, json!(["pro", [6, null, null]]));
 }
 
 #[tokio::test]
