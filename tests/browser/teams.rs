@@ -40,6 +40,14 @@ async fn a_manager_chooses_the_seats_and_a_member_only_looks() {
     assert_eq!([visit.text("#tier").await, visit.text("#offer-pdt_pro").await], ["Team", "Ask a manager"]);
     assert!(visit.texts("td, .subscription button, [role=status]").await.is_empty());
     visit.inspect("team-member").await;
+
+    visit.sql("create or replace view billing_team_members as select 'acme' as team_id, '00000000-0000-4000-8000-00000000000' || n as user_id,
+        n = 1 as can_manage, 'Acme' as team_name from generate_series(1, 5) n").await;
+    visit.open(&format!("{}/demo?team=acme", visit.dev.url)).await;
+    assert_eq!(
+        visit.text("#taken").await,
+        "Your team has 5 members and only 4 seats. Please add seats or remove members."
+    );
 }
 
 #[tokio::test]
