@@ -10,6 +10,23 @@ use crate::{
 const PAGE: &str = include_str!("../../docs/recipes.md");
 
 #[tokio::test]
+async fn a_retired_product_keeps_its_subscribers_and_a_pass_runs_out() {
+    in_either_schema(async |project, _| {
+        for words in ["on_sale = false", "valid_for"] {
+            follow(&project.db, PAGE, words).await;
+        }
+        project.apply([subscriber("a", "a"), Event::purchase("pdt_pro_30_days", "b").by("b")]).await;
+        let on_sale = project.db.count("plans where product_id = 'pdt_pro_monthly' and on_sale").await;
+        let pass = project.account("b").await;
+        assert_eq!(
+            json!([on_sale, project.tier("a").await, pass["tier"], pass["access_ends_at"]]),
+            json!([0, "pro", "pro", at(20 * DAY)])
+        );
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn a_sign_up_gets_a_trial_and_neither_fails_nor_hangs_without_one() {
     in_either_schema(async |project, schema| {
         let db = &project.db;
