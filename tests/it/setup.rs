@@ -1,8 +1,13 @@
 //! `setup`.
 
+use std::{
+    fs::{self, File},
+    process::Stdio,
+};
+
 use crate::{
     prelude::*,
-    support::{simulator::objects::product, stack::process::free_port},
+    support::{database::scratch, service::BINARY, simulator::objects::product, stack::process::free_port},
 };
 
 const URL: &str = "https://billing.example.com";
@@ -104,4 +109,16 @@ async fn a_mistake_changes_nothing_and_names_its_cause() {
     dodo.fail(|call| call.route.starts_with("POST /webhooks").then_some(403));
     setup(&project, &format!("{URL} --plan pdt_lifetime=new")).await.failed_with("write access to webhooks");
     assert_eq!((dodo.all("webhooks").len(), project.db.count("tiers").await), (0, 4));
+}
+
+#[tokio::test]
+async fn appended_to_a_file_without_a_last_line_break_the_secret_gets_a_line_of_its_own() {
+    let ((project, _dodo), dir) = (Project::with_dodo().await, scratch());
+    let path = dir.path().join("settings");
+    fs::write(&path, "PORT=8000").unwrap();
+    let mut command = tokio::process::Command::new(BINARY);
+    command.args(["setup", "--url", URL]).env_clear().envs(project.settings.clone()).current_dir(&dir);
+    command.stdout(File::options().append(true).open(&path).unwrap()).stderr(Stdio::null()).status().await.unwrap();
+    let written = fs::read_to_string(path).unwrap();
+    assert!(written.starts_with("PORT=8000\nDODO_PAYMENTS_WEBHOOK_KEY=whsec_"), "{written}");
 }

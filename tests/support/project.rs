@@ -24,7 +24,7 @@ pub struct Project {
     pub postgrest: Postgrest,
     pub db: Database,
     pub key: SigningKey,
-    settings: Vec<(&'static str, String)>,
+    pub settings: Vec<(&'static str, String)>,
     _dir: TempDir,
 }
 
