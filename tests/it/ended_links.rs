@@ -21,9 +21,13 @@ async fn moved_on() -> (Project, Dodo) {
 async fn an_erasure_reaches_the_customer_of_a_replaced_link() {
     let (project, dodo) = moved_on().await;
     assert_eq!(project.tier("a").await, "pro");
+    let gift = Event::purchase("pdt_pro", "a").with(json!({"payment_id": "pay_gift", "created_at": at(-DAY)}));
+    project.apply([gift.by("friend")]).await;
     project.command(&["erase", "a"]).await.ok();
     assert_eq!(["cus_a", "cus_second"].map(|id| dodo.get("customers", id)["name"].take()), ["Erased", "Erased"]);
     assert_eq!(dodo.get("subscriptions", "sub_a")["status"], "cancelled");
+    assert_eq!(project.tier("friend").await, "pro");
+    project.db.run("delete from payments where payment_id = 'pay_gift'; delete from webhook_events where data ->> 'payment_id' = 'pay_gift'").await;
     assert_forgotten(&project).await;
 }
 
