@@ -155,7 +155,10 @@ impl BillingState {
 
     /// For what would have a subscription charge again. It is refused if the user has its tier for life.
     pub fn check_needed(&self, owned: &Owned) -> Ruling<()> {
-        if self.for_life.iter().any(|it| self.is_replaced_by(owned, &it.tier)) { Err(ALREADY_OWNED) } else { Ok(()) }
+        let is_needless = |tier| {
+            self.is_replaced_by(owned, tier) || owned.cancel_at_next_billing_date && self.renews_into(owned, tier)
+        };
+        if self.for_life.iter().any(|it| is_needless(&it.tier)) { Err(ALREADY_OWNED) } else { Ok(()) }
     }
 
     /// Whether having `for_life` leaves the subscription nothing to give, now or once its dues are paid.
@@ -168,10 +171,14 @@ impl BillingState {
     /// Whether the service cancels the subscription when the user buys `for_life`.
     pub fn is_ended_by(&self, owned: &Owned, for_life: &Tier) -> bool {
         let still_bills = owned.is_open && !(owned.status == "active" && owned.cancel_at_next_billing_date);
-        // After a downgrade that waits, the next charge is for that plan.
-        let next = owned.scheduled_plan.as_ref().and_then(|plan| self.product(&plan.product_id)?.plan.as_ref());
-        let is_needless = self.is_replaced_by(owned, for_life) || next.is_some_and(|tier| for_life.covers(tier));
+        let is_needless = self.is_replaced_by(owned, for_life) || self.renews_into(owned, for_life);
         self.lifetime_ends_subscription && still_bills && is_needless
+    }
+
+    /// Whether a downgrade waits, so that the next charge is for a plan that `for_life` covers.
+    fn renews_into(&self, owned: &Owned, for_life: &Tier) -> bool {
+        let next = owned.scheduled_plan.as_ref().and_then(|plan| self.product(&plan.product_id)?.plan.as_ref());
+        next.is_some_and(|tier| for_life.covers(tier))
     }
 
     /// Any owner may put their own card where none pays.

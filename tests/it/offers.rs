@@ -116,6 +116,19 @@ async fn a_tier_that_is_owned_for_life_is_never_billed_again() {
     assert_eq!(manage(&project, "resume", json!({})).await.error(), (409, "already_owned"));
     let actions = Vec::from_iter(offers(&project, "a").await.into_iter().map(|mut offer| offer["action"].take()));
     assert_eq!(actions, ["owned", "owned", "owned", "buy", "buy"]);
+
+    let leaving =
+        json!({"cancel_at_next_billing_date": true, "scheduled_change": {"product_id": "pdt_pro", "quantity": 1}});
+    given(
+        &project,
+        &dodo,
+        "b",
+        [Event::subscription("active", "b").on("team").with(leaving), Event::purchase("pdt_lifetime", "b")],
+    )
+    .await;
+    let resumed = project.post("/me/subscription/resume", "b", json!({})).await;
+    assert_eq!(resumed.error(), (409, "already_owned"), "it would renew as Pro");
+    assert_eq!(offers(&project, "b").await[3]["action"], "buy");
 }
 
 #[tokio::test]
