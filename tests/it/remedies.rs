@@ -152,6 +152,7 @@ async fn warnings_about_owners_end() {
     let shared = Sql("insert into users (supabase_user_id, dodo_customer_id) values ('a', 'cus_a'), ('b', 'cus_a')");
     assert_each_ends(vec![
         ("unowned_purchases", unowned(), vec![Run("link a cus_a")]),
+        ("unowned_purchases", unowned(), vec![Sql("insert into users values ('a', 'cus_own')"), Run("move pay_a a")]),
         ("unowned_purchases", unowned(), vec![Deliver(Event::refund("succeeded", "a"))]),
         ("linkable_owners", vec![Deliver(active("a"))], vec![Run("link --owners")]),
         ("unlinked_subscribers", gift(), vec![Run("link a cus_giver --force")]),
@@ -169,6 +170,7 @@ async fn warnings_about_events_and_the_set_up_end() {
     let unknown = vec![Deliver(active("a")), Sql("update subscriptions set unknown_at = now()")];
     assert_each_ends(vec![
         ("failed_events", failed(), vec![AtDodo(active("a")), Run("sync")]),
+        ("failed_events", failed(), vec![Sql("update webhook_events set processed = true")]),
         ("overdue_renewals", vec![Deliver(overdue)], vec![AtDodo(active("a")), Run("sync")]),
         ("unmapped_products", unmapped(), vec![Sql("insert into plans values ('pdt_new', 'pro')")]),
         (

@@ -81,9 +81,14 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "failed_events",
         Level::Warning,
         "Failed events",
-        "See why with `events --failed`. Then run `replay`, or `sync` to fetch the current state from Dodo",
+        "See why with `events --failed`. Then run `replay`, or `sync` to fetch the current state from Dodo. To dismiss one that neither can mend, run `update webhook_events set processed = true where webhook_id = '…'`",
     ),
-    ("unowned_purchases", Level::Warning, "Purchases with no owner", "Run `link USER_ID CUSTOMER_ID`"),
+    (
+        "unowned_purchases",
+        Level::Warning,
+        "Purchases with no owner",
+        "Run `link USER_ID CUSTOMER_ID`. If the user has a customer already, run `move PURCHASE_ID USER_ID` instead",
+    ),
     (
         "owner_keys",
         Level::Warning,
@@ -184,7 +189,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "unmapped_products",
         Level::Warning,
         "Unmapped products",
-        "If a product belongs to this app, map it with `setup --plan`, or add it to `plans` or `packs`. Set a pack's `since` if your own code has credited past payments. Until then its subscribers get the tier in `billing_settings.unmapped_tier`, and one-time buyers get nothing",
+        "If a product belongs to this app, map it with `setup --plan`, or add it to `plans` or `packs`. Set a pack's `since` if your own code has credited past payments. Until then its subscribers get the tier in `billing_settings.unmapped_tier`, and one-time buyers get nothing. If the product is another app's, set `unmapped_tier` to null, and this warning ends a week after its first sale",
     ),
     (
         "unknown_statuses",
