@@ -67,6 +67,8 @@ impl Session {
         let billing = self.billing_state().await?;
         let id = if billing.is_erased { Err(ERASED) } else { billing.customer_id.ok_or(NO_CUSTOMER) }?;
         self.admit()?;
+        // A change of login that came before must not overwrite this choice later.
+        self.customer().await?;
         self.set_address(&id, &address).await.map(|()| address)
     }
 

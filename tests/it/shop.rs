@@ -87,6 +87,19 @@ async fn the_customers_address_follows_the_login_unless_it_was_always_another() 
 }
 
 #[tokio::test]
+async fn an_address_that_was_chosen_stays_even_if_it_is_the_old_login() {
+    let (project, dodo) = Project::with_dodo().await;
+    project.post("/me/checkout", "a", pro()).await.ok();
+    let mut claims = project.claims("a");
+    claims["email"] = "new@example.com".into();
+    for path in ["/me/billing-email", "/me/portal"] {
+        let request = project.service.post(path).bearer_auth(project.key.sign(&claims));
+        send(request.json(&json!({"email": "a@example.com"}))).await.ok();
+    }
+    assert_eq!(dodo.get("customers", customer_of(&project, "a").await)["email"], "a@example.com");
+}
+
+#[tokio::test]
 async fn a_double_click_creates_one_customer() {
     let (project, dodo) = Project::with_dodo().await;
     project.db.link("a", "").await;
