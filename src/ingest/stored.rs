@@ -27,9 +27,9 @@ pub struct Stored<'a>(Fields<'a>);
 impl<'a> Stored<'a> {
     /// What to select.
     pub fn columns(object: Object) -> String {
-        let has_claim = matches!(object, Object::Customer | Object::Subscription | Object::Payment);
+        let has_owner = matches!(object, Object::Customer | Object::Subscription | Object::Payment);
         let names = columns(object).iter().map(|column| column.name).chain(["event_at"]);
-        Vec::from_iter(names.chain(has_claim.then_some("claimed_user_id"))).join(",")
+        Vec::from_iter(names.chain(has_owner.then_some("claimed_user_id,is_erased"))).join(",")
     }
 
     pub fn keyed(object: Object, row: &'a RawValue) -> Option<(String, Self)> {
@@ -43,6 +43,8 @@ impl<'a> Stored<'a> {
 
     fn holds(&self, column: &str, kind: Kind, cell: &Cell) -> bool {
         match cell {
+            // An erasure has emptied it or cut it down, and does so again at each write.
+            _ if self.0.scalar("is_erased") == true && (matches!(cell, Cell::Json(_)) || !self.has(column)) => true,
             Cell::Json(new) => self
                 .0
                 .raw(column)

@@ -29,6 +29,10 @@ async fn an_erasure_reaches_the_customer_of_a_replaced_link() {
     assert_eq!(project.tier("friend").await, "pro");
     project.db.run("delete from payments where payment_id = 'pay_gift'; delete from webhook_events where data ->> 'payment_id' = 'pay_gift'").await;
     assert_forgotten(&project).await;
+
+    project.command(&["sync"]).await.ok();
+    let counts = project.command(&["sync", "--json"]).await.ok().json()["counts"].take();
+    assert_eq!(["customers", "subscriptions", "payments"].map(|kind| &counts[kind]["corrected"]), [0; 3], "{counts}");
 }
 
 #[tokio::test]
