@@ -2488,7 +2488,7 @@ create view dodo_internal.settled_sales with (security_invoker) as
 select p.payment_id, timezone('UTC', p.paid_at)::date as day, p.total_amount as paid, upper(p.currency) as paid_in,
   upper(case when settled.is_known then p.settlement_currency else p.currency end) as currency, sale.gross,
   least(sale.gross, greatest(0, case when not settled.is_known then p.tax
-    else coalesce(p.settlement_tax, least(round(p.tax::numeric / p.total_amount * sale.gross), sale.gross)::bigint) end)) as tax,
+    else coalesce(p.settlement_tax, least(round(coalesce(p.tax, 0)::numeric / p.total_amount * sale.gross), sale.gross)::bigint) end)) as tax,
   p.tax is null and p.settlement_tax is null and p.business_id is null as lacks_tax
 from dodo_internal.sales p
 cross join lateral (select p.settlement_amount is not null and p.settlement_currency is not null) settled (is_known)

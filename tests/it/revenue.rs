@@ -66,3 +66,11 @@ async fn sync_fetches_each_payments_tax_once() {
     assert_eq!(revenue(&project).await, json!([[10, "USD", 1950, 325, 0, 1625]]));
     assert_eq!(dodo.count(|call| call.route.starts_with("GET /payments/")), 1);
 }
+
+#[tokio::test]
+async fn a_payment_with_no_tax_counts_in_full_whether_or_not_it_is_settled() {
+    let project = Project::start().await;
+    let untaxed = |who, settled: Value| paid(who).with(json!({"tax": null, "settlement_amount": settled}));
+    project.apply([untaxed("a", json!(2000)), untaxed("b", Value::Null)]).await;
+    assert_eq!(revenue(&project).await, json!([[10, "USD", 4337, 0, 0, 4337]]));
+}
