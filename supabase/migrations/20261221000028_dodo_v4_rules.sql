@@ -2780,9 +2780,12 @@ from public.pack_grants g join dodo_internal.credit_pots u on u.id = g.id where 
   -- Nothing can be done about it, so it is news for a week.
   and g.payment_id in (select payment_id from dodo_internal.money_moves where source <> 'payments' and happened_at > now() - interval '7 days')
 union all
-select distinct 0, 'unshared_refunds', r.refund_id || ' of ' || r.payment_id, g.user_id
-from public.refunds r join public.payments p using (payment_id) join public.pack_grants g using (payment_id)
-where r.status = 'succeeded' and g.taken_back < g.amount and dodo_internal.refunded_in(p.currency, r.*) is null
+select 0, 'unshared_refunds', r.refund_id || ' of ' || r.payment_id, p.user_id
+from public.refunds r join public.payments p using (payment_id)
+where r.status = 'succeeded' and dodo_internal.refunded_in(p.currency, r.*) is null and (
+  exists (select from public.pack_grants g where g.payment_id = r.payment_id and g.taken_back < g.amount)
+  -- Revenue can also go by the settlement's currency.
+  or r.is_partial and exists (select from dodo_internal.settled_sales s where s.payment_id = r.payment_id and (r.amount is null or upper(r.currency) <> s.currency)))
 union all
 select 5, 'unknown_owners', id || ' of ' || user_id, user_id from dodo_internal.ownerless_in_auth()
 union all

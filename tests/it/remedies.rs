@@ -112,6 +112,17 @@ async fn warnings_about_money_end() {
     assert_each_ends(vec![
         ("unpaid_trials", made_up_for(), vec![Deliver(free_days().with(json!({"status": "cancelled"})).at(0))]),
         ("unpaid_trials", made_up_for(), vec![Deliver(free_days().billed(-HOUR, 30 * DAY).at(0))]),
+        (
+            "unshared_refunds",
+            vec![
+                Deliver(Event::purchase("pdt_pro", "a")),
+                Deliver(in_dollars.clone().with(json!({"currency": "INR"}))),
+            ],
+            vec![
+                Sql("update refunds set converted_amount = 900"),
+                Until("sum(reversed) = 813 from billing_daily_revenue"),
+            ],
+        ),
         ("contested_payments", refunded(), vec![ending("a")]),
         ("contested_payments", refunded(), vec![Deliver(paid_again)]),
         ("double_subscriptions", vec![Deliver(active("a")), Deliver(active("b"))], vec![ending("b")]),

@@ -164,7 +164,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
     (
         "unshared_refunds",
         Level::Warning,
-        "Partial refunds of packs that removed no credits, because the refund and the payment differ in currency",
+        "Partial refunds that took nothing off credits or revenue, because their value in the payment's currency is unknown",
         "Work out the refund's value in the payment's currency, in cents or the like. Then run `update refunds set converted_amount = … where refund_id = '…'`",
     ),
     (
