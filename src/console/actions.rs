@@ -17,7 +17,7 @@ use tokio::time::Instant;
 use super::{
     Console, State,
     gate::random_id,
-    layout::{refusal, user_path},
+    layout::{database_down, refusal, user_path},
 };
 use crate::{
     digest::digest,
@@ -28,7 +28,7 @@ use crate::{
         owners,
         repairs::Replayed,
     },
-    store::change_log::Selection,
+    store::{StoreError, change_log::Selection},
 };
 
 const REMEMBERED: usize = 1000;
@@ -76,6 +76,19 @@ impl Fields {
         self.0.iter().find(|(key, value)| key == name && !value.is_empty()).map(|(_, value)| value.as_str())
     }
 
+    /// A form without an `action` goes to the page's own address, where this one was sent.
+    fn to_send_again(&self) -> Markup {
+        html! {
+            @if self.get("once").is_some() {
+                form method="post" {
+                    @for (name, value) in &self.0 { input type="hidden" name=(name) value=(value); }
+                    p { "Use this button, and do not go back to the form. It acts only if the first try did not." }
+                    button.primary { "Try again" }
+                }
+            }
+        }
+    }
+
     fn need(&self, name: &str) -> anyhow::Result<&str> {
         self.get(name).with_context(|| format!("The form lacks its {name}."))
     }
@@ -104,9 +117,10 @@ async fn once(
     body: Body,
 ) -> poem::Result<Response> {
     let body = body.into_bytes_limit(1 << 16).await?;
-    let key = digest([format!("{onward} {action} ").as_bytes(), &body].concat());
     let fields = Fields(url::form_urlencoded::parse(&body).into_owned().collect());
+    let key = digest(format!("{onward} {action} {:?}", fields.0));
     let target = Redirect::see_other(format!("{onward}?done={key}"));
+    let (pages, again) = (console.clone(), fields.to_send_again());
     // In a task of its own, so that a browser that hangs up leaves nothing half done.
     let task = tokio::spawn(async move {
         let _turn = console.outcomes.turn.lock().await;
@@ -121,8 +135,17 @@ async fn once(
         }
         anyhow::Ok(())
     });
-    task.await.map_err(poem::error::InternalServerError)?.map_err(refusal)?;
-    Ok(target.into_response())
+    match task.await.map_err(poem::error::InternalServerError)?.map_err(refusal) {
+        Ok(()) => Ok(target.into_response()),
+        Err(error) => match error.downcast_ref::<StoreError>() {
+            // Going back would load a new form, which acts anew.
+            Some(cause) => {
+                let content = html! { h1 { "That may or may not have been done" } (database_down(cause)) (again) };
+                Ok(pages.page("", "No answer", content).with_status(error.status()).into_response())
+            }
+            None => Err(error),
+        },
+    }
 }
 
 /// `id` keys what it adds, so that a retry after a lost reply adds nothing. Returns what it did.

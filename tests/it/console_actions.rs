@@ -85,3 +85,17 @@ async fn it_replays_resends_and_syncs() {
     assert_has(&console.post("/users/a/sync", "customer_id=cus_a").await, &["1 added"]);
     assert_eq!(project.tier("a").await, "team");
 }
+
+#[tokio::test]
+async fn after_a_lost_reply_the_page_offers_a_retry_that_acts_once() {
+    let project = Project::start().await;
+    project.db.run("insert into packs values ('pdt_pack', 'images', 1)").await;
+    let (console, form) = (project.console().await, "once=first&meter=images&amount=5");
+    project.gateway.fail(|call| call.route.ends_with("billing_credit").then_some(Fault::LostAfter));
+    assert_has(
+        &console.post("/users/a/credit", form).await,
+        &["may or may not", r#"name="once" value="first""#, "Try again"],
+    );
+    project.gateway.recover();
+    assert_has(&console.post("/users/a/credit", form).await, &["has 5."]);
+}
