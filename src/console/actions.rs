@@ -18,12 +18,15 @@ use super::{
     Console, State,
     gate::random_id,
     layout::{database_down, refusal, user_path},
+    previews::shown_owner,
+    user::rows,
 };
 use crate::{
     digest::digest,
     ingest::import::Change,
     operator::{
         Project,
+        explain::explain,
         grants::{self, length_of_time},
         owners,
         repairs::Replayed,
@@ -204,7 +207,16 @@ async fn act(project: &Project, user: &str, action: &str, fields: &Fields, id: &
             format!("Linked {}. The user has {}.", linked.customer_id, linked.tier)
         }
         "move" => {
-            let moved = owners::move_purchase(store, fields.need("purchase_id")?, user).await?;
+            let purchase_id = fields.need("purchase_id")?;
+            if let Some(shown) = fields.get("owner") {
+                let facts = explain(store, purchase_id).await?;
+                let owner = rows(&facts["purchases"]).find(|it| it["id"] == purchase_id).map(|it| &it["user_id"]);
+                ensure!(
+                    owner.is_none_or(|owner| owner == user || shown_owner(owner) == shown),
+                    "The purchase has changed hands since the preview. Please look at it again."
+                );
+            }
+            let moved = owners::move_purchase(store, purchase_id, user).await?;
             format!("Moved {}. The user has {}.", moved.purchase_id, moved.tier)
         }
         _ => bail!("There is no such action."),

@@ -102,7 +102,7 @@ pub async fn move_purchase(console: State<'_>, Query(wish): Query<Wish>) -> poem
             changes,
             form(
                 &format!("{}/move", user_path(id)),
-                &[("purchase_id", purchase_id)],
+                &[("purchase_id", purchase_id), ("owner", &shown_owner(&first["user_id"]))],
                 html! { button.primary { "Move" } },
             ),
         );
@@ -117,6 +117,11 @@ pub async fn move_purchase(console: State<'_>, Query(wish): Query<Wish>) -> poem
             preview,
         ),
     ))
+}
+
+/// The owner that a preview showed, as JSON, so that nobody is a value too.
+pub fn shown_owner(user_id: &serde_json::Value) -> String {
+    user_id.to_string()
 }
 
 /// `None` until both fields are filled in.

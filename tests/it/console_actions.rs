@@ -61,7 +61,15 @@ async fn link_and_move_show_what_will_change_first() {
         &console.post("/users/new/link", &format!("customer_id=cus_a&conflicts={shown}")).await,
         &["Linked cus_a. The user has pro."],
     );
-    assert_has(&console.post("/users/third/move", "purchase_id=sub_a").await, &["Moved sub_a. The user has pro."]);
+    assert_has(&console.page("/move?user=third&purchase_id=sub_a").await, &[r#"name="owner" value="&quot;new&quot;""#]);
+    assert_has(
+        &console.post("/users/third/move", "purchase_id=sub_a&owner=null").await,
+        &["changed hands since the preview"],
+    );
+    assert_has(
+        &console.post("/users/third/move", "purchase_id=sub_a&owner=%22new%22").await,
+        &["Moved sub_a. The user has pro."],
+    );
     assert_eq!([project.tier("old").await, project.tier("new").await], ["hobby", "hobby"]);
 }
 
