@@ -10,7 +10,7 @@ use serde::Deserialize;
 use super::{
     State, attention, chart,
     layout::{self, encoded},
-    parts::{Visit, reloading_if},
+    parts::{Visit, as_of, reloading_if},
     words::{self, money, number},
 };
 use crate::store::console::{Money, News, Revenue, Tiers};
@@ -33,11 +33,14 @@ pub async fn page(console: State<'_>, Query(choice): Query<Choice>) -> poem::Res
     let content = html! {
         div.heading {
             h1 { "Overview" }
-            @match attention::count(&concerns, &findings) {
-                Some((0, true)) => { a.pill.good href="/attention" { "Nothing needs attention" } }
-                Some((1, true)) => { a.pill.warn href="/attention" { "1 thing needs attention" } }
-                Some((count @ 1.., is_all)) => { a.pill.warn href="/attention" { @if !is_all { "At least " } (number(count)) " things need attention" } }
-                _ => { a.pill href="/attention" { "See what needs attention" } }
+            p aria-busy=[(concerns.is_loading() || findings.is_loading()).then_some("true")] {
+                @if let Some(age) = concerns.age().max(findings.age()) { span.note { (as_of(age)) } " " }
+                @match attention::count(&concerns, &findings) {
+                    Some((0, true)) => { a.pill.good href="/attention" { "Nothing needs attention" } }
+                    Some((1, true)) => { a.pill.warn href="/attention" { "1 thing needs attention" } }
+                    Some((count @ 1.., is_all)) => { a.pill.warn href="/attention" { @if !is_all { "At least " } (number(count)) " things need attention" } }
+                    _ => { a.pill href="/attention" { "See what needs attention" } }
+                }
             }
         }
         div.figures {
@@ -63,10 +66,9 @@ pub async fn page(console: State<'_>, Query(choice): Query<Choice>) -> poem::Res
             section.card { h2 { "Latest" } (news.show(latest)) }
         }
     };
-    Ok(reloading_if(
-        tiers.is_loading() || revenue.is_loading() || news.is_loading(),
-        console.page("/", "Overview", content),
-    ))
+    let loading =
+        [tiers.is_loading(), revenue.is_loading(), news.is_loading(), concerns.is_loading(), findings.is_loading()];
+    Ok(reloading_if(loading.contains(&true), console.page("/", "Overview", content)))
 }
 
 /// For each currency, over these days ago. Amounts cannot be compared, so the one with sales on the most days is first.
@@ -90,7 +92,7 @@ fn large(sums: &[Money], usual: &str) -> Markup {
 fn last_30_days(revenue: &Revenue, usual: &str) -> Markup {
     let (now, before) = (net(revenue, 0..30), net(revenue, 30..60));
     let change = match (&now[..], &before[..]) {
-        ([now, ..], [before, ..]) if now.currency == before.currency && before.amount > 0 => {
+        ([now], [before]) if now.currency == before.currency && before.amount > 0 => {
             Some((now.amount as f64 / before.amount as f64 - 1.0) * 100.0)
         }
         _ => None,

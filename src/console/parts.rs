@@ -29,6 +29,8 @@ const ROUND_TRIPS: u32 = 3;
 const REST: u32 = 10;
 /// A result older than this is no longer worth showing.
 const OLDEST: Duration = Duration::from_secs(900);
+/// A failure is kept only long enough for a page that reloads to show it.
+const OLDEST_FAILURE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Parts {
@@ -51,6 +53,12 @@ struct Loaded<T> {
     result: store::Result<Arc<T>>,
     began: Instant,
     took: Duration,
+}
+
+impl<T> Loaded<T> {
+    fn is_recent(&self) -> bool {
+        self.began.elapsed() < if self.result.is_ok() { OLDEST } else { self.took + OLDEST_FAILURE }
+    }
 }
 
 type Loading<T> = Shared<BoxFuture<'static, Arc<Loaded<T>>>>;
@@ -85,9 +93,9 @@ impl<T: Send + Sync + 'static> Slot<T> {
             if let Some(loaded) = runs.running.clone().and_then(FutureExt::now_or_never) {
                 (runs.finished, runs.running) = (Some(loaded), None);
             }
-            let earlier = runs.finished.clone().filter(|it| it.took > visit.patience && it.began.elapsed() < OLDEST);
+            let earlier = runs.finished.clone().filter(|it| it.took > visit.patience && it.is_recent());
             let is_resting =
-                earlier.as_ref().is_some_and(|it| it.result.is_ok() && it.began.elapsed() < it.took * REST);
+                earlier.as_ref().is_some_and(|it| it.result.is_err() || it.began.elapsed() < it.took * REST);
             if runs.running.is_none() && !is_resting {
                 let task = tokio::spawn(load.map(move |result| {
                     Arc::new(Loaded { result: result.map(Arc::new), began: asked_at, took: asked_at.elapsed() })
@@ -116,6 +124,10 @@ impl<T> Part<T> {
         if let Self::Ready(value, _) = self { Some(value) } else { None }
     }
 
+    pub fn age(&self) -> Option<Duration> {
+        if let Self::Ready(_, age) = self { *age } else { None }
+    }
+
     pub fn is_loading(&self) -> bool {
         matches!(self, Self::Loading)
     }
@@ -124,12 +136,18 @@ impl<T> Part<T> {
         match self {
             Self::Ready(value, age) => html! {
                 (draw(value))
-                @if let Some(age) = age { p.note { "As of " (age.as_secs().max(1)) " s ago, because this is slow to work out." } }
+                @if let Some(age) = age { p.note { (as_of(*age)) ", because this is slow to work out." } }
             },
-            Self::Loading => html! { p.empty { "Still working this out. The page reloads by itself." } },
+            Self::Loading => {
+                html! { p.empty aria-busy="true" { "Still working this out. The page reloads by itself." } }
+            }
             Self::Failed(error) => layout::database_down(error),
         }
     }
+}
+
+pub fn as_of(age: Duration) -> String {
+    format!("As of {} s ago", age.as_secs().max(1))
 }
 
 /// One request for a page that has parts.

@@ -11,7 +11,7 @@ use crate::{
 /// Waits until the page has reloaded itself with all of its parts.
 async fn open(visit: &Visit, url: &str) {
     visit.browser.goto(url).await.unwrap();
-    let is_whole = |html: String| html.contains("</main>") && !html.contains("Still working");
+    let is_whole = |html: String| html.contains("</main>") && !html.contains("aria-busy");
     until(url, async || visit.browser.source().await.is_ok_and(is_whole)).await;
 }
 

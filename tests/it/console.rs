@@ -133,7 +133,13 @@ async fn a_part_that_fails_slowly_says_so_and_the_page_stops_reloading() {
         $$ begin perform pg_sleep(1); raise 'no news today'; end $$;
         grant execute on function billing_console_news to service_role; notify pgrst, 'reload schema'";
     project.db.run(slow).await;
-    assert_has(&project.console().await.page("/").await, &["no news today", "Payers"]);
+    let console = project.console().await;
+    assert_has(&console.page("/").await, &["no news today", "Payers"]);
+    project
+        .db
+        .run("create or replace function billing_console_news() returns json security definer return real_news()")
+        .await;
+    until("the failure is forgotten", async || console.page("/").await.contains("will show up here")).await;
 }
 
 #[tokio::test]
