@@ -26,7 +26,7 @@ const KINDS: [(&str, &str, &str, &str, &str); 7] = [
         "Failing payments",
         "at risk",
         "Access until",
-        "Dodo retries these. The user can also add a new card on your account page.",
+        "The user can add a new card on your account page. Dodo retries these only if you have turned on payment retries in its dashboard.",
     ),
     ("disputes", "Open disputes", "disputed", "Opened", "Answer each in Dodo's dashboard before its deadline."),
     (
@@ -68,7 +68,7 @@ pub async fn page(console: State<'_>, Query(done): Query<Done>) -> poem::Result<
         (console.outcomes.notice(&done))
         h1 { "Attention" }
         (concerns.show(sections))
-        section.card { h2 { "Findings of doctor" } (findings.show(|findings| doctor(findings))) }
+        section.card { h2 { "Health checks" } p.note { "These are the checks of " code { "dodo-supabase doctor" } "." } (findings.show(|findings| doctor(findings))) }
     };
     Ok(reloading_if(concerns.is_loading() || findings.is_loading(), console.page("/attention", "Attention", content)))
 }
@@ -106,7 +106,7 @@ fn item(kind: &str, date: &str, concern: &Concern, people: &[Person]) -> Markup 
                         None => a.person href={ "/users?q=" (encoded(customer)) } { (concern.email.as_deref().unwrap_or(customer)) },
                     }
                     @if let Some(amount) = concern.amount { " · " (money(amount, concern.currency.as_deref())) }
-                    @if !detail.is_empty() { " · " @if concern.amount.is_some() { (words::title(detail)) } @else { (detail) } }
+                    @if !detail.is_empty() { " · " @if matches!(kind, "events" | "notices") { (detail) } @else { (words::title(detail)) } }
                 }
                 p.note { @if concern.at.is_some() { (if kind == "failing" && concern.at < Some(Utc::now()) { "Access ended" } else { date }) " " (layout::time(concern.at)) " · " } (at_dodo(&concern.id)) }
             }

@@ -3186,7 +3186,9 @@ grant execute on function public.billing_console_users, public.billing_console_u
 
 create view dodo_internal.attention (kind, user_id, id, customer_id, amount, currency, at, detail) as
 select case when needs_payment then 'failing' when cancel_at_next_billing_date then 'cancels' else 'trials' end,
-  user_id, subscription_id, customer_id, recurring_pre_tax_amount, currency, coalesce(access_ends_at, case when not needs_payment then trial_ends_at end), tier
+  user_id, subscription_id, customer_id,
+  -- A cancelled trial takes no money with it.
+  case when (cancel_at_next_billing_date and trial_ends_at > now()) is not true then recurring_pre_tax_amount end, currency, coalesce(access_ends_at, case when not needs_payment then trial_ends_at end), tier
 from public.subscription_access
 where subscription_id in (
   select subscription_id from public.subscriptions
