@@ -186,16 +186,17 @@ async fn act(project: &Project, user: &str, action: &str, fields: &Fields, id: &
         _ if user.is_empty() => bail!("There is no such action."),
         "grant" => {
             let length = fields.get("for").map(length_of_time).transpose().map_err(|why| anyhow!(why))?;
-            grants::grant(store, user, fields.need("tier")?, length, fields.get("note"), id).await?.to_string()
+            format!("{:#}", grants::grant(store, user, fields.need("tier")?, length, fields.get("note"), id).await?)
         }
-        "revoke" => grants::revoke(store, user, fields.get("tier"), fields.get("id")).await?.to_string(),
+        "revoke" => format!("{:#}", grants::revoke(store, user, fields.get("tier"), fields.get("id")).await?),
         "credit" => {
             let amount = fields.need("amount")?.trim().parse().context("The amount must be a whole number")?;
-            grants::credit(store, user, fields.need("meter")?, amount, format!("by-hand-{}", &id[..16]))
-                .await?
-                .to_string()
+            format!(
+                "{:#}",
+                grants::credit(store, user, fields.need("meter")?, amount, format!("by-hand-{}", &id[..16])).await?
+            )
         }
-        "take-back" => grants::take_back(store, user, fields.need("key")?).await?.to_string(),
+        "take-back" => format!("{:#}", grants::take_back(store, user, fields.need("key")?).await?),
         "link" => {
             let (customer, shown) = (fields.need("customer_id")?, fields.get("conflicts"));
             let present = owners::conflicts(store, user, customer).await?.fingerprint();

@@ -33,7 +33,7 @@ pub async fn page(console: State<'_>, Query(choice): Query<Choice>) -> poem::Res
     let content = html! {
         div.heading {
             h1 { "Overview" }
-            p aria-busy=[(concerns.is_loading() || findings.is_loading()).then_some("true")] {
+            p.summary aria-busy=[(concerns.is_loading() || findings.is_loading()).then_some("true")] {
                 @if let Some(age) = concerns.age().max(findings.age()) { span.note { (as_of(age)) } " " }
                 @match attention::count(&concerns, &findings) {
                     Some((0, true)) => { a.pill.good href="/attention" { "Nothing needs attention" } }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use chrono::{DateTime, Utc};
 use maud::{Markup, html};
 use poem::{
     IntoResponse, Response, handler,
@@ -39,6 +40,9 @@ pub async fn page(console: State<'_>, Path(id): Path<String>, Query(done): Query
             None => p.notice.warn { "Nothing here names this user, so they have the free tier. Check the id, or " a href={ "/users?q=" (encoded(&id)) } { "search for it" } "." },
             Some(Value::String(state)) => p.notice.warn { "The erasure of this user is " (state) "." },
             Some(_) => {}
+        }
+        @if theirs("grants").iter().any(|grant| grant["counts"] == true && grant["tier"] == details.user.tier) {
+            p.notice { "A grant gives them " b { (title(&details.user.tier)) } ", whatever becomes of their purchases." }
         }
         div.columns.wide {
             div.stack {
@@ -82,7 +86,7 @@ fn purchases(facts: &Value, id: &str) -> Markup {
                         @if !is_theirs { span.badge.warn { (if purchase["user_id"].is_null() { "No owner" } else { "Another user's" }) } }
                         @else if purchase["counts"] == true { span.badge.good { "Gives access" } }
                     }
-                    p { (sentence(text(&purchase["why"]))) @if purchase["ends_at"].is_string() { " Its end: " (time(&purchase["ends_at"])) "." } }
+                    p { (sentence(text(&purchase["why"]))) @if let Ok(end) = text(&purchase["ends_at"]).parse::<DateTime<Utc>>() { (if end > Utc::now() { " It ends on " } else { " It ended on " }) (layout::time(Some(end))) "." } }
                     p.note {
                         @match purchase["user_id"].as_str() {
                             Some(_) if is_theirs => { "Theirs because " (text(&purchase["why_that_owner"])) "." }
@@ -147,9 +151,9 @@ fn grants(grants: &[&Value], details: &UserPage, path: &str) -> Markup {
             }
         }
         (form(&format!("{path}/grant"), &[], html! { div.filters {
-            label.grow { "Tier" select name="tier" { @for tier in details.tiers.iter().rev() { option value=(tier) { (title(tier)) } } } }
+            label.grow { "Tier" select name="tier" required { option value="" { "Choose…" } @for tier in details.tiers.iter().rev() { option value=(tier) { (title(tier)) } } } }
             label.grow { "For" select name="for" {
-                @for (length, name) in [("", "No end"), ("7d", "7 days"), ("30d", "30 days"), ("90d", "90 days"), ("365d", "A year")] { option value=(length) { (name) } }
+                @for (length, name) in [("7d", "7 days"), ("30d", "30 days"), ("90d", "90 days"), ("365d", "A year"), ("", "No end")] { option value=(length) { (name) } }
             } }
             label.grow { "Note" input name="note" maxlength="500"; }
             button { "Grant" }

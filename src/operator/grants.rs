@@ -1,4 +1,5 @@
 //! Giving and taking back what nobody paid for. The command prints each result as JSON or as its sentence.
+//! With `{:#}` a sentence has no ids, for a page that is about that user.
 
 use std::{fmt, time::Duration};
 
@@ -45,7 +46,7 @@ pub async fn grant(
 impl fmt::Display for Granted {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let until = self.ends_at.map_or("for good".into(), |end| format!("until {} UTC", end.format("%F %T")));
-        write!(out, "Granted {} {until}. {} has {}.", self.granted, self.user_id, self.tier)
+        write!(out, "Granted {} {until}. {} has {}.", self.granted, who(out, &self.user_id), self.tier)
     }
 }
 
@@ -64,7 +65,7 @@ pub async fn revoke(store: &Store, user: &str, tier: Option<&str>, id: Option<&s
 
 impl fmt::Display for Revoked {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(out, "Grants revoked: {}. {} has {}.", self.revoked, self.user_id, self.tier)
+        write!(out, "Grants revoked: {}. {} has {}.", self.revoked, who(out, &self.user_id), self.tier)
     }
 }
 
@@ -86,7 +87,8 @@ pub async fn credit(store: &Store, user: &str, meter: &str, amount: i64, key: St
 impl fmt::Display for Credited {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         let Self { user_id, meter, amount, key, remaining } = self;
-        write!(out, "Credited {amount} {meter} under the key {key}. {user_id} has {}.", balance(remaining))
+        let key = if out.alternate() { String::new() } else { format!(" under the key {key}") };
+        write!(out, "Credited {amount} {meter}{key}. {} has {}.", who(out, user_id), balance(remaining))
     }
 }
 
@@ -110,8 +112,19 @@ pub async fn take_back(store: &Store, user: &str, key: &str) -> anyhow::Result<T
 
 impl fmt::Display for TakenBack {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(out, "Took back {} {}. {} has {}.", self.taken_back, self.meter, self.user_id, balance(&self.remaining))
+        write!(
+            out,
+            "Took back {} {}. {} has {}.",
+            self.taken_back,
+            self.meter,
+            who(out, &self.user_id),
+            balance(&self.remaining)
+        )
     }
+}
+
+fn who<'a>(out: &fmt::Formatter, user_id: &'a str) -> &'a str {
+    if out.alternate() { "The user" } else { user_id }
 }
 
 fn balance(remaining: &Value) -> String {

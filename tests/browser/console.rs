@@ -55,7 +55,9 @@ async fn support_finds_a_user_and_grants_a_tier() {
     visit.browser.goto(&format!("{url}/users")).await.unwrap();
     visit.find("[name=q]").await.send_keys("Jade.design\n").await.unwrap();
     visit.browser.wait().for_element(Locator::XPath("//tbody[count(tr)=1]//a")).await.unwrap().click().await.unwrap();
-    visit.browser.wait().for_element(Locator::XPath("//button[.='Grant']")).await.unwrap().click().await.unwrap();
+    let grant = visit.browser.wait().for_element(Locator::XPath("//button[.='Grant']")).await.unwrap();
+    visit.find("[name=tier]").await.select_by_value("team").await.unwrap();
+    grant.click().await.unwrap();
     let said = visit.browser.wait().for_element(Locator::Css("[role=status]")).await.unwrap().text().await.unwrap();
     assert!(said.starts_with("Granted team"), "{said}");
 

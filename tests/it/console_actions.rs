@@ -13,8 +13,9 @@ async fn each_says_what_it_did_and_acts_once() {
         }
     };
     twice("/users/a/grant", "tier=pro", "Granted pro for good").await;
+    assert_has(&console.page("/users/a").await, &["A grant gives them <b>Pro</b>"]);
     twice("/users/a/credit", "once=1&meter=images&amount=5", "Credited 5 images").await;
-    twice("/users/a/credit", "once=2&meter=images&amount=5", "a has 10.").await;
+    twice("/users/a/credit", "once=2&meter=images&amount=5", "The user has 10.").await;
     assert_eq!(project.db.count("manual_grants").await, 1);
     twice("/users/a/revoke", "once=3&tier=pro", "Grants revoked: 1").await;
     twice("/users/a/grant", "once=4&tier=pro&for=30d", "Granted pro until").await;
@@ -23,10 +24,10 @@ async fn each_says_what_it_did_and_acts_once() {
 
     twice("/users/a/grant", "once=5&tier=pro", "Granted pro for good").await;
     let ending = project.db.value("select id from manual_grants where ends_at is not null").await;
-    twice("/users/a/revoke", &format!("id={}", ending.as_str().unwrap()), "Grants revoked: 1. a has pro").await;
+    twice("/users/a/revoke", &format!("id={}", ending.as_str().unwrap()), "Grants revoked: 1. The user has pro").await;
 
     let key = project.db.value("select min(key) from ledger_entries").await;
-    twice("/users/a/take-back", &format!("key={}", key.as_str().unwrap()), "Took back 5 images. a has 5.").await;
+    twice("/users/a/take-back", &format!("key={}", key.as_str().unwrap()), "Took back 5 images. The user has 5.").await;
     for (path, body, words) in [
         ("grant", "tier=gold", "has no gold"),
         ("credit", "meter=images&amount=-1", "above zero"),
