@@ -1,6 +1,7 @@
 //! Queries that tell the operator how things stand.
 
 use chrono::{DateTime, Utc};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::{Value, json};
 
@@ -26,6 +27,8 @@ pub struct Person {
 
 /// How many `billing_checkup` has.
 const CHECKUP_PARTS: u8 = 9;
+/// More would take connections that the app needs.
+const CHECKS_AT_ONCE: usize = 2;
 
 impl Store {
     /// A newer schema is fine: it goes in before the service that needs it.
@@ -55,13 +58,10 @@ impl Store {
     }
 
     pub async fn checkup(&self) -> Result<Vec<Trouble>> {
-        let mut troubles: Vec<Trouble> = Vec::new();
-        for part in 0..CHECKUP_PARTS {
-            troubles.extend(
-                self.all_rows(self.rest.rpc("billing_checkup", json!({"part": part}).to_string()).order("finding"))
-                    .await?,
-            );
-        }
+        let check =
+            |part| self.all_rows(self.rest.rpc("billing_checkup", json!({"part": part}).to_string()).order("finding"));
+        let mut troubles: Vec<Trouble> =
+            stream::iter(0..CHECKUP_PARTS).map(check).buffer_unordered(CHECKS_AT_ONCE).try_concat().await?;
         troubles.sort_by(|one, other| one.finding.cmp(&other.finding));
         Ok(troubles)
     }
