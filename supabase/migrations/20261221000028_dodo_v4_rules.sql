@@ -481,13 +481,18 @@ begin
 end $$;
 
 -- The seats that an owner's best grants give. Null is no limit, as when one of them is not sold by the seat.
+-- A trial, or a plan that is set to end, does not lower what the others give: anyone who knows a team's
+-- billing address can start one on its customer.
 create function dodo_internal.seats_of(owner text) returns integer
 language plpgsql stable set search_path = '' as $$
 begin
   return (
-    select case when bool_and(seats is not null) then max(seats) end from public.active_grants g, dodo_internal.seats_in(g.*) seats
-    where g.user_id = $1 and not dodo_internal.is_strangers($1, g.subscription_id, g.payment_id)
-    group by g.rank order by g.rank desc limit 1);
+    with own as (
+      select g.rank, dodo_internal.seats_in(g.*) as seats, g.subscription_id is not null and (g.trial_ends_at > now()
+        or (select s.cancel_at_next_billing_date from public.subscriptions s where s.subscription_id = g.subscription_id)) is true as is_passing
+      from public.active_grants g where g.user_id = $1 and not dodo_internal.is_strangers($1, g.subscription_id, g.payment_id))
+    select case when bool_and(seats is not null) then max(seats) end from own
+    where rank = (select max(rank) from own) or seats is not null and rank = (select max(rank) from own where not is_passing));
 end $$;
 
 grant execute on function dodo_internal.seats_in, dodo_internal.seats_of to service_role;
@@ -1186,8 +1191,6 @@ declare
   unearned numeric;
 begin
   select s.* into bought from public.subscriptions s where s.subscription_id = winner.subscription_id and seats is not null;
-  -- A stranger's gift of one seat on a higher tier takes none away.
-  seats := greatest(coalesce(seats, 1), dodo_internal.seats_of(winner.user_id));
   select sum(steps.added * amount - ceil(steps.added * amount * least(1, greatest(0, extract(epoch from ends_at - steps.event_at)
     / nullif(extract(epoch from ends_at - starts_at), 0))))) into unearned
   from (
@@ -1198,7 +1201,18 @@ begin
       union all select newest.*) h
     where h.status = 'active'
   ) steps where steps.added > 0 and steps.event_at > starts_at and ends_at is not null;
-  return least(greatest(seats * amount - coalesce(unearned, 0), 0), 9223372036854775807);
+  return least(greatest(coalesce(seats, 1) * amount - coalesce(unearned, 0), 0), 9223372036854775807);
+end $$;
+
+-- The most that one of a user's other grants gives of a meter, at no more than `most` a seat. Unpaid trials give nothing here.
+create function dodo_internal.from_other_grants(totals dodo_internal.meters, most bigint, but_subscription text) returns bigint
+language plpgsql stable set search_path = '' as $$
+begin
+  return (
+    select least(9223372036854775807, coalesce(max(least(coalesce(o.amount, 9223372036854775807), most)::numeric
+      * coalesce(case when o.is_per_seat then dodo_internal.seats_in(g.*) end, 1)), 0))
+    from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter
+    where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g) and (g.subscription_id = but_subscription) is not true);
 end $$;
 
 -- The window that counts now. After restarts, `carried_from` has the start of each window that was
@@ -1341,13 +1355,11 @@ begin
   end if;
   if trial_amount is not null and dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then
     -- Seats do not multiply it, since they cost nothing yet. It takes away nothing that the user has from another grant.
-    select least(9223372036854775807, greatest(trial_amount, max(
-      least(coalesce(o.amount, 9223372036854775807), totals.allowance)::numeric
-        * coalesce(case when o.is_per_seat then dodo_internal.seats_in(g.*) end, 1)))) into totals.allowance
-    from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter
-    where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g);
-  elsif is_per_seat and totals.allowance is not null then
-    totals.allowance := dodo_internal.for_all_seats(totals.allowance, winner, totals.counted_from, coalesce(totals.resets_at, upper(winner.paid_periods[1])));
+    totals.allowance := greatest(trial_amount, dodo_internal.from_other_grants(totals, totals.allowance, null));
+  elsif (is_per_seat or starts_with(totals.user_id, 'team:')) and totals.allowance is not null then
+    -- A stranger's gift of one seat on a higher tier takes nothing away, and is not multiplied by the team's own seats.
+    totals.allowance := greatest(dodo_internal.from_other_grants(totals, totals.allowance, winner.subscription_id), case when is_per_seat is not true then totals.allowance
+      else dodo_internal.for_all_seats(totals.allowance, winner, totals.counted_from, coalesce(totals.resets_at, upper(winner.paid_periods[1]))) end);
   end if;
   -- The limit is for the rare case that the end of another grant's trial makes that one win.
   totals.known_during := tstzrange(now(), greatest(now(), least(totals.resets_at, winner.ends_at, now() + interval '10 seconds')));
@@ -2639,10 +2651,13 @@ create function dodo_internal.team_findings() returns table (finding text, examp
 language plpgsql stable set search_path = '' as $$
 #variable_conflict use_column
 begin
-  perform from public.billing_team_members limit 1;
+  -- As text, so that every column is worked out.
+  perform max(m::text) from (select * from public.billing_team_members limit 1000) m;
   return query
   with paying as materialized (
-    select a.user_id, max(a.quantity) filter (where l.is_per_seat and a.grants_access) as bought from public.subscription_access a
+    select a.user_id,
+      (array_agg(case when l.is_per_seat then a.quantity end order by a.rank desc, l.is_per_seat is true, a.quantity desc) filter (where a.grants_access))[1] as bought
+    from public.subscription_access a
     left join public.plans l on l.product_id = a.product_id
     where a.user_id = any (array(select u.supabase_user_id from public.users u where starts_with(u.supabase_user_id, 'team:'))) and a.is_open group by 1
   ), counted as (
@@ -2651,8 +2666,8 @@ begin
   )
   select 'empty_teams', user_id, user_id from counted where members = 0
   union all
-  -- A purchase through a payment link limits no seats, but the operator should know if it pays for too few.
-  select 'overfull_teams', format('%s has %s members and %s seats', user_id, members, bought), user_id from counted c
+  -- Also where the best plan sets no limit, as one from a payment link does not: the operator should know if it pays for too few.
+  select 'overfull_teams', format('%s has %s members and %s %s', user_id, members, bought, case bought when 1 then 'seat' else 'seats' end), user_id from counted c
   where case when members > bought then not exists (select from public.active_grants g where g.user_id = c.user_id
     and g.subscription_id is null and g.rank >= (select max(a.rank) from public.subscription_access a where a.user_id = c.user_id and a.grants_access)) end
   union all
@@ -2768,7 +2783,9 @@ begin
     select case when left_because is null then 'linkable_owners' else 'unlinked_subscribers' end, customer_id || ' of ' || user_id, user_id
     from dodo_internal.link_candidates(false) c
     -- With `move`, the operator says that it is a gift.
-    where left_because is null or is_open and user_id is not null and exists (
+    where left_because is null or is_open and user_id is not null
+      -- What a stranger bought for a team that has its own customer is not to be linked or confirmed.
+      and not exists (select from public.users u where u.supabase_user_id = c.user_id and starts_with(c.user_id, 'team:') and u.dodo_customer_id <> '') and exists (
       select from public.subscriptions s where s.customer_id = c.customer_id and s.status = any (dodo_internal.statuses('open')) and s.assigned_user_id is null);
   when 2 then return query
     select 'linkable_addresses', customer_id, user_id from dodo_internal.link_candidates(true) where left_because is null;

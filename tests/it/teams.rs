@@ -45,6 +45,8 @@ async fn a_broken_view_fails_team_requests_alone() {
     project.buy("boss", json!({"product_id": "pdt_pro"})).await;
     assert_eq!(project.tier("boss").await, "pro");
     assert!(project.command(&["doctor"]).await.stdout.contains("broken_team_view"));
+    project.db.run("create or replace view billing_team_members as select team_id, user_id, team_name::integer > 0 as can_manage, team_name from members").await;
+    assert!(project.command(&["doctor"]).await.stdout.contains("broken_team_view"), "in one column");
 }
 
 #[tokio::test]
@@ -65,12 +67,43 @@ async fn a_strangers_purchase_gives_the_tier_and_gets_in_no_way() {
     for way in ["--owners", "--by-email"] {
         assert_eq!(project.command(&["link", way, "--json"]).await.json()["linked"], json!([]));
     }
-    assert!(project.command(&["doctor"]).await.stdout.contains("team:42 has 3 members and 1 seats"));
+    assert!(project.command(&["doctor"]).await.stdout.contains("team:42 has 3 members and 1 seat)"));
 
     project.buy_for_team("boss", json!({"product_id": "pdt_team", "quantity": 5})).await;
     assert!(dodo.calls("POST /checkouts")[0].body.get("subscription_data").is_none());
     let account = project.team_account().await;
     assert_eq!(json!([account["seats"], account["subscription"]["quantity"]]), json!([5, 5]));
+}
+
+#[tokio::test]
+async fn a_strangers_seat_on_a_higher_tier_neither_lowers_nor_multiplies_the_allowance() {
+    let (project, _dodo) = with_team().await;
+    project.db.run("insert into allowances (tier, meter, amount, is_per_seat) values ('pro', 'exports', 100, true), ('team', 'exports', 500, true)").await;
+    project.buy_for_team("boss", json!({"product_id": "pdt_pro", "quantity": 10})).await;
+    project.apply([Event::subscription("active", "stranger").on("team").by("team:42")]).await;
+    for is_per_seat in [true, false] {
+        project.db.run(&format!("update allowances set is_per_seat = {is_per_seat} where tier = 'team'")).await;
+        assert_eq!(project.get("/me/usage?team=42", "member").await.ok()["meters"][0]["allowance"], 1000);
+    }
+    let report = project.command(&["doctor"]).await.stdout;
+    assert!(report.contains("3 members and 1 seat)") && !report.contains("unlinked_subscribers"), "{report}");
+}
+
+#[tokio::test]
+async fn on_the_teams_own_customer_a_strangers_trial_lowers_no_limit_and_nor_does_their_plan_once_it_is_cancelled() {
+    let (project, dodo) = with_team().await;
+    project.buy_for_team("boss", json!({"product_id": "pdt_pro", "quantity": 10})).await;
+    let customer = dodo.all("subscriptions")[0]["customer"].take();
+    let strangers = |id| Event::subscription("active", id).on("team").by("team:42").with(json!({"customer": customer}));
+    let trial = strangers("trial").with(json!({"trial_period_days": 30, "created_at": at(-10 * DAY)}));
+    let (paid, seats) = (strangers("paid"), async || project.team_account().await["seats"].take());
+    project.apply([trial]).await;
+    assert_eq!(seats().await, 10);
+    dodo.knows([paid.clone()]);
+    project.apply([paid]).await;
+    assert_eq!(seats().await, 1);
+    project.post("/me/subscription/cancel?team=42", "boss", json!({"subscription_id": "sub_paid"})).await.ok();
+    assert_eq!(seats().await, 10);
 }
 
 #[tokio::test]

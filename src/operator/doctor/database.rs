@@ -51,7 +51,7 @@ const TROUBLES: &[(&str, Level, &str, &str)] = &[
         "overfull_teams",
         Level::Warning,
         "Teams with more members than seats",
-        "Nobody is locked out. Ask a manager of the team to add seats or remove members. If the plan was bought through a payment link, first run `move SUBSCRIPTION_ID team:ID`",
+        "Nobody is locked out. If someone outside the team bought its best plan, cancel that at once in Dodo's dashboard. Otherwise ask a manager to add seats or remove members. If the team bought it through a payment link, first run `move SUBSCRIPTION_ID team:ID`",
     ),
     (
         "empty_teams",

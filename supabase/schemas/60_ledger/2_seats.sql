@@ -10,8 +10,6 @@ declare
   unearned numeric;
 begin
   select s.* into bought from public.subscriptions s where s.subscription_id = winner.subscription_id and seats is not null;
-  -- A stranger's gift of one seat on a higher tier takes none away.
-  seats := greatest(coalesce(seats, 1), dodo_internal.seats_of(winner.user_id));
   select sum(steps.added * amount - ceil(steps.added * amount * least(1, greatest(0, extract(epoch from ends_at - steps.event_at)
     / nullif(extract(epoch from ends_at - starts_at), 0))))) into unearned
   from (
@@ -22,5 +20,16 @@ begin
       union all select newest.*) h
     where h.status = 'active'
   ) steps where steps.added > 0 and steps.event_at > starts_at and ends_at is not null;
-  return least(greatest(seats * amount - coalesce(unearned, 0), 0), 9223372036854775807);
+  return least(greatest(coalesce(seats, 1) * amount - coalesce(unearned, 0), 0), 9223372036854775807);
+end $$;
+
+-- The most that one of a user's other grants gives of a meter, at no more than `most` a seat. Unpaid trials give nothing here.
+create function dodo_internal.from_other_grants(totals dodo_internal.meters, most bigint, but_subscription text) returns bigint
+language plpgsql stable set search_path = '' as $$
+begin
+  return (
+    select least(9223372036854775807, coalesce(max(least(coalesce(o.amount, 9223372036854775807), most)::numeric
+      * coalesce(case when o.is_per_seat then dodo_internal.seats_in(g.*) end, 1)), 0))
+    from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter
+    where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g) and (g.subscription_id = but_subscription) is not true);
 end $$;

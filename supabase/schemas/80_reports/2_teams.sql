@@ -4,10 +4,13 @@ create function dodo_internal.team_findings() returns table (finding text, examp
 language plpgsql stable set search_path = '' as $$
 #variable_conflict use_column
 begin
-  perform from public.billing_team_members limit 1;
+  -- As text, so that every column is worked out.
+  perform max(m::text) from (select * from public.billing_team_members limit 1000) m;
   return query
   with paying as materialized (
-    select a.user_id, max(a.quantity) filter (where l.is_per_seat and a.grants_access) as bought from public.subscription_access a
+    select a.user_id,
+      (array_agg(case when l.is_per_seat then a.quantity end order by a.rank desc, l.is_per_seat is true, a.quantity desc) filter (where a.grants_access))[1] as bought
+    from public.subscription_access a
     left join public.plans l on l.product_id = a.product_id
     where a.user_id = any (array(select u.supabase_user_id from public.users u where starts_with(u.supabase_user_id, 'team:'))) and a.is_open group by 1
   ), counted as (
@@ -16,8 +19,8 @@ begin
   )
   select 'empty_teams', user_id, user_id from counted where members = 0
   union all
-  -- A purchase through a payment link limits no seats, but the operator should know if it pays for too few.
-  select 'overfull_teams', format('%s has %s members and %s seats', user_id, members, bought), user_id from counted c
+  -- Also where the best plan sets no limit, as one from a payment link does not: the operator should know if it pays for too few.
+  select 'overfull_teams', format('%s has %s members and %s %s', user_id, members, bought, case bought when 1 then 'seat' else 'seats' end), user_id from counted c
   where case when members > bought then not exists (select from public.active_grants g where g.user_id = c.user_id
     and g.subscription_id is null and g.rank >= (select max(a.rank) from public.subscription_access a where a.user_id = c.user_id and a.grants_access)) end
   union all
