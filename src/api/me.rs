@@ -18,6 +18,7 @@ use crate::{
         offers,
         refusal::{NOT_MANAGER, Refusal, UNKNOWN_TEAM},
     },
+    store::billing_state::Owned,
     users::actor::Actor,
 };
 
@@ -100,9 +101,10 @@ impl MeApi {
             .await?;
         let (mut items, next_offset) = page::<_, Subscription>(rows, offset, limit);
         for item in &mut items {
-            let actions =
-                billing.subscription(&item.subscription_id).map(|owned| offers::actions(&billing, &actor, owned));
+            let owned = billing.subscription(&item.subscription_id);
+            let actions = owned.map(|owned| offers::actions(&billing, &actor, owned));
             item.actions = Some(actions.into_iter().flatten().map(String::from).collect());
+            item.owed_change = owned.and_then(Owned::change_to_schedule_again).map(Into::into);
         }
         Ok(Json(SubscriptionPage { items, next_offset }))
     }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::features::Features;
-use crate::store::accounts as stored;
+use crate::{dodo::api::subscriptions::Plan, store::accounts as stored};
 
 /// What the user has paid for, right now.
 #[derive(Object, Serialize)]
@@ -81,6 +81,10 @@ pub struct Subscription {
     /// `portal` (the portal), `change_seats` (change), `resume` and `cancel`. Only `/me/subscriptions` fills it; elsewhere it is null.
     #[oai(nullable)]
     pub actions: Option<Vec<String>>,
+    /// A scheduled change that Dodo dropped when seats were added, and that it has not yet taken again. If the charge
+    /// for the seats was declined, that needs a new card. Only `/me/subscriptions` fills it; elsewhere it is null.
+    #[oai(nullable)]
+    pub owed_change: Option<ScheduledChange>,
 }
 
 #[derive(Object, Serialize, Deserialize)]
@@ -173,6 +177,7 @@ impl From<stored::Subscription> for Subscription {
     fn from(row: stored::Subscription) -> Self {
         Self {
             actions: None,
+            owed_change: None,
             on_demand: row.on_demand == Some(true),
             will_renew: row.will_renew,
             has_payment_method: row.has_payment_method,
@@ -194,6 +199,12 @@ impl From<stored::Subscription> for Subscription {
             access_ends_at: row.access_ends_at,
             scheduled_change: row.scheduled_change.and_then(|change| serde_json::from_str(change.get()).ok()),
         }
+    }
+}
+
+impl From<Plan> for ScheduledChange {
+    fn from(plan: Plan) -> Self {
+        Self { product_id: plan.product_id, quantity: Some(plan.quantity), effective_at: None }
     }
 }
 

@@ -49,7 +49,7 @@ pub fn list<'a>(billing: &'a BillingState, actor: &'a Actor) -> impl Iterator<It
 
 /// The buttons of a subscription, in the order to show them.
 pub fn actions(billing: &BillingState, actor: &Actor, owned: &Owned) -> Vec<&'static str> {
-    let own_plan = Plan { product_id: owned.product_id.clone(), quantity: owned.quantity.unwrap_or(1) };
+    let own_plan = owned.plan();
     let more_seats = Plan { quantity: own_plan.quantity.saturating_add(1).max(actor.members()), ..own_plan.clone() };
     let is_ending = owned.status == "active" && owned.cancel_at_next_billing_date;
     let may_unpause = owned.status == "paused" && billing.may_unpause(owned).is_ok();

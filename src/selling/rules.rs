@@ -5,7 +5,7 @@ use chrono::Utc;
 use super::refusal::*;
 use crate::{
     dodo::api::subscriptions::Plan,
-    store::billing_state::{BillingState, Owned, Product, Tier},
+    store::billing_state::{BillingState, OwedChange, Owned, Product, Tier},
     users::actor::Actor,
 };
 
@@ -110,10 +110,27 @@ impl Product {
     }
 }
 
+impl OwedChange {
+    /// More seats replace a wish for fewer, and carry over to another plan that has seats.
+    pub fn still_wanted(&self, current: &Plan) -> Option<Plan> {
+        let added = Some(current.quantity).filter(|seats| self.is_per_seat && *seats > self.seats);
+        let wanted = Plan { quantity: self.plan.quantity.max(added.unwrap_or(0)), ..self.plan.clone() };
+        (current.product_id == self.from_product_id && wanted != *current).then_some(wanted)
+    }
+}
+
 impl Owned {
     /// It gives access or can bill again, and so stands in the way of a second one.
     fn is_live(&self) -> bool {
         self.is_open && (self.grants_access || self.will_renew || self.status != "active")
+    }
+
+    pub fn plan(&self) -> Plan {
+        Plan { product_id: self.product_id.clone(), quantity: self.quantity.unwrap_or(1) }
+    }
+
+    pub fn change_to_schedule_again(&self) -> Option<Plan> {
+        self.owed_change.as_ref().filter(|_| self.is_open && self.scheduled_plan.is_none())?.still_wanted(&self.plan())
     }
 
     pub fn needs_card(&self) -> bool {

@@ -8,7 +8,7 @@ use super::{
     subscription::{at_dodo, confirm},
 };
 use crate::{
-    dodo::api::{Api, subscriptions::Plan},
+    dodo::api::Api,
     ingest::{Ingest, import::Import},
     store::{accounts::Access, billing_state::OwedChange},
 };
@@ -41,16 +41,12 @@ pub async fn reschedule(ingest: &Ingest, dodo: &Api, id: &str) -> Result<()> {
     let Some(owed) = ingest.store.owed_change(id).await? else { return Ok(()) };
     let import = Import::new(ingest, dodo);
     let current = at_dodo(&import, id).await?;
-    // More seats replace a wish for fewer, and carry over to another plan that has seats.
-    let added = Some(current.quantity).filter(|seats| owed.is_per_seat && *seats > owed.seats);
-    let quantity = owed.plan.quantity.max(added.unwrap_or(0));
-    let wanted = Plan { quantity, ..owed.plan };
     // One that has missed its billing date takes the next.
-    let is_owed = current.product_id == owed.from_product_id && !current.has_ended();
-    if is_owed && current.scheduled_change.is_none() && wanted != current.plan() {
-        let call = dodo.change_plan(id, &request(dodo, &current, &wanted, Step::Downgrade).await?, None).await;
+    let wanted = owed.still_wanted(&current.plan()).filter(|_| !current.has_ended());
+    if let Some(wanted) = wanted.as_ref().filter(|_| current.scheduled_change.is_none()) {
+        let call = dodo.change_plan(id, &request(dodo, &current, wanted, Step::Downgrade).await?, None).await;
         confirm(&import, id, call, |after| after.scheduled_change.is_some()).await?;
-    } else if is_owed && current.quantity == owed.seats && dodo.has_unsettled_payment(id).await? {
+    } else if wanted.is_some() && current.quantity == owed.seats && dodo.has_unsettled_payment(id).await? {
         // Dodo may drop the change only once the seats are paid for.
         return Err(CHANGE_PENDING.into());
     }

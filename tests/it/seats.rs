@@ -86,13 +86,15 @@ async fn a_change_of_plan_that_waits_outlives_added_seats_a_repeat_an_outage_and
     let is_warned_of =
         async || project.command(&["doctor"]).await.stdout.contains("whose scheduled change Dodo dropped");
     assert!(is_warned_of().await);
+    let owed = async || project.get("/me/subscriptions?team=42", "boss").await.ok()["items"][0]["owed_change"].take();
+    assert_eq!(owed().await["product_id"], "pdt_pro");
     submit_form(
         &project.post("/me/subscription/payment-method?team=42", "boss", json!({})).await.ok()["payment_url"],
         0,
     )
     .await;
     catch_up(&project, json!([7, "pdt_pro", 7])).await;
-    assert!(!is_warned_of().await);
+    assert!(!is_warned_of().await && owed().await.is_null());
 }
 
 #[tokio::test]
