@@ -74,6 +74,8 @@ function subscriptionView(view, it) {
     it.will_renew && say("renews", { date: day(it.next_billing_date) }),
   ].find(Boolean);
   const offered = state.offers?.items.find((offer) => offer.product_id === product_id)?.action;
+  const listed = state.subscriptions?.items.find((other) => other.subscription_id === subscription_id);
+  const owed = listed?.owed_change;
   const advice = isOpen(it) && state.offers?.can_manage !== false && [
     offered === "owned" && !isEnding && "needless",
     it.needs_payment && "needs_payment",
@@ -93,8 +95,7 @@ function subscriptionView(view, it) {
     resume: ["end", "action.resume", () => billing.resume({ subscription_id })],
     cancel: ["end", "cancel", () => cancelIfConfirmed(view, subscription_id)],
   };
-  const actions = state.subscriptions?.items.find((listed) => listed.subscription_id === subscription_id)?.actions
-    ?.filter((action) => action !== "change_seats" || isTeam(state)) ?? [];
+  const actions = listed?.actions?.filter((action) => action !== "change_seats" || isTeam(state)) ?? [];
   return h("div", { className: "subscription" },
     h("p", { className: "line" },
       name !== tierTitle(view, state.account?.tier ?? "") && h("b", {}, name),
@@ -102,6 +103,8 @@ function subscriptionView(view, it) {
       isEnding && end && !givesNothing ? h("span", { className: "badge warn" }, say("ends_on", { date: day(end) })) : badge(view, it.status, it.will_renew && !givesNothing ? "good" : "warn")),
     h("p", { className: "outlook" }, outlook),
     advice && h("p", { className: "notice warn" }, say(advice), advice === "reversed" && contactLink(view)),
+    owed && it.will_renew && h("p", { className: "notice warn" },
+      say("change_owed", { product: timesQuantity(view, productName(view, owed.product_id), owed.quantity), date: day(it.next_billing_date) })),
     h("div", { className: "line" }, ...actions.map((action) => {
       const [id, word, work] = buttons[action] ?? [];
       return word && button(`${id}-${subscription_id}`, say(word), work, action === "fix_payment" || action === "resume");
@@ -118,7 +121,7 @@ async function changeSeats(view, { subscription_id, product_id, quantity: before
   if (!quantity || quantity === before) return;
   const wish = { subscription_id, product_id, quantity, expected_action: quantity > (before ?? 1) ? "upgrade" : "downgrade" };
   const afterwards = product ? view.say("change_price", { price: timesQuantity(view, priceInFull(view, product), quantity) }) : "";
-  await changeIfConfirmed(view, wish, view.say("seat_count", { count: view.number(quantity) }), afterwards, "seats");
+  await changeIfConfirmed(view, wish, view.say(quantity === 1 ? "one_seat" : "seat_count", { count: view.number(quantity) }), afterwards, "seats");
 }
 
 /** @param {View} view */

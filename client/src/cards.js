@@ -77,6 +77,10 @@ export const priceInFull = (view, product) =>
 /** @type {(view: View, product: Priced, cycle: string) => string} */
 const perSeat = ({ say }, product, cycle) => (product.is_per_seat ? say("per_seat", { cycle }) : cycle);
 
+/** Such as "$19 / seat / month", where nothing else says that it is for one seat. @type {(view: View, product: Priced) => string} */
+export const priceOfOne = (view, product) =>
+  `${view.price(amountDue(product), product.currency)} ${perSeat(view, product, cycleOf(view, product.interval, product.interval_count))}`;
+
 /**
  * The large price. A yearly one is shown by the month, so that it compares.
  * @param {View} view
@@ -106,7 +110,7 @@ export function termsOf(view, product, monthly) {
   const days = !offer || offer.action === "sign_up" ? product.trial_period_days : offer.trial_period_days;
   const isYearly = isEvery(product, "year");
   const saved = isYearly && monthly && isEvery(monthly, "month") && monthly.currency === currency ? 1 - amountDue(product) / (12 * amountDue(monthly)) : 0;
-  const billed = isYearly ? say("billed_yearly", { price: price(amountDue(product), currency) })
+  const billed = isYearly ? say(product.is_per_seat ? "billed_yearly_per_seat" : "billed_yearly", { price: price(amountDue(product), currency) })
     : isEvery(product, "month") ? say("billed_monthly")
     : product.interval ? "" : seconds ? say("pass", { period: lengthOf(view, seconds) }) : say("for_life");
   const notes = [

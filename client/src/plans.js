@@ -1,6 +1,6 @@
 // What <billing-plans> shows.
 
-import { amountDue, buyable, headline, isEvery, lengthOf, linesOf, offerOf, priceInFull, termsOf, tierCards } from "./cards.js";
+import { amountDue, buyable, headline, isEvery, lengthOf, linesOf, offerOf, priceOfOne, termsOf, tierCards } from "./cards.js";
 import { productName, tierTitle } from "./catalog.js";
 import { h } from "./element.js";
 import { offerButton } from "./offers.js";
@@ -53,7 +53,7 @@ function choiceNotice(view, product) {
   const button = offerButton(view, product, true, "continue");
   if (button) button.textContent = view.say("continue");
   return h("div", { id: "choice", className: "notice line" },
-    h("span", {}, view.say("chosen", { product: productName(view, product.product_id), price: priceInFull(view, product) })),
+    h("span", {}, view.say("chosen", { product: productName(view, product.product_id), price: priceOfOne(view, product) })),
     button,
     view.button("forget", view.say("dismiss"), async () => rememberChoice()));
 }
@@ -108,7 +108,7 @@ function tierCard(view, { tier, month, year, extras }, isYearly, cards) {
     h("div", { className: "details" },
       h("ul", {}, ...linesOf(view, tier).map((line) => h("li", {}, line))),
       ...extras.map((extra) => h("div", { className: "extra" },
-        h("div", {}, h("b", {}, say("or", { price: priceInFull(view, extra) })), h("div", { className: "soft" }, termsLine(view, extra))),
+        h("div", {}, h("b", {}, say("or", { price: priceOfOne(view, extra) })), h("div", { className: "soft" }, termsLine(view, extra))),
         offerButton(view, extra, false)))));
 }
 

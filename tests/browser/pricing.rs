@@ -21,7 +21,7 @@ const AWKWARD: &str = r#"
     insert into packs (product_id, meter, amount) values ('small', 'generations', 100), ('large', 'generations', 50000), ('life', 'generations', 5);
     insert into packs values ('medium', 'generations', 1000, '90 days');"#;
 
-async fn until_priced(visit: &Visit) {
+pub async fn until_priced(visit: &Visit) {
     until("the prices are in", async || {
         !send(visit.dev.get("/plans")).await.ok().to_string().contains(r#""price":null"#)
     })

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::{elements::open_app, support::until, visit::Visit};
+use crate::{elements::open_app, pricing::until_priced, support::until, visit::Visit};
 
 async fn type_in(visit: &Visit, id: &str, text: &str) {
     let field = visit.find(id).await;
@@ -36,6 +36,11 @@ async fn a_manager_chooses_the_seats_and_a_member_only_looks() {
     visit.resize(1200).await;
     visit.inspect("team-manager").await;
 
+    visit.sql(r#"update subscriptions set owed_change = '{"product_id": "pdt_pro", "quantity": 1, "seats": 4, "is_per_seat": false, "from_product_id": "pdt_team"}';
+        delete from dodo_internal.errands"#).await;
+    visit.open(&format!("{}/demo?team=acme", visit.dev.url)).await;
+    assert!(visit.text(".subscription .notice").await.starts_with("Your change to Pro is on hold."));
+
     visit.open(&format!("{}/demo?team=acme&user=00000000-0000-4000-8000-000000000002", visit.dev.url)).await;
     assert_eq!([visit.text("#tier").await, visit.text("#offer-pdt_pro").await], ["Team", "Ask a manager"]);
     assert!(visit.texts("td, .subscription button, [role=status]").await.is_empty());
@@ -46,7 +51,7 @@ async fn a_manager_chooses_the_seats_and_a_member_only_looks() {
     visit.open(&format!("{}/demo?team=acme", visit.dev.url)).await;
     assert_eq!(
         visit.text("#taken").await,
-        "Your team has 5 members and only 4 seats. Please add seats or remove members."
+        "Your team has more members (5) than seats (4). Please add seats or remove members."
     );
 }
 
@@ -70,4 +75,19 @@ async fn a_switch_of_team_drops_an_open_question_and_a_checkout_remembers_its_te
     assert_eq!(visit.run(asked).await, true);
     visit.run("billing.setTeam('acme')").await;
     until("it thanks the team", async || visit.text("#news").await.starts_with("Thank you")).await;
+}
+
+#[tokio::test]
+async fn every_price_of_a_seat_says_so() {
+    let products = json!([
+        {"product_id": "pdt_team_yearly", "name": "Team", "price": 48_000, "interval": "year"},
+        {"product_id": "pdt_team_weekly", "name": "Team", "price": 1500, "interval": "week"},
+    ]);
+    let visit = Visit::start(&[], products).await;
+    visit.sql("insert into plans (product_id, tier, is_per_seat) values ('pdt_team_yearly', 'team', true), ('pdt_team_weekly', 'team', true)").await;
+    until_priced(&visit).await;
+    visit.open(&format!("{}/demo?team=acme", visit.dev.url)).await;
+    visit.click("#year").await;
+    let cards = visit.texts(".grid .card").await.concat();
+    assert!(cards.contains("$15 / seat / week") && cards.contains("$480 a seat, billed yearly"), "{cards}");
 }
