@@ -2782,11 +2782,12 @@ begin
   when 1 then return query
     select case when left_because is null then 'linkable_owners' else 'unlinked_subscribers' end, customer_id || ' of ' || user_id, user_id
     from dodo_internal.link_candidates(false) c
-    -- With `move`, the operator says that it is a gift.
     where left_because is null or is_open and user_id is not null
+      -- With `move`, the operator says that it is a gift.
+      and exists (select from public.subscriptions s
+        where s.customer_id = c.customer_id and s.status = any (dodo_internal.statuses('open')) and s.assigned_user_id is null)
       -- What a stranger bought for a team that has its own customer is not to be linked or confirmed.
-      and not exists (select from public.users u where u.supabase_user_id = c.user_id and starts_with(c.user_id, 'team:') and u.dodo_customer_id <> '') and exists (
-      select from public.subscriptions s where s.customer_id = c.customer_id and s.status = any (dodo_internal.statuses('open')) and s.assigned_user_id is null);
+      and not exists (select from public.users u where u.supabase_user_id = c.user_id and starts_with(c.user_id, 'team:') and u.dodo_customer_id <> '');
   when 2 then return query
     select 'linkable_addresses', customer_id, user_id from dodo_internal.link_candidates(true) where left_because is null;
   when 3 then return query
