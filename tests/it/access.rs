@@ -27,7 +27,7 @@ async fn the_reply_has_the_documented_shape() {
             "created_at": at(-40 * DAY), "previous_billing_date": at(-10 * DAY), "next_billing_date": at(20 * DAY),
             "cancel_at_next_billing_date": false, "cancelled_at": null,
             "will_renew": true, "needs_payment": false, "trial_ends_at": at(-26 * DAY), "access_ends_at": null,
-            "scheduled_change": null, "has_payment_method": null, "on_demand": false, "actions": null,
+            "scheduled_change": null, "has_payment_method": null, "on_demand": false, "actions": null, "owed_change": null,
         },
     });
     assert_eq!(reply.ok(), expected);
