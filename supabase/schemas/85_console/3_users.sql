@@ -49,6 +49,8 @@ declare
   user_ids text[];
 begin
   user_ids := array(
+    -- Materialized, so that all grants are worked out once at most.
+    with held as materialized (select g.user_id, g.tier, g.rank from public.active_grants g where g.user_id is not null and g.rank >= tier_rank)
     select found.id from (
       select u.supabase_user_id, u.created_at from public.users u where query = ''
       union all select g.user_id, g.created_at from public.manual_grants g where query = ''
@@ -59,9 +61,10 @@ begin
       union all select u.supabase_user_id, u.created_at from public.users u join unnest(customer_ids) c (id) on c.id = u.dodo_customer_id
       union all select p.user_id, null from dodo_internal.purchases p where p.customer_id = any (array(
         select c.id from unnest(customer_ids) c (id) limit 1000)) and p.user_id is not null
+      offset 0
     ) found (id, since)
-    where (tier = '' or is_free or found.id in (select g.user_id from public.active_grants g where g.tier = tier))
-      and (tier = '' or found.id not in (select g.user_id from public.active_grants g where g.user_id is not null and g.rank > tier_rank))
+    where (tier = '' or is_free or found.id in (select g.user_id from held g where g.tier = tier))
+      and (tier = '' or found.id not in (select g.user_id from held g where g.rank > tier_rank))
       and (status = '' or found.id in (
         select s.user_id from dodo_internal.shown_subscriptions s where s.state = status
           and (s.is_open or not exists (select from public.subscriptions o where o.user_id = s.user_id and o.status = any (dodo_internal.statuses('open'))))))
