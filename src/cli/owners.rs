@@ -44,7 +44,7 @@ pub async fn link(
     let linked = owners::link(&store, &user_id, &customer_id, force).await?;
     if let Some(old) = old {
         eprintln!(
-            "Erasing this user would also erase their old customer, {}. If it is not theirs, link it to its real owner.",
+            "Erasing this user would also erase their old customer, {}, unless its purchases name only other users. If it is not theirs, link it to its real owner.",
             printable(&old)
         );
     }

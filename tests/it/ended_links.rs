@@ -21,18 +21,30 @@ async fn moved_on() -> (Project, Dodo) {
 async fn an_erasure_reaches_the_customer_of_a_replaced_link() {
     let (project, dodo) = moved_on().await;
     assert_eq!(project.tier("a").await, "pro");
-    let gift = Event::purchase("pdt_pro", "a").with(json!({"payment_id": "pay_gift", "created_at": at(-DAY)}));
-    project.apply([gift.by("friend")]).await;
     project.command(&["erase", "a"]).await.ok();
     assert_eq!(["cus_a", "cus_second"].map(|id| dodo.get("customers", id)["name"].take()), ["Erased", "Erased"]);
     assert_eq!(dodo.get("subscriptions", "sub_a")["status"], "cancelled");
-    assert_eq!(project.tier("friend").await, "pro");
-    project.db.run("delete from payments where payment_id = 'pay_gift'; delete from webhook_events where data ->> 'payment_id' = 'pay_gift'").await;
     assert_forgotten(&project).await;
 
     project.command(&["sync"]).await.ok();
     let counts = project.command(&["sync", "--json"]).await.ok().json()["counts"].take();
     assert_eq!(["customers", "subscriptions", "payments"].map(|kind| &counts[kind]["corrected"]), [0; 3], "{counts}");
+}
+
+#[tokio::test]
+async fn a_gift_on_it_leaves_that_to_the_operator() {
+    let (project, dodo) = moved_on().await;
+    project.apply([Event::purchase("pdt_pro", "a").with(json!({"payment_id": "pay_gift"})).by("friend")]).await;
+    let said = project.command(&["erase", "a"]).await.ok().stdout;
+    assert!(said.contains("cus_a") && said.contains("may still be billed"), "{said}");
+    assert_eq!(dodo.get("customers", "cus_a")["name"], "Buyer a");
+
+    project.command(&["link", "a", "cus_a", "--force"]).await.ok();
+    until("it is erased", async || dodo.get("customers", "cus_a")["name"] == "Erased").await;
+    assert_eq!(
+        [dodo.get("subscriptions", "sub_a")["status"].take(), project.tier("friend").await],
+        ["cancelled", "pro"]
+    );
 }
 
 #[tokio::test]

@@ -9,9 +9,9 @@ language sql immutable set search_path = ''
 return (status = 'failed' or starts_with(status, 'requires_')) is true;
 
 create view dodo_internal.purchases as
-select subscription_id as id, customer_id, user_id, departed_user_id, overruled_user_id, is_erased, status, created_at from public.subscriptions
+select subscription_id as id, customer_id, user_id, departed_user_id, overruled_user_id, is_erased, status from public.subscriptions
 union all
-select payment_id, customer_id, user_id, departed_user_id, overruled_user_id, is_erased, status, created_at from public.payments;
+select payment_id, customer_id, user_id, departed_user_id, overruled_user_id, is_erased, status from public.payments;
 
 -- The `tie` is `link` if the user is linked to the customer or was the last to be, `purchase` if they own
 -- something on it or our checkout made it for them, and `past` if what they had there is another's now.
@@ -19,10 +19,9 @@ create view dodo_internal.user_customers (user_id, customer_id, tie) as
 select supabase_user_id, dodo_customer_id, 'link'::text from public.users where dodo_customer_id <> ''
 union all
 select l.user_id, l.customer_id, case
-  -- A replaced link was a mistake if the customer began with another user's purchase, and has none that names this user.
+  -- A replaced link to a customer that has another user's purchases and none of this user's was a mistake.
   when l.passed_to is not null or l.why = 'replaced' and (
     select bool_and(coalesce(p.user_id, p.departed_user_id) <> l.user_id)
-      and (array_agg(coalesce(p.user_id, p.departed_user_id) order by p.created_at, p.id))[1] is not null
     from dodo_internal.purchases p where p.customer_id = l.customer_id and not dodo_internal.is_attempt(p.status)) then 'past'
   else 'link' end
 from dodo_internal.ended_links l where l.customer_id <> ''

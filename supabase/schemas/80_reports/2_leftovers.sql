@@ -25,7 +25,7 @@ begin
       select json_build_object('id', customer, 'why', case
         when dodo_internal.is_erased_customer(customer, who) then 'another app''s subscription still bills this customer at Dodo'
         when exists (select from dodo_internal.user_customers where customer_id = customer and tie = 'link') then 'this customer is another user''s'
-        else 'this customer has purchases that are not theirs. If it is their customer, run `link USER CUSTOMER_ID --force`, which erases it and cancels their subscriptions on it' end)
+        else 'this customer has purchases that are not theirs, and may still be billed. If it is their customer, run `link USER CUSTOMER_ID --force`, which erases it and cancels their subscriptions on it' end)
       from unnest(dodo_internal.customers_of(who)) customer where customer <> all (own)
       union all
       select json_build_object('id', subscription_id, 'why', 'it is another user''s now, but the erased user''s card still pays for it. Cancel it in Dodo''s dashboard')
