@@ -104,6 +104,10 @@ async fn on_the_teams_own_customer_a_strangers_trial_lowers_no_limit_and_nor_doe
     assert_eq!(seats().await, 1);
     project.post("/me/subscription/cancel?team=42", "boss", json!({"subscription_id": "sub_paid"})).await.ok();
     assert_eq!(seats().await, 10);
+    project.db.run("update subscriptions set cancel_at_next_billing_date = true").await;
+    assert_eq!(seats().await, 10, "also if its own plan is set to end");
+    project.db.run("update plans set is_per_seat = false where tier = 'pro'").await;
+    assert_eq!(seats().await, Value::Null, "or has no limit");
 }
 
 #[tokio::test]

@@ -70,7 +70,7 @@ begin
 end $$;
 
 -- The seats that an owner's best grants give. Null is no limit, as when one of them is not sold by the seat.
--- A trial, or a plan that is set to end, does not lower what the others give: anyone who knows a team's
+-- A trial, or a plan that is set to end, does not lower what those beneath it give: anyone who knows a team's
 -- billing address can start one on its customer.
 create function dodo_internal.seats_of(owner text) returns integer
 language plpgsql stable set search_path = '' as $$
@@ -81,7 +81,7 @@ begin
         or (select s.cancel_at_next_billing_date from public.subscriptions s where s.subscription_id = g.subscription_id)) is true as is_passing
       from public.active_grants g where g.user_id = $1 and not dodo_internal.is_strangers($1, g.subscription_id, g.payment_id))
     select case when bool_and(seats is not null) then max(seats) end from own
-    where rank = (select max(rank) from own) or seats is not null and rank = (select max(rank) from own where not is_passing));
+    where not exists (select from own higher where higher.rank > own.rank and not higher.is_passing));
 end $$;
 
 grant execute on function dodo_internal.seats_in, dodo_internal.seats_of to service_role;
