@@ -1203,15 +1203,15 @@ begin
   return least(greatest(coalesce(seats, 1) * amount - coalesce(unearned, 0), 0), 9223372036854775807);
 end $$;
 
--- The most that one of a user's other grants gives of a meter, at no more than `most` a seat. Unpaid trials give nothing here.
-create function dodo_internal.from_other_grants(totals dodo_internal.meters, most bigint, but_subscription text) returns bigint
+-- The most of a meter that a grant other than `winner` gives, over the same period.
+create function dodo_internal.from_other_grants(totals dodo_internal.meters, winner public.active_grants) returns bigint
 language plpgsql stable set search_path = '' as $$
 begin
   return (
-    select least(9223372036854775807, coalesce(max(least(coalesce(o.amount, 9223372036854775807), most)::numeric
-      * coalesce(case when o.is_per_seat then dodo_internal.seats_in(g.*) end, 1)), 0))
-    from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter
-    where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g) and (g.subscription_id = but_subscription) is not true);
+    select least(9223372036854775807, coalesce(max(case when o.trial_amount is not null and dodo_internal.is_unpaid_trial(g) then o.trial_amount
+      else o.amount::numeric * coalesce(case when o.is_per_seat then dodo_internal.seats_in(g.*) end, 1) end), 0))
+    from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter and o.period = totals.period
+    where g.user_id = totals.user_id and (g.subscription_id = winner.subscription_id) is not true);
 end $$;
 
 -- The window that counts now. After restarts, `carried_from` has the start of each window that was
@@ -1354,11 +1354,15 @@ begin
   end if;
   if trial_amount is not null and dodo_internal.is_unpaid_trial(case when earlier.tier is null then winner else earlier end) then
     -- Seats do not multiply it, since they cost nothing yet. It takes away nothing that the user has from another grant.
-    totals.allowance := greatest(trial_amount, dodo_internal.from_other_grants(totals, totals.allowance, null));
-  elsif (is_per_seat or starts_with(totals.user_id, 'team:')) and totals.allowance is not null then
-    -- A stranger's gift of one seat on a higher tier takes nothing away, and is not multiplied by the team's own seats.
-    totals.allowance := greatest(dodo_internal.from_other_grants(totals, totals.allowance, winner.subscription_id), case when is_per_seat is not true then totals.allowance
-      else dodo_internal.for_all_seats(totals.allowance, winner, totals.counted_from, coalesce(totals.resets_at, upper(winner.paid_periods[1]))) end);
+    select greatest(trial_amount, max(least(coalesce(o.amount, 9223372036854775807), totals.allowance))) into totals.allowance
+    from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter
+    where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g);
+  elsif is_per_seat and totals.allowance is not null then
+    totals.allowance := dodo_internal.for_all_seats(totals.allowance, winner, totals.counted_from, coalesce(totals.resets_at, upper(winner.paid_periods[1])));
+  end if;
+  if (is_per_seat or starts_with(totals.user_id, 'team:')) and totals.allowance is not null then
+    -- One seat on a higher tier, which a stranger can buy for a team, takes nothing away from many on a lower one.
+    totals.allowance := greatest(totals.allowance, dodo_internal.from_other_grants(totals, winner));
   end if;
   -- The limit is for the rare case that the end of another grant's trial makes that one win.
   totals.known_during := tstzrange(now(), greatest(now(), least(totals.resets_at, winner.ends_at, now() + interval '10 seconds')));

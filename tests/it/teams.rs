@@ -81,9 +81,15 @@ async fn a_strangers_seat_on_a_higher_tier_neither_lowers_nor_multiplies_the_all
     project.db.run("insert into allowances (tier, meter, amount, is_per_seat) values ('pro', 'exports', 100, true), ('team', 'exports', 500, true)").await;
     project.buy_for_team("boss", json!({"product_id": "pdt_pro", "quantity": 10})).await;
     project.apply([Event::subscription("active", "stranger").on("team").by("team:42")]).await;
-    for is_per_seat in [true, false] {
-        project.db.run(&format!("update allowances set is_per_seat = {is_per_seat} where tier = 'team'")).await;
-        assert_eq!(project.get("/me/usage?team=42", "member").await.ok()["meters"][0]["allowance"], 1000);
+    for edit in [
+        "",
+        "update allowances set is_per_seat = false where tier = 'team'",
+        "update subscriptions set trial_period_days = 30, trial_until = now() + interval '9 days'",
+        "update allowances set trial_amount = 5 where tier = 'team'",
+        "update allowances set is_per_seat = false, amount = 1000 where tier = 'pro'",
+    ] {
+        project.db.run(edit).await;
+        assert_eq!(project.get("/me/usage?team=42", "member").await.ok()["meters"][0]["allowance"], 1000, "{edit}");
     }
     let report = project.command(&["doctor"]).await.stdout;
     assert!(report.contains("3 members and 1 seat)") && !report.contains("unlinked_subscribers"), "{report}");

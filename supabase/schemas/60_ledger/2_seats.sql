@@ -23,13 +23,13 @@ begin
   return least(greatest(coalesce(seats, 1) * amount - coalesce(unearned, 0), 0), 9223372036854775807);
 end $$;
 
--- The most that one of a user's other grants gives of a meter, at no more than `most` a seat. Unpaid trials give nothing here.
-create function dodo_internal.from_other_grants(totals dodo_internal.meters, most bigint, but_subscription text) returns bigint
+-- The most of a meter that a grant other than `winner` gives, over the same period.
+create function dodo_internal.from_other_grants(totals dodo_internal.meters, winner public.active_grants) returns bigint
 language plpgsql stable set search_path = '' as $$
 begin
   return (
-    select least(9223372036854775807, coalesce(max(least(coalesce(o.amount, 9223372036854775807), most)::numeric
-      * coalesce(case when o.is_per_seat then dodo_internal.seats_in(g.*) end, 1)), 0))
-    from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter
-    where g.user_id = totals.user_id and not dodo_internal.is_unpaid_trial(g) and (g.subscription_id = but_subscription) is not true);
+    select least(9223372036854775807, coalesce(max(case when o.trial_amount is not null and dodo_internal.is_unpaid_trial(g) then o.trial_amount
+      else o.amount::numeric * coalesce(case when o.is_per_seat then dodo_internal.seats_in(g.*) end, 1) end), 0))
+    from public.active_grants g join public.allowances o on o.tier = g.tier and o.meter = totals.meter and o.period = totals.period
+    where g.user_id = totals.user_id and (g.subscription_id = winner.subscription_id) is not true);
 end $$;
