@@ -54,7 +54,7 @@ pub fn actions(billing: &BillingState, actor: &Actor, owned: &Owned) -> Vec<&'st
     let is_ending = owned.status == "active" && owned.cancel_at_next_billing_date;
     let may_unpause = owned.status == "paused" && billing.may_unpause(owned).is_ok();
     let actions = [
-        ("keep", owned.scheduled_plan.is_some() && billing.may_change(owned, &own_plan, actor).is_ok()),
+        ("keep", owned.waiting_plan().is_some() && billing.may_change(owned, &own_plan, actor).is_ok()),
         ("change_seats", matches!(billing.may_change(owned, &more_seats, actor), Ok(Step::AddSeats))),
         (
             if owned.needs_card() && !is_ending { "fix_payment" } else { "update_card" },

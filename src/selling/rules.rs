@@ -133,6 +133,11 @@ impl Owned {
         self.owed_change.as_ref().filter(|_| self.is_open && self.scheduled_plan.is_none())?.still_wanted(&self.plan())
     }
 
+    /// The change that is scheduled, or that will be again.
+    pub fn waiting_plan(&self) -> Option<Plan> {
+        self.scheduled_plan.clone().or_else(|| self.change_to_schedule_again())
+    }
+
     pub fn needs_card(&self) -> bool {
         self.is_open && (self.needs_payment || self.lacks_card)
     }
@@ -194,7 +199,7 @@ impl BillingState {
 
     /// Whether a downgrade waits, so that the next charge is for a plan that `for_life` covers.
     fn renews_into(&self, owned: &Owned, for_life: &Tier) -> bool {
-        let next = owned.scheduled_plan.as_ref().and_then(|plan| self.product(&plan.product_id)?.plan.as_ref());
+        let next = owned.waiting_plan().and_then(|plan| self.product(&plan.product_id)?.plan.as_ref());
         next.is_some_and(|tier| for_life.covers(tier))
     }
 

@@ -116,6 +116,28 @@ async fn a_change_that_could_not_be_scheduled_again_in_time_takes_the_next_billi
 }
 
 #[tokio::test]
+async fn a_change_that_is_owed_can_be_withdrawn_and_is_not_resumed_into_a_tier_owned_for_life() {
+    for is_withdrawn in [true, false] {
+        let (project, dodo) = with_five_seats().await;
+        change(&project, "boss", "pdt_pro", 5).await.ok();
+        dodo.fail(|call| (call.body["effective_at"] == "next_billing_date").then_some(500));
+        change(&project, "boss", "pdt_team", 6).await.ok();
+        let listed = async || project.get("/me/subscriptions?team=42", "boss").await.ok()["items"][0].take();
+        let post = async |route, body| project.post(&format!("/me/subscription/{route}?team=42"), "boss", body).await;
+        if is_withdrawn {
+            assert_eq!(listed().await["actions"][0], "keep");
+            post("change", json!({"product_id": "pdt_team", "expected_action": "keep"})).await.ok();
+            assert!(listed().await["owed_change"].is_null());
+        } else {
+            post("cancel", json!({})).await.ok();
+            let customer = dodo.all("subscriptions")[0]["customer"].take();
+            project.apply([Event::purchase("pdt_pro", "life").with(json!({"customer": customer}))]).await;
+            assert_eq!(post("resume", json!({})).await.error(), (409, "already_owned"));
+        }
+    }
+}
+
+#[tokio::test]
 async fn added_seats_do_not_shrink_a_change_that_waits() {
     let (project, _dodo) = with_five_seats().await;
     change(&project, "boss", "pdt_pro", 8).await.ok();
