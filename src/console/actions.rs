@@ -201,7 +201,7 @@ async fn act(project: &Project, user: &str, action: &str, fields: &Fields, id: &
             let (customer, shown) = (fields.need("customer_id")?, fields.get("conflicts"));
             let present = owners::conflicts(store, user, customer).await?.fingerprint();
             ensure!(
-                shown.is_none_or(|shown| shown == present),
+                present.is_empty() || shown.is_none_or(|shown| shown == present),
                 "The links have changed since the preview. Please look at it again."
             );
             let linked = owners::link(store, user, customer, shown.is_some()).await?;

@@ -58,10 +58,11 @@ async fn link_and_move_show_what_will_change_first() {
     assert_has(&console.post("/users/erased/move", "purchase_id=sub_a").await, &["was erased"]);
     let preview = console.page("/link?user=new&customer_id=cus_a").await;
     let shown = &preview.split(r#"name="conflicts" value=""#).nth(1).unwrap()[..32];
-    assert_has(
-        &console.post("/users/new/link", &format!("customer_id=cus_a&conflicts={shown}")).await,
-        &["Linked cus_a. The user has pro."],
-    );
+    // The second is what a retry after a lost reply looks like.
+    for once in 1..=2 {
+        let form = format!("once={once}&customer_id=cus_a&conflicts={shown}");
+        assert_has(&console.post("/users/new/link", &form).await, &["Linked cus_a. The user has pro."]);
+    }
     assert_has(&console.page("/move?user=third&purchase_id=sub_a").await, &[r#"name="owner" value="&quot;new&quot;""#]);
     assert_has(
         &console.post("/users/third/move", "purchase_id=sub_a&owner=null").await,
