@@ -18,8 +18,8 @@ use tokio::time::{Instant, timeout};
 
 use super::{Console, layout};
 use crate::{
-    operator::doctor::{self, Finding},
-    store::{self, StoreError, console::*},
+    operator::doctor::{self, Finding, Level},
+    store::{self, Fault, StoreError, console::*},
 };
 
 /// How long a page waits for a part, beside the time that its calls are on their way.
@@ -187,7 +187,17 @@ impl Visit {
 
     pub async fn findings(&self) -> Part<Vec<Finding>> {
         let console = self.console.clone();
-        self.console.parts.findings.get(self, async move { Ok(doctor::examine(&console.project).await) }).await
+        let load = async move {
+            let findings = doctor::examine(&console.project).await;
+            // Without the database the list is incomplete, and must not be kept as a result.
+            match findings.iter().find(|it| it.check == "postgrest" && it.level == Level::Error) {
+                Some(it) => {
+                    Err(StoreError { fault: Fault::Transient, code: it.check.clone(), message: it.message.clone() })
+                }
+                None => Ok(findings),
+            }
+        };
+        self.console.parts.findings.get(self, load).await
     }
 }
 

@@ -140,6 +140,9 @@ async fn a_part_that_fails_slowly_says_so_and_the_page_stops_reloading() {
         .run("create or replace function billing_console_news() returns json security definer return real_news()")
         .await;
     until("the failure is forgotten", async || console.page("/").await.contains("will show up here")).await;
+
+    project.gateway.fail(|call| call.route.ends_with("billing_checkup").then_some(Fault::LostBefore));
+    assert_has(&console.page("/attention").await, &["The database is down", "No payment is failing"]);
 }
 
 #[tokio::test]
