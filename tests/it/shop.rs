@@ -163,7 +163,8 @@ async fn a_checkout_that_should_not_happen_never_reaches_dodo() {
         let request = project.service.post("/me/checkout").bearer_auth(project.key.sign(&claims));
         assert_eq!(send(request.json(&pro())).await.error(), refusal);
     }
-    assert_eq!(dodo.state().calls.len(), 0);
+    // The sweep may ask about the subscription whose grace is long over.
+    assert_eq!(dodo.count(|call| call.route != "GET /subscriptions/sub_past_due"), 0);
 }
 
 #[tokio::test]
